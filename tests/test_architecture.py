@@ -13,6 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors", "text"},
     {"model"},
+    {"solvers"},
     {"planning"},
     {"specs", "registry", "plugins"},
     {"envs"},

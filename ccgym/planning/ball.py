@@ -8,8 +8,8 @@ import numpy as np
 from ccgym.model.linalg import Array, apply
 from ccgym.planning.rows import Rows
 from ccgym.planning.solution import Solution
-from ccgym.planning.status import FAILED, INFEASIBLE, OPTIMAL
-from ccgym.planning.structured import semidefinite
+from ccgym.solvers.condensed import semidefinite
+from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL
 
 if TYPE_CHECKING:
     from ccgym.planning.problem import Problem

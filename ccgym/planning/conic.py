@@ -10,8 +10,8 @@ from scipy import sparse
 
 from ccgym.model.linalg import Array
 from ccgym.planning.solution import Answer
-from ccgym.planning.status import FAILED, INFEASIBLE, OPTIMAL
 from ccgym.planning.symbols import Symbols
+from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL
 
 if TYPE_CHECKING:
     from ccgym.planning.problem import Problem

@@ -9,7 +9,7 @@ from ccgym.model.linalg import Array, nonzero
 from ccgym.planning.plan import Plan, Shortfall
 from ccgym.planning.problem import Problem
 from ccgym.planning.solution import Solution
-from ccgym.planning.status import FAILED
+from ccgym.solvers.forms import FAILED
 
 Solve = Callable[[Problem], Solution]
 

@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 
 from ccgym.model.linalg import Array, apply
 from ccgym.planning.horizon import Horizon
-from ccgym.planning.margins import Margin, Margins
 from ccgym.planning.rows import Rows
 from ccgym.planning.solution import Answer, Solution
-from ccgym.planning.status import FAILED, INFEASIBLE, OPTIMAL
+from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL, Margin, Margins
 
 RELIEF_PRICE = 1e4  # how much more the rows count than the cost in a relaxed problem
 INPUT_PRICE = 1e2  # and how much more again an input row counts
@@ -151,7 +150,7 @@ class Problem:
             return solution
         fast = None
         if constrain is None and not self._conic_only:
-            from ccgym.planning.structured import batch
+            from ccgym.planning import batch
 
             fast = batch.solve(self, margins)
         solution = self._blank() if fast is None else fast

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccgym.model.cost import trace_function
 from ccgym.model.linalg import Array, apply
-from ccgym.planning.status import OPTIMAL
+from ccgym.solvers.forms import OPTIMAL
 
 if TYPE_CHECKING:
     from ccgym.planning.problem import Problem

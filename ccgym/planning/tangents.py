@@ -7,10 +7,9 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.planning import conic
-from ccgym.planning.margins import Margins
 from ccgym.planning.solution import Answer
-from ccgym.planning.status import FAILED, OPTIMAL
 from ccgym.planning.symbols import Symbols
+from ccgym.solvers.forms import FAILED, OPTIMAL, Margins
 
 if TYPE_CHECKING:
     from ccgym.planning.problem import Problem

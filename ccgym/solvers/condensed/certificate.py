@@ -3,10 +3,10 @@
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.planning.structured import dense
-from ccgym.planning.structured.blas import product
-from ccgym.planning.structured.compiling import allocating, kernel
-from ccgym.planning.structured.program import BY_SHARE, BY_STD, Point, Program, intercept, make_causal
+from ccgym.solvers.condensed.program import BY_SHARE, BY_STD, Point, Program, intercept, make_causal
+from ccgym.solvers.kernels import dense
+from ccgym.solvers.kernels.blas import product
+from ccgym.solvers.kernels.compiling import allocating, kernel
 
 
 @kernel

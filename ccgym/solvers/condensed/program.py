@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.planning.structured.compiling import allocating, call_margin, kernel
-from ccgym.planning.structured.dense import row_times
+from ccgym.solvers.kernels.compiling import allocating, call_margin, kernel
+from ccgym.solvers.kernels.dense import row_times
 
 # Columns of the table that `evaluate_rows` fills.
 VALUE, BY_STD, BY_SHARE, CURVE_STD, CURVE_SHARE = range(5)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from ccgym.model.linalg import Array
-from ccgym.planning.status import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, OPTIMAL, STALLED_GAP
+from ccgym.solvers.forms import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, OPTIMAL, STALLED_GAP
 
 
 class Block(NamedTuple):

@@ -6,10 +6,10 @@ import numba
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.planning.margins import Margins
 from ccgym.planning.solution import Solution
-from ccgym.planning.structured.compiling import compile_margin
-from ccgym.planning.structured.screening import solve_batch
+from ccgym.solvers.condensed.screening import solve_batch
+from ccgym.solvers.forms import Margins
+from ccgym.solvers.kernels.compiling import compile_margin
 
 if TYPE_CHECKING:
     from ccgym.planning.problem import Problem

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.planning.structured.compiling import kernel
+from ccgym.solvers.kernels.compiling import kernel
 
 
 @kernel

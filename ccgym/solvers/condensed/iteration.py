@@ -3,11 +3,9 @@
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.planning.status import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, OPTIMAL, SPARE_SHARE, STALLED_GAP
-from ccgym.planning.structured import cones, dense, newton
-from ccgym.planning.structured.certificate import objective, separating_plane
-from ccgym.planning.structured.compiling import allocating, kernel
-from ccgym.planning.structured.program import (
+from ccgym.solvers.condensed import cones, newton
+from ccgym.solvers.condensed.certificate import objective, separating_plane
+from ccgym.solvers.condensed.program import (
     BY_SHARE,
     BY_STD,
     VALUE,
@@ -18,6 +16,9 @@ from ccgym.planning.structured.program import (
     new_point,
     tangent_program,
 )
+from ccgym.solvers.forms import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, OPTIMAL, SPARE_SHARE, STALLED_GAP
+from ccgym.solvers.kernels import dense
+from ccgym.solvers.kernels.compiling import allocating, kernel
 
 UNDECIDED = FAILED + 1
 

@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.planning.status import FAILED, INFEASIBLE, OPTIMAL, SPARE_SHARE
-from ccgym.planning.structured import dense
-from ccgym.planning.structured.blas import product
-from ccgym.planning.structured.compiling import allocating, entry, kernel
-from ccgym.planning.structured.iteration import iterate
-from ccgym.planning.structured.program import Point, Program, margin_at
+from ccgym.solvers.condensed.iteration import iterate
+from ccgym.solvers.condensed.program import Point, Program, margin_at
+from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL, SPARE_SHARE
+from ccgym.solvers.kernels import dense
+from ccgym.solvers.kernels.blas import product
+from ccgym.solvers.kernels.compiling import allocating, entry, kernel
 
 
 class Shape(NamedTuple):

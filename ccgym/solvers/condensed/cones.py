@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.planning.structured.compiling import allocating, kernel
-from ccgym.planning.structured.dense import row_dot
-from ccgym.planning.structured.program import Point
+from ccgym.solvers.condensed.program import Point
+from ccgym.solvers.kernels.compiling import allocating, kernel
+from ccgym.solvers.kernels.dense import row_dot
 
 
 class Scaling(NamedTuple):

@@ -9,11 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.planning.structured import dense
-from ccgym.planning.structured.blas import product
-from ccgym.planning.structured.compiling import allocating, kernel
-from ccgym.planning.structured.cones import Scaling
-from ccgym.planning.structured.program import (
+from ccgym.solvers.condensed.cones import Scaling
+from ccgym.solvers.condensed.program import (
     BY_SHARE,
     BY_STD,
     CURVE_SHARE,
@@ -23,6 +20,9 @@ from ccgym.planning.structured.program import (
     excess,
     make_causal,
 )
+from ccgym.solvers.kernels import dense
+from ccgym.solvers.kernels.blas import product
+from ccgym.solvers.kernels.compiling import allocating, kernel
 
 
 class System(NamedTuple):

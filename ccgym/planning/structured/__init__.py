@@ -1,1 +1,0 @@
-"""The structured interior-point solver. docs/solver.md derives it."""

@@ -1,0 +1,1 @@
+"""Arrays and a condition in; a policy and a status out. Nothing here knows a scenario or an episode."""

@@ -1,0 +1,1 @@
+"""Compiled algebra that the condensed and the stagewise solver share."""
