@@ -9,8 +9,8 @@ Every solver takes the same problem. A policy is a move v from a base path, and 
 Row i lies along direction j. The two sides of a box share a direction, and so a std.
 """
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,6 +49,16 @@ class Margins(NamedTuple):
     def share(self) -> Array:
         return self.table[:, 2]
 
+    def part(self, which: Array) -> "Margins":
+        return self._replace(table=self.table[which])
+
+    def excess(self, std: Array, rows: Array) -> Array:
+        """(problems, these rows): the conditions' left sides at v = 0, for one std per row."""
+        if self.function is None:
+            return self.offset[:, rows] + self.table[:, 1, rows] * std[rows]
+        margins = [self.evaluate(b, std, share, rows)[0] for b, share in enumerate(self.share)]
+        return self.offset[:, rows] + margins
+
     def budget(self, b: int) -> Array:
         """Per row, the sum of its group's shares."""
         return np.bincount(self.group + 1, self.share[b])[self.group + 1]
@@ -59,6 +69,13 @@ class Margins(NamedTuple):
         if self.function is None:
             return np.array([parameter * std, parameter, 0 * std])
         return np.reshape([self.function(*point)[:3] for point in zip(std, share, parameter)], (-1, 3)).T
+
+
+class Conditions(NamedTuple):
+    """Convex conditions in cvxpy, for the conic solver."""
+
+    key: Hashable  # equal keys stand for equal conditions, which are compiled once
+    state: Callable[[Any], list[Any]]  # from the policy's symbols to the constraints
 
 
 class Flow(NamedTuple):

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.solvers.condensed.program import BY_SHARE, BY_STD, Point, Program, intercept, make_causal
+from ccgym.solvers.condensed.program import BY_SHARE, BY_STD, Point, Program, evaluate_cost, intercept, make_causal
 from ccgym.solvers.kernels import dense
 from ccgym.solvers.kernels.blas import product
 from ccgym.solvers.kernels.compiling import allocating, kernel
@@ -11,7 +11,7 @@ from ccgym.solvers.kernels.compiling import allocating, kernel
 
 @kernel
 def objective(p: Program, x: Point) -> float:
-    total = (dense.squares(x.v) + dense.squares(x.V)) / 2
+    total = evaluate_cost(p, x)
     for i in range(len(p.offset)):
         if p.relief_at[i] >= 0:
             total += p.weight[i] * x.slack[p.relief_at[i]]
@@ -19,8 +19,8 @@ def objective(p: Program, x: Point) -> float:
 
 
 @allocating
-def separating_plane(p: Program, x: Point, table: Array, hard_only: bool) -> tuple[float, float]:
-    """(level, |g|^2), where every (v, V) that keeps the rows has g . (v, V) >= level.
+def separating_plane(p: Program, x: Point, table: Array, hard_only: bool) -> tuple[float, float, float]:
+    """(level, |g|^2, a lower bound on the cost), where every (v, V) that keeps the rows has g . (v, V) >= level.
 
     Each row is replaced by its tangent, which convexity allows, and the rows are summed at their prices.
     Prices are cut down to where the stds and the shares drop out of the sum. So the cost is at least
@@ -38,7 +38,7 @@ def separating_plane(p: Program, x: Point, table: Array, hard_only: bool) -> tup
             cap[j] += price * table[i, BY_STD]
         level += price * intercept(p, x, table, i)
         for a in range(len(g)):
-            g[a] += price * p.sign[i] * p.F[j, a]
+            g[a] += price * p.sign[i] * p.G[j, a]
     for b in range(p.budgets):
         level -= x.price[rows + b]
     for j in range(q):
@@ -47,6 +47,21 @@ def separating_plane(p: Program, x: Point, table: Array, hard_only: bool) -> tup
             Z[j, k] = shrink * x.Z[j, k]
         level -= dense.row_dot(Z, p.P, j)
     if q:
-        product(p.F[:q].T, Z, G)
+        product(p.F.T, Z, G)
         make_causal(p.reach, G)
-    return level, dense.squares(g) + dense.squares(G)
+    slope = dense.squares(g) + dense.squares(G)
+    if len(p.cost.c) == 0:
+        return level, slope, level - slope / 2
+    return level, slope, level + _least_lagrangian(p, x, g, G)
+
+
+@kernel
+def _least_lagrangian(p: Program, x: Point, g: Array, G: Array) -> float:
+    """A cost that is nearly flat has no useful least value, so this is the least within 1 + |x| of x."""
+    value = evaluate_cost(p, x)
+    for a in range(len(g)):
+        value += g[a] * x.v[a] - dense.row_dot(G, x.V, a)
+    dense.add(g, 1.0, x.by_v)
+    dense.add(G, -1.0, x.by_V)
+    radius = 1 + np.sqrt(dense.squares(x.v) + dense.squares(x.V))
+    return value - radius * np.sqrt(dense.squares(g) + dense.squares(G))

@@ -22,17 +22,34 @@ from ccgym.solvers.kernels.compiling import allocating, kernel
 
 UNDECIDED = FAILED + 1
 
+# The start, and the rules for a step, gave the fewest iterations over the agreement benchmark's problems.
+START_PRICE = 0.3
+MOST_START_PRICE = 1e4  # where rows have a price of relief, the start follows that up to here
+START_VARIANCE = 0.06  # added to each cone's, to start inside it
+START_SLACK = 0.5
+CENTRING_POWER = 2.2  # of the share of the gap that the predictor leaves
+LEAST_CURVED_CENTRING = 1e-3
+TRUSTED_LENGTH = 0.2  # a shorter predictor on curved rows is corrected for only in proportion
+TO_THE_BOUNDARY = 0.99
+ROOM = 0.2  # of its slack: a row with more room than this just gets its slack back
+CHEAP_SHARE = 50.0  # times mu: what a top-up of a share may cost
+MOST_TOP_UP = 0.02  # of a budget
+SUSPICIOUS_PRICE = 300.0  # a hard row this dear suggests that there is no plan, so the certificate is worth computing
+SUSPICION_GROWTH = 30.0  # each failed proof raises that limit, so that proofs are tried only a few times
+SUSPICIOUS_DISTANCE = 3.0  # the separating plane is this many times as far as the iterate
+LEAST_COST = 0.01  # the gap is relative to the cost plus this, in units in which the solution is of order one
+
 
 @kernel
 def _start(p: Program, x: Point, table: Array) -> None:
     """LQG's policy, inside every cone. The constants gave the fewest iterations over many problems."""
-    rows, price = len(p.offset), 0.3
+    rows, price = len(p.offset), START_PRICE
     dense.add(x.Y, 1.0, p.P)
     for j in range(len(x.s)):
-        x.s[j] = np.sqrt(dense.row_dot(x.Y, x.Y, j) + 0.06)
+        x.s[j] = np.sqrt(dense.row_dot(x.Y, x.Y, j) + START_VARIANCE)
     for i in range(rows):
         if p.relief_at[i] >= 0:
-            price = max(price, min(p.weight[i] / 2, 1e4))
+            price = max(price, min(p.weight[i] / 2, MOST_START_PRICE))
         if p.share_at[i] >= 0:
             x.slack[p.budget_at[i]] += 1.0
     for b in range(rows, rows + p.budgets):
@@ -41,10 +58,10 @@ def _start(p: Program, x: Point, table: Array) -> None:
         if p.share_at[i] >= 0:
             x.slack[p.share_at[i]] = x.slack[p.budget_at[i]]
     evaluate_rows(p, x, table)
-    mu = 0.5 * price
+    mu = START_SLACK * price
     for i in range(rows):
         j, relief = p.direction[i], p.relief_at[i]
-        x.slack[i] = max(-table[i, VALUE], 0.5)
+        x.slack[i] = max(-table[i, VALUE], START_SLACK)
         x.price[i] = min(mu / x.slack[i], p.weight[i] / 2)
         if relief >= 0:
             x.price[relief] = p.weight[i] - x.price[i]
@@ -85,13 +102,13 @@ def _find_step(
                 crossed += step.slack[i] * step.price[i]
             left = min(max(1 - length + length**2 * crossed / (mu * (p.pairs + len(x.s))), 0.0), 1.0)
             # On curved rows the predictor is only a guess, so less is asked of it.
-            target = mu * max(left**2.2, 1e-3 if curved else 0.0)
-            trust = min(1.0, 5 * length) if curved else 1.0
+            target = mu * max(left**CENTRING_POWER, LEAST_CURVED_CENTRING if curved else 0.0)
+            trust = min(1.0, length / TRUSTED_LENGTH) if curved else 1.0
             cones.correct(x, step, scaling, target, scratch)
             for i in range(p.pairs):
                 aim[i] = target - trust * step.slack[i] * step.price[i]
         newton.solve(p, x, table, scaling, system, aim, step, final)
-        length = min(1.0, (0.99 if final else 1.0) * cones.longest_step(x, step, scaling))
+        length = min(1.0, (TO_THE_BOUNDARY if final else 1.0) * cones.longest_step(x, step, scaling))
     return length
 
 
@@ -117,11 +134,12 @@ def _straighten(p: Program, x: Point, table: Array, mu: float) -> None:
     changed = False
     for i in range(len(p.offset)):
         over, at = excess(p, x, table, i), p.share_at[i]
-        if -over > 0.2 * x.slack[i]:
+        if -over > ROOM * x.slack[i]:
             x.slack[i] = -over
         elif at >= 0 and table[i, BY_SHARE] < 0:
             share = x.slack[at] * np.exp((over + x.slack[i]) / (-table[i, BY_SHARE] * x.slack[at]))
-            if (share - x.slack[at]) * x.price[p.budget_at[i]] < 50.0 * mu and share - x.slack[at] < 0.02:
+            top_up = share - x.slack[at]
+            if top_up * x.price[p.budget_at[i]] < CHEAP_SHARE * mu and top_up < MOST_TOP_UP:
                 x.slack[at], changed = share, True
     if changed:
         evaluate_rows(p, x, table)
@@ -156,14 +174,18 @@ def _run(p: Program, x: Point, table: Array, price_limit: float) -> tuple[int, i
             if i < len(p.offset) and p.relief_at[i] < 0:
                 dearest = max(dearest, x.price[i])
 
-        gap, size, inside = np.inf, objective(p, x) + 0.01, _is_inside(p, x, table, aim)
-        if not total > 10 * STALLED_GAP * size if inside else dearest > 300:
-            level, slope = separating_plane(p, x, table, not inside)
+        cost = objective(p, x)
+        size = abs(cost) + LEAST_COST
+        inside = _is_inside(p, x, table, aim)
+        may_be_over = not total > 10 * STALLED_GAP * size if inside else dearest > SUSPICIOUS_PRICE
+        gap = np.inf
+        if may_be_over:
+            level, slope, least = separating_plane(p, x, table, not inside)
             if inside:
-                gap = (size - 0.01 - level + slope / 2) / size
+                gap = (cost - least) / size
             elif level > FAR * np.sqrt(slope):
                 return INFEASIBLE, count
-            elif dearest > price_limit and level > 3 * np.sqrt(2 * size * slope):
+            elif dearest > price_limit and level > SUSPICIOUS_DISTANCE * np.sqrt(2 * size * slope):
                 return UNDECIDED, count
         if gap <= GAP or count == ITERATIONS or not total > 0:
             break
@@ -183,10 +205,10 @@ def iterate(p: Program) -> tuple[int, Point, int]:
     """
     x, table, tangent_table = new_point(p), np.zeros((len(p.offset), 5)), np.zeros((len(p.offset), 5))
     _start(p, x, table)
-    status, count, price_limit = UNDECIDED, 0, 300.0 if p.margin != 0 else np.inf
+    status, count, price_limit = UNDECIDED, 0, SUSPICIOUS_PRICE if p.margin != 0 else np.inf
     while status == UNDECIDED:
         status, more = _run(p, x, table, price_limit)
-        count, price_limit = count + more, 30 * price_limit
+        count, price_limit = count + more, SUSPICION_GROWTH * price_limit
         if p.margin != 0 and status >= FAILED:
             tangents, y = tangent_program(p, x, table), new_point(p)
             _start(tangents, y, tangent_table)

@@ -33,7 +33,7 @@ class System(NamedTuple):
     CV: Array  # C^-1 V, which the predictor leaves for the corrector
     stiffness: Array  # per row: the rise of its price per unit of excess
     share_stiffness: Array
-    pull: Array  # per direction: its rows' stiffness times f
+    pull: Array  # per direction: its rows' stiffness times g
     # Scratch, named by shape: d inputs, q cones, w columns of V, r rows.
     dd: Array
     dq: Array
@@ -59,7 +59,7 @@ def new_system(p: Program) -> System:
         np.zeros((d, w)),
         np.zeros(r),
         np.zeros(r),
-        np.zeros(p.F.shape),
+        np.zeros(p.G.shape),
         np.zeros((d, d)),
         np.zeros((d, q)),
         np.zeros((w, q)),
@@ -74,16 +74,24 @@ def new_system(p: Program) -> System:
 
 
 @kernel
+def _add_curvature(H: Array, out: Array) -> None:
+    if len(H):
+        dense.add(out, 1.0, H)
+    else:
+        for a in range(len(out)):
+            out[a, a] += 1.0
+
+
+@kernel
 def _eliminate_V(p: Program, scaling: Scaling, n: System) -> bool:
     """Factorise V's block, and write how the cones' forces act on each other through it."""
     d, (q, w) = len(p.reach), p.P.shape
-    F = p.F[:q]
+    F = p.F
     for j in range(q):
         for a in range(d):
             n.FC[j, a] = scaling.c[j] * F[j, a]
     product(F.T, n.FC, n.dd)
-    for a in range(d):
-        n.dd[a, a] += 1.0
+    _add_curvature(p.cost.H_V, n.dd)
     if not dense.factorise(n.dd, 0):
         return False
     dense.invert_root(n.dd, n.C_inverse)
@@ -131,21 +139,24 @@ def factorise(p: Program, x: Point, table: Array, scaling: Scaling, n: System) -
             g, coupling = q + p.budget_at[i] - rows, -stiffness * table[i, BY_SHARE] / n.share_stiffness[i]
             A[g, g] -= stiffness * give / n.share_stiffness[i]
             for a in range(d):
-                A[g, v_at + a] += coupling * p.sign[i] * p.F[j, a]
+                A[g, v_at + a] += coupling * p.sign[i] * p.G[j, a]
             if j < q:
                 A[g, s_at + j] += coupling * slope
         n.stiffness[i] = stiffness
         for a in range(d):
-            pull[j, a] += stiffness * p.F[j, a]
+            pull[j, a] += stiffness * p.G[j, a]
         if j < q:
             A[s_at + j, s_at + j] += stiffness * slope**2 + x.price[i] * table[i, CURVE_STD]
             for a in range(d):
-                A[s_at + j, v_at + a] += stiffness * slope * p.sign[i] * p.F[j, a]
-    product(p.F.T, pull, n.dd)
+                A[s_at + j, v_at + a] += stiffness * slope * p.sign[i] * p.G[j, a]
+    if len(pull):
+        product(p.G.T, pull, n.dd)
+    else:
+        dense.fill(n.dd, 0.0)
+    _add_curvature(p.cost.H, n.dd)
     for a in range(d):
         for b in range(d):
             A[v_at + a, v_at + b] = n.dd[a, b]
-        A[v_at + a, v_at + a] += 1.0
     return dense.factorise(A, s_at)
 
 
@@ -170,7 +181,7 @@ def _load_rows(p: Program, x: Point, table: Array, n: System, aim: Array) -> Non
         n.r[i] = residual
         price = x.price[i] + n.stiffness[i] * residual
         for a in range(len(x.v)):
-            b[v_at + a] -= price * p.sign[i] * p.F[j, a]
+            b[v_at + a] -= price * p.sign[i] * p.G[j, a]
         if j < q:
             b[s_at + j] -= price * table[i, BY_STD]
 
@@ -182,7 +193,7 @@ def _recover_rows(p: Program, x: Point, table: Array, n: System, aim: Array, ste
         step.price[rows + g], step.slack[rows + g] = n.unknowns[q + g], 1 - x.slack[rows + g]
     for i in range(rows):
         j, at, relief = p.direction[i], p.share_at[i], p.relief_at[i]
-        rise = n.r[i] + p.sign[i] * dense.row_times(p.F, j, step.v)
+        rise = n.r[i] + p.sign[i] * dense.row_times(p.G, j, step.v)
         if j < q:
             rise += table[i, BY_STD] * step.s[j]
         if at >= 0:
@@ -214,14 +225,14 @@ def solve(
             product(n.FC.T, step.Z, T)
         else:
             dense.fill(T, 0.0)
-            product(n.C_inverse, x.V, n.CV)
+            product(n.C_inverse, x.by_V, n.CV)
         dense.add(T, -1.0, n.CV)
         make_causal(p.reach, T)
         product(n.FC, T, n.qw)
     for j in range(q):
         b[j], b[s_at + j] = -dense.row_dot(scaling.W, n.qw, j), step.z[j]
     for a in range(d):
-        b[v_at + a] = -x.v[a]
+        b[v_at + a] = -x.by_v[a]
     _load_rows(p, x, table, n, aim)
     dense.solve(n.reduced, b)
     for a in range(d):
@@ -236,7 +247,7 @@ def solve(
         make_causal(p.reach, T)
         if final:
             product(n.C_inverse.T, T, step.V)
-            product(p.F[:q], step.V, step.Y)
+            product(p.F, step.V, step.Y)
         else:
             product(n.FC, T, step.Y)
     for j in range(q):

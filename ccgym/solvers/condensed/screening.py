@@ -6,16 +6,27 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.condensed.iteration import iterate
-from ccgym.solvers.condensed.program import Point, Program, margin_at
+from ccgym.solvers.condensed.program import Cost, Point, Program, margin_at
 from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL, SPARE_SHARE
 from ccgym.solvers.kernels import dense
 from ccgym.solvers.kernels.blas import product
 from ccgym.solvers.kernels.compiling import allocating, entry, kernel
 
 
+SPREAD_IN_SCALE = 0.8  # how much of a broken row's steerable spread the feedback is expected to remove
+RETRIES = 2  # another scale is another start, and often gets past a stall
+RESCALE = 5.0
+# From an aided base the rows bound the cost, so all are solved for but those beyond this many times the scale.
+AIDED_REACH = 1e6
+
+
 class Shape(NamedTuple):
     """What a batch of problems has in common, in the user's units. Inputs run from last to first."""
 
+    H: Array  # this and the next two are empty where the cost is plain
+    H_V: Array
+    C: Array
+    G: Array
     F: Array
     P: Array
     reach: Array
@@ -36,6 +47,18 @@ class Instance(NamedTuple):
     weight: Array  # the price of relief; infinite for a hard row
     tolerance: Array
     hidden_std: Array  # per direction
+    c: Array
+
+
+class Found(NamedTuple):
+    """Its answer."""
+
+    v: Array
+    V: Array
+    std: Array  # per direction
+    shares: Array
+    excess: Array
+    costs: Array  # of v, and of V
 
 
 @allocating
@@ -56,13 +79,16 @@ def _gather(shape: Shape, data: Instance, active: Array, scale: float, budgets: 
         if active[i] and not place[shape.direction[i]]:
             place[shape.direction[i]] = directions = directions + 1
 
-    F, P = np.zeros((directions, shape.F.shape[1])), np.zeros((cones, shape.P.shape[1] + hidden))
+    inputs, width = shape.F.shape[1], shape.P.shape[1] + hidden
+    G, F, P = np.zeros((directions, inputs)), np.zeros((cones, inputs)), np.zeros((cones, width))
     for j in range(len(place)):
         at, shrink = place[j] - 1, 1 / shape.length[j] if shape.length[j] > 0 else 0.0
         if at >= 0:
-            for a in range(F.shape[1]):
-                F[at, a] = shrink * shape.F[j, a]
+            for a in range(inputs):
+                G[at, a] = shrink * shape.G[j, a]
         if 0 <= at < cones:
+            for a in range(inputs):
+                F[at, a] = shrink * shape.F[j, a]
             for k in range(shape.P.shape[1]):
                 P[at, k] = shrink / scale * shape.P[j, k]
             if hidden:
@@ -86,61 +112,82 @@ def _gather(shape: Shape, data: Instance, active: Array, scale: float, budgets: 
             if g >= 0:
                 whole[2, k], whole[3, k], pairs = pairs, rows + group_place[g] - 1, pairs + 1
             k += 1
+    c, C = np.zeros(len(data.c)), np.zeros((len(data.c), width))
+    for a in range(len(c)):
+        c[a] = data.c[a] / scale
+        for column in range(shape.C.shape[1]):
+            C[a, column] = shape.C[a, column] / scale
     return Program(
-        F, P, shape.reach, whole[0], real[0], real[1], real[2], real[3], real[4], real[5], real[8], real[6],
-        real[7], whole[1], whole[2], whole[3], groups, pairs, shape.margin,
+        Cost(shape.H, c, shape.H_V, C), G, F, P, shape.reach, whole[0], real[0], real[1], real[2], real[3], real[4],
+        real[5], real[8], real[6], real[7], whole[1], whole[2], whole[3], groups, pairs, shape.margin,
     )  # fmt: skip
 
 
 @allocating
-def _measure(shape: Shape, data: Instance, v: Array, Y: Array, shares: Array, excess: Array) -> None:
-    """Every row's excess, where Y = P + F V."""
-    mean, std = np.zeros(len(Y)), np.zeros(len(Y))
+def _measure(shape: Shape, data: Instance, Y: Array, found: Found) -> None:
+    """Every direction's std and every row's excess, where Y = P + F V."""
+    mean = np.zeros(len(Y))
     for j in range(len(Y)):
-        mean[j] = dense.row_times(shape.F, j, v)
-        std[j] = np.sqrt(dense.row_dot(Y, Y, j) + data.hidden_std[j] ** 2)
-    for i in range(len(excess)):
+        mean[j] = dense.row_times(shape.G, j, found.v)
+        found.std[j] = np.sqrt(dense.row_dot(Y, Y, j) + data.hidden_std[j] ** 2)
+    for i in range(len(found.excess)):
         j = shape.direction[i]
-        margin = margin_at(shape.margin, std[j], shares[i], data.parameter[i])[0]
-        excess[i] = data.offset[i] + shape.sign[i] * mean[j] + margin
+        margin = margin_at(shape.margin, found.std[j], found.shares[i], data.parameter[i])[0]
+        found.excess[i] = data.offset[i] + shape.sign[i] * mean[j] + margin
 
 
 @kernel
-def _scatter(p: Program, x: Point, active: Array, scale: float, v: Array, V: Array, shares: Array) -> None:
-    for a in range(len(v)):
-        v[a] = scale * x.v[a]
-        for column in range(V.shape[1]):
-            V[a, column] = scale * x.V[a, column]
+def _scatter(p: Program, x: Point, active: Array, scale: float, found: Found) -> None:
+    dense.fill(found.costs, 0.0)
+    for a in range(len(x.v)):
+        found.v[a] = scale * x.v[a]
+        for column in range(found.V.shape[1]):
+            found.V[a, column] = scale * x.V[a, column]
+        found.costs[0] += scale**2 * x.v[a] * x.by_v[a]
+        found.costs[1] += scale**2 * dense.row_dot(x.V, x.by_V, a)
+    for a in range(len(p.cost.c)):
+        found.costs[0] += scale**2 * x.v[a] * p.cost.c[a]
+        found.costs[1] += scale**2 * dense.row_dot(x.V, p.cost.C, a)
     k = 0
     for i in range(len(active)):
         if active[i]:
             if p.share_at[k] >= 0:
-                shares[i] = p.share[k] * x.slack[p.share_at[k]]
+                found.shares[i] = p.share[k] * x.slack[p.share_at[k]]
             k += 1
 
 
+@kernel
+def _distance(shape: Shape, data: Instance, found: Found, i: int) -> float:
+    """About how large a policy it takes to mend row i."""
+    j = shape.direction[i]
+    slope = margin_at(shape.margin, found.std[j], found.shares[i], data.parameter[i])[1]
+    distance = found.excess[i] / np.hypot(1.0, slope * shape.steerable[j])
+    return (distance + SPREAD_IN_SCALE * np.sqrt(dense.row_dot(shape.P, shape.P, j))) / shape.length[j]
+
+
 @allocating
-def _solve(shape: Shape, data: Instance, v: Array, V: Array, shares: Array, excess: Array) -> tuple[int, int]:
+def _solve(shape: Shape, data: Instance, found: Found) -> tuple[int, int]:
     """The status and the number of iterations."""
-    rows = len(excess)
-    _measure(shape, data, v, shape.P, data.share, excess)
+    shares, excess, rows = found.shares, found.excess, len(found.excess)
+    dense.add(shares, 1.0, data.share)
+    _measure(shape, data, shape.P, found)
     active, movable = np.zeros(rows, np.int64), np.zeros(rows, np.int64)
-    budgets, scale, broken = np.zeros(rows), 0.0, False
+    budgets, scale = np.zeros(rows), 0.0
+    for a in range(len(data.c)):
+        scale = max(scale, np.sqrt(data.c[a] ** 2 + dense.row_dot(shape.C, shape.C, a)))
+    improvable = scale > 0
     for i in range(rows):
-        j, shares[i] = shape.direction[i], data.share[i]
+        j = shape.direction[i]
         movable[i] = shape.length[j] > 0 or shape.group[i] >= 0
         if shape.group[i] >= 0:
             budgets[shape.group[i]] += (1 - 2 * SPARE_SHARE) * data.share[i]
         if not excess[i] <= data.tolerance[i]:
             if not movable[i] and data.weight[i] == np.inf:
                 return INFEASIBLE, 0
-            broken |= movable[i] > 0
+            improvable |= movable[i] > 0
             if shape.length[j] > 0:
-                spread = np.sqrt(dense.row_dot(shape.P, shape.P, j))
-                slope = margin_at(shape.margin, np.hypot(spread, data.hidden_std[j]), shares[i], data.parameter[i])[1]
-                distance = excess[i] / np.hypot(1.0, slope * shape.steerable[j])
-                scale = max(scale, (distance + 0.8 * spread) / shape.length[j])
-    if not broken:
+                scale = max(scale, _distance(shape, data, found, i))
+    if not improvable:
         return OPTIMAL, 0
     for i in range(rows):
         j = shape.direction[i]
@@ -151,25 +198,28 @@ def _solve(shape: Shape, data: Instance, v: Array, V: Array, shares: Array, exce
     if scale == 0:
         scale = 1.0
     if shape.margin != 0:
-        _measure(shape, data, v, shape.P, shares, excess)
+        _measure(shape, data, shape.P, found)
 
-    iterations, retries, Y = 0, 2, np.zeros(shape.P.shape)
-    for _ in range(rows + retries):  # a row is near if a policy of size `scale` could reach it
+    iterations, retries = 0, RETRIES
+    Y = np.zeros(shape.P.shape)
+    for _ in range(rows + RETRIES + 1):
+        near = scale * (AIDED_REACH if len(data.c) else 1.0)  # a row is near if a policy of this size could reach it
         for i in range(rows):
-            active[i] |= movable[i] and not excess[i] <= -scale * shape.length[shape.direction[i]]
+            active[i] |= movable[i] and not excess[i] <= -near * shape.length[shape.direction[i]]
         program = _gather(shape, data, active, scale, budgets)
         status, x, count = iterate(program)
         iterations += max(count, 1)
-        if status == FAILED and retries:  # another scale is another start, and often gets past a stall
-            scale, retries = scale / 5, retries - 1
+        if status == FAILED and retries:
+            scale /= RESCALE
+            retries -= 1
             continue
         if status != OPTIMAL:
             return status, iterations
-        _scatter(program, x, active, scale, v, V, shares)
-        if V.size:
-            product(shape.F, V, Y)
+        _scatter(program, x, active, scale, found)
+        if found.V.size and len(Y):
+            product(shape.F, found.V, Y)
         dense.add(Y, 1.0, shape.P)
-        _measure(shape, data, v, Y, shares, excess)
+        _measure(shape, data, Y, found)
         broken = False
         for i in range(rows):
             if movable[i] and not excess[i] <= data.tolerance[i]:
@@ -183,6 +233,10 @@ def _solve(shape: Shape, data: Instance, v: Array, V: Array, shares: Array, exce
 
 @entry
 def solve_batch(
+    H: Array,
+    H_V: Array,
+    C: Array,
+    G: Array,
     F: Array,
     P: Array,
     reach: Array,
@@ -195,15 +249,18 @@ def solve_batch(
     per_row: Array,
     tolerance: Array,
     hidden_std: Array,
-) -> tuple[Array, Array, Array, Array, Array]:
-    """(status, iterations), v, V, shares and excess for each problem. Arguments follow Shape and Instance."""
-    shape = Shape(F, P, reach, length, steerable, direction, sign, group, margin)
-    count, rows = len(per_row), len(sign)
-    outcome, shares, excess = np.zeros((2, count), np.int64), np.zeros((count, rows)), np.zeros((count, rows))
-    v, V = np.zeros((count, len(reach))), np.zeros((count, len(reach), P.shape[1]))
+    c: Array,
+) -> tuple[Array, Array, Array, Array, Array, Array, Array]:
+    """(status, iterations), then each field of Found, for each problem. Arguments follow Shape and Instance."""
+    shape = Shape(H, H_V, C, G, F, P, reach, length, steerable, direction, sign, group, margin)
+    count, inputs = len(per_row), len(reach)
+    outcome = np.zeros((2, count), np.int64)
+    v, V = np.zeros((count, inputs)), np.zeros((count, inputs, P.shape[1]))
+    std, costs = np.zeros((count, len(F))), np.zeros((count, 2))
+    shares, excess = np.zeros((count, len(sign))), np.zeros((count, len(sign)))
     for b in range(count):
-        data = Instance(
-            per_row[b, 0], per_row[b, 1], per_row[b, 2], per_row[b, 3], tolerance[b], hidden_std[b % len(hidden_std)]
-        )
-        outcome[0, b], outcome[1, b] = _solve(shape, data, v[b], V[b], shares[b], excess[b])
-    return outcome, v, V, shares, excess
+        hidden = hidden_std[b % len(hidden_std)]
+        data = Instance(per_row[b, 0], per_row[b, 1], per_row[b, 2], per_row[b, 3], tolerance[b], hidden, c[b])
+        found = Found(v[b], V[b], std[b], shares[b], excess[b], costs[b])
+        outcome[0, b], outcome[1, b] = _solve(shape, data, found)
+    return outcome, v, V, std, shares, excess, costs

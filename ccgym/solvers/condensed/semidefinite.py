@@ -15,6 +15,11 @@ from ccgym.model.linalg import Array
 from ccgym.solvers.forms import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, OPTIMAL, STALLED_GAP
 
 
+TO_THE_BOUNDARY = 0.95  # longer steps lose the matrices' definiteness to round-off
+RESIDUAL = 1e-9  # of the matrix inequalities, whose entries are of order one, in an iterate that counts
+LEAST_COST = 0.01  # the gap is relative to the cost plus this
+
+
 class Block(NamedTuple):
     base: Array  # the ellipsoid's centre, then its spread
     effect: Array
@@ -91,7 +96,7 @@ def _advance(cones: list[_Cone], y: Array, places: list[Array], residuals: list[
         dZ = [aim - cone.Z - cone.Z @ step @ W for cone, W, aim, step in zip(cones, inverses, aims, dS)]
         dZ = [(step + step.T) / 2 for step in dZ]
         longest = min(_longest_step(*pair) for root, *steps in zip(roots, dS, dZ) for pair in zip(root, steps))
-        length = min(1.0, (0.95 if final else 1.0) * longest)
+        length = min(1.0, (TO_THE_BOUNDARY if final else 1.0) * longest)
         if not final:
             left = sum(np.vdot(c.S + length * s, c.Z + length * z) for c, s, z in zip(cones, dS, dZ)) / total
             mu = min(left, 1.0) ** 2 * total / sum(len(W) for W in inverses)
@@ -114,8 +119,8 @@ def solve(blocks: list[Block], causal: Array) -> tuple[int, Array]:
         slope, cost = np.sum(adjoints, axis=0)[:-1], y[:size] @ y[:size] / 2
         if level > FAR * np.linalg.norm(slope):
             return INFEASIBLE, policy
-        gap = (cost - level + slope @ slope / 2) / (cost + 0.01)
-        if gap < best and max(np.abs(residual).max() for residual in residuals) < 1e-9:
+        gap = (cost - level + slope @ slope / 2) / (cost + LEAST_COST)
+        if gap < best and max(np.abs(residual).max() for residual in residuals) < RESIDUAL:
             best, policy[causal] = gap, y[:size]
         if best <= GAP:
             break

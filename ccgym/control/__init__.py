@@ -1,0 +1,1 @@
+"""What plugins see, and the receding-horizon loop with its fallback."""

@@ -1,0 +1,208 @@
+"""The bases of the planning controllers: a method states its condition and inherits the rest."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ccgym.control import fallback
+from ccgym.control.controller import Controller
+from ccgym.control.plan import Plan
+from ccgym.control.planner import Method, Planner
+from ccgym.control.problem import Problem
+from ccgym.control.receding import Episodes
+from ccgym.control.rows import Rows, groups_of
+from ccgym.control.solution import Solution
+from ccgym.errors import InputError, Unsupported
+from ccgym.model.arguments import checked_array, checked_covariance
+from ccgym.model.linalg import Array, psd_factor
+from ccgym.model.scenario import Scenario
+from ccgym.solvers.batch import Ledger
+from ccgym.solvers.routing import SOLVERS
+from ccgym.stages.estimation import Estimator
+
+
+class ChanceController(Controller):
+    """Receding-horizon control with the affine policy u = G w + d. Define `constrain`, or `solve`.
+
+    Options: `feedback` is optimal, lqr, none or a gain K of u = K x; `solver` is auto, conic, condensed or
+    stagewise; `risk` replaces every budget's risk in the design.
+    """
+
+    promise = "risk"
+    assumes_gaussian = True
+    handles_ellipsoids = False  # if not, a scenario that has one is unsupported
+    constrained = True  # False for a method that ignores all constraints
+    uses_seed = False  # whether `solve` calls `problem.sample`
+    saturation: float | None = None  # if set, G acts on the noise's components clipped at this many stds
+    carried_size = 0  # the length of the vector that `carry` keeps per episode
+    paid: bool | Array = False  # like `fell_back`: whether the last action's plan exceeds a soft limit at its price
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        *,
+        feedback: str | ArrayLike = "optimal",
+        solver: str = "auto",
+        risk: float | None = None,
+    ) -> None:
+        super().__init__(scenario)
+        if solver not in SOLVERS:
+            raise InputError(f"solver: expected auto or conic, or else condensed or stagewise, but found {solver!r}")
+        if risk is not None and not (isinstance(risk, Real) and 0 < risk < 1):
+            raise InputError(f"risk: expected a probability between 0 and 1 but found {risk!r}")
+        round_one = next((limit for limit in scenario.limits if limit.center is not None), None)
+        if round_one and self.constrained and not self.handles_ellipsoids:
+            raise Unsupported(f"it handles linear rows only, and {round_one.label!r} is an ellipsoid; try lmi")
+        ledger = Ledger(self.solves)
+        if isinstance(notes := getattr(self, "notes", []), list):  # a plugin may have notes of its own
+            self.notes = ledger.notes = list(notes)
+        method = Method(
+            self.solve, self.carry, self.carried_size, self.constrained, self.uses_seed, self.saturation, solver, risk
+        )
+        self._planner = Planner(scenario, method, feedback, ledger)
+        self.gain = self._planner.gain  # None where G is optimised
+        self.groups = groups_of(self._planner.first, risk)
+        self._episodes: Episodes | None = None
+        self._first_timetable = scenario.timetable  # that each episode starts with
+        self._unused_updates: list[dict[str, Any]] = []
+
+    def constrain(self, rows: Rows) -> list[Any]:
+        """The cvxpy constraints that stand for one chance constraint."""
+        raise NotImplementedError(f"{type(self).__name__} must define constrain(rows) or solve(problem)")
+
+    def solve(self, problem: Problem) -> Solution:
+        """The policies for a batch of problems. The fallback calls this too, with the rows relaxed."""
+        return problem.convex(self.constrain)
+
+    def carry(self, carried: Array, disturbances: Array) -> Array:
+        """`problem.carried` for the next step, given how far each state landed from where it was sent."""
+        return carried
+
+    def plan(
+        self,
+        x: ArrayLike,
+        t: int = 0,
+        covariance: ArrayLike | None = None,
+        *,
+        previous_input: ArrayLike | None = None,
+        past_noise: ArrayLike | None = None,
+        carried: ArrayLike | None = None,
+        seed: int = 0,
+    ) -> Plan:
+        """The plan from the state estimate x at time t. It depends on the arguments alone.
+
+        `covariance` is that of the state about x: by default the Kalman filter's at time t, or zero where
+        the state is seen. `past_noise` holds the last disturbances, one per row, up to w(t-1); under output
+        feedback, the present estimates of them. `previous_input` is u(t-1), or under dead time the last inputs, one per
+        row, up to u(t-1); a single one stands for all of them.
+        """
+        for name, value in (("t", t), ("seed", seed)):
+            if not isinstance(value, int | np.integer) or value < 0:
+                raise InputError(f"{name}: expected a whole number from 0 but found {value!r}")
+        planner, n = self._planner, self.scenario.system.n
+        memory, error = self._belief(t, past_noise)
+        if covariance is not None:
+            error = Estimator.joined(psd_factor(checked_covariance("covariance", covariance, n)), error[n:])
+        start = planner.translation.state(checked_array("x", x, (n,)), memory, self._past_inputs(previous_input))
+        kept = np.zeros(self.carried_size)
+        if carried is not None:
+            kept = checked_array("carried", carried, kept.shape)
+        problem = planner.problem(t, error, start[None], np.array([seed]), kept[None])
+        solution = planner.solve(problem)
+        return Plan("optimal", solution) if solution.solved[0] else fallback.explain(problem, solution, planner.solve)
+
+    def update(self, /, **changes: Any) -> None:
+        """Replace references, forecasts, offsets, prices or finite bounds from now on. Row 0 is the present time.
+
+        The next `act` replans. An update ends with its episode; one that no `act` follows before the next `reset`
+        holds for all later episodes, from their start.
+        """
+        now = 0 if self._episodes is None else self._episodes.tracker.t + 1
+        self._planner.timetable = self._planner.timetable.updated(now, changes)
+        self._unused_updates.append(changes)
+
+    def reset(self, seed: int | None = None) -> None:
+        self.reset_batch([seed])
+
+    def act(self, observation: ArrayLike) -> Array:
+        size = len(self._planner.translation.estimator.C)
+        inputs = self.act_batch(checked_array("observation", observation, (size,))[None])
+        self.fell_back = bool(np.any(self.fell_back))
+        self.paid = bool(np.any(self.paid))
+        return inputs[0]
+
+    def reset_batch(self, seeds: Sequence[int | None]) -> None:
+        while self._unused_updates:
+            self._first_timetable = self._first_timetable.updated(0, self._unused_updates.pop(0))
+        self._planner.timetable = self._first_timetable
+        self._episodes = self._new_episodes(seeds)
+        self.fell_back = self.paid = False
+
+    def act_batch(self, observations: Array) -> Array:
+        if self._episodes is None:
+            self._episodes = self._new_episodes([None] * len(observations))
+        shape = (len(self._episodes.seeds), len(self._planner.translation.estimator.C))
+        with np.errstate(over="ignore", invalid="ignore"):  # a diverging state is the harness's to report
+            inputs = self._episodes.act(checked_array("observations", observations, shape))
+        self._unused_updates.clear()
+        self.fell_back = self._episodes.fell_back
+        self.paid = self._episodes.paid
+        return inputs
+
+    @cached_property
+    def out_of_reach(self) -> list[str]:
+        """The labels of the first plan's rows and ellipsoids that none of its inputs can move."""
+        first = self._planner.first
+        return [first.layout.label(entry) for entry in np.flatnonzero(first.out_of_reach)]
+
+    def _new_episodes(self, seeds: Sequence[int | None]) -> Episodes:
+        return Episodes(planner_of(self), seeds)
+
+    def _belief(self, t: int, past_noise: ArrayLike | None) -> tuple[Array, Array]:
+        """The estimate of the noise's memory, and the error."""
+        estimator, noise = self._planner.translation.estimator, self.scenario.noise
+        if past_noise is None and not (estimator.sees_state and noise.memory_size):
+            return np.zeros(noise.memory_size), estimator.update_at(t).error
+        n = self.scenario.system.n
+        past = np.zeros((0, n)) if past_noise is None else checked_array("past_noise", past_noise, (-1, n))
+        if len(past) > t:
+            raise InputError(f"past_noise: expected at most t = {t} rows but found {len(past)}")
+        memory, error = Estimator(self.scenario, exact=True).recall(t, past)
+        return memory, error if estimator.sees_state else estimator.update_at(t).error
+
+    def _past_inputs(self, given: ArrayLike | None) -> Array:
+        if given is None:
+            return self.scenario.u_before[None]
+        past = checked_array("previous_input", given, (-1, self.scenario.system.m))
+        needed = max(self.scenario.system.delay.max(), 1)
+        if len(past) != 1 and len(past) < needed:
+            raise InputError(f"previous_input: expected one input or the last {needed}, but found {len(past)}")
+        return past
+
+
+def planner_of(controller: ChanceController) -> Planner:
+    """With the method as it is now: a plugin may set its attributes after the base class's `__init__`."""
+    planner = controller._planner
+    planner.method = planner.method._replace(
+        carried_size=controller.carried_size, uses_seed=controller.uses_seed, constrained=controller.constrained
+    )
+    return planner
+
+
+class TighteningController(ChanceController):
+    """Keeps mean + factor std <= 0 for every row, on the structured solver. Define `factor`, or `factors`."""
+
+    def factor(self, risk: float, count: int) -> float:
+        """The multiple of the std for a group of `count` rows that share `risk`."""
+        raise NotImplementedError(f"{type(self).__name__} must define factor(risk, count)")
+
+    def factors(self, rows: Rows) -> ArrayLike:
+        """The multiples for one group, where they differ by row or need more than its risk and size."""
+        return self.factor(rows.risk, len(rows))
+
+    def solve(self, problem: Problem) -> Solution:
+        return problem.tighten(problem.per_row(self.factors))

@@ -1,0 +1,81 @@
+"""The input nearest a wanted one with which a feasible plan can start."""
+
+import numpy as np
+
+from ccgym.control import fallback
+from ccgym.control.chance import ChanceController, planner_of
+from ccgym.control.following import Followed
+from ccgym.control.problem import Problem
+from ccgym.control.receding import Episodes
+from ccgym.model.constraints import interval_bounds
+from ccgym.model.linalg import Array
+from ccgym.model.scenario import Scenario
+from ccgym.solvers.batch import Batch
+
+# A change of the first input weighs one over this, squared, times as much as the cost of the rest of the plan. Less
+# would cost the solvers their accuracy.
+FREEDOM = 3e-3
+ONE = np.zeros(1, dtype=int)  # the only episode, as an index
+
+
+def scenario_to_filter(scenario: Scenario) -> Scenario:
+    """With the actuator's limits as rows, where the scenario's own bounds do not keep inputs within them.
+
+    Prices and costs across stages are dropped: the filter's cost is the change of the input.
+    """
+    system, cost = scenario.system, scenario.cost
+    if dropped := [key for key in ("function", "M", "x_price", "u_price") if scenario.uses(f"cost.{key}")]:
+        scenario = scenario.replace(cost=dict.fromkeys([*dropped, "samples"]) | {"Q": cost.Q, "R": cost.R})
+    low, high = (side[system.n :] for side in interval_bounds(scenario.limits, system.n, system.m))
+    u_min = np.where(low < -system.u_limit, -system.u_limit, -np.inf)
+    u_max = np.where(high > system.u_limit, system.u_limit, np.inf)
+    if not scenario.limits or np.isinf([u_min, u_max]).all():
+        return scenario
+    risk = min(0.5, *(budget.risk for budget in scenario.budgets))
+    box = {"type": "box", "name": "actuator", "u_min": u_min, "u_max": u_max, "risk": risk, "risk_per": "row"}
+    return scenario.replace(constraints=[*scenario.to_dict()["constraints"], box])
+
+
+class Filter:
+    """One episode under a method's condition, with the wanted input in place of the cheapest."""
+
+    def __init__(self, method: ChanceController) -> None:
+        self._planner = planner_of(method)
+        self._episode = Episodes(self._planner, [0])
+
+    def reset(self, seed: int, observation: Array) -> None:
+        self._episode = Episodes(self._planner, [seed])
+        self._episode.observe(np.array([observation], dtype=float))
+
+    def advance(self, sent: Array, observation: Array) -> None:
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._episode.command(sent[None])
+            self._episode.observe(np.array([observation], dtype=float))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def nearest(self, wanted: Array) -> tuple[Array, bool]:
+        """The input to send, and whether it comes from a relaxed plan.
+
+        A soft limit's price has no meaning beside a change of the input. So it is kept wherever it can be.
+        """
+        whole, solve = self._episode.problem(ONE), self._planner.solve
+        (inside,) = fallback.into_input_bounds(whole.batch, wanted[None])
+        could_pass = np.all((inside == wanted) | (inside.astype(np.float32) == wanted))
+        if could_pass and solve(self._starting_near(whole, inside, 0.0)).solved[0]:
+            return wanted.copy(), False
+        problem = self._starting_near(whole, wanted, FREEDOM)
+        solution = solve(problem)
+        if not solution.solved[0] and whole.batch.soft.any():
+            solution = solve(problem.over(problem.batch.relaxed(whole.batch.soft)))
+        if fell_back := not solution.solved[0]:
+            solution = fallback.next_best(problem, solve)[0]
+        return Followed(solution.policies, ONE).inputs(ONE, self._episode.tracker.states, True)[0], fell_back
+
+    def _starting_near(self, whole: Problem, first_input: Array, freedom: float) -> Problem:
+        """With all limits hard."""
+        usual, places = whole.batch.horizon, whole.batch.horizon.places
+        horizon, per_input = usual.tables.get_or_make(("first input", freedom), lambda: usual.with_first_input(freedom))
+        paths = whole.batch.paths + per_input @ (first_input - whole.batch.paths[0, places.states : places.width])
+        batch = Batch(horizon, whole.batch.moment, paths, whole.batch.solver, whole.batch.ledger)
+        batch.excuses = True
+        return whole.over(batch.with_prices(np.zeros_like(batch.soft), np.inf))

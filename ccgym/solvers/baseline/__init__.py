@@ -1,0 +1,1 @@
+"""The base policy that every solver starts from, and the rows as functions of a move away from it."""

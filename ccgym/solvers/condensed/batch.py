@@ -1,0 +1,46 @@
+"""The way in: from a batch of problems to the compiled solver, and back."""
+
+import numba
+import numpy as np
+
+from ccgym.model.linalg import Array, apply
+from ccgym.solvers.baseline.horizon import Horizon
+from ccgym.solvers.batch import Batch, Feedback
+from ccgym.solvers.condensed.screening import solve_batch
+from ccgym.solvers.forms import Margins
+from ccgym.solvers.kernels.compiling import compile_margin
+from ccgym.solvers.policies import Policies
+
+
+def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
+    """The checked policies, with status FAILED where there is none, and the iterations; None if it cannot compile."""
+    if numba.config.DISABLE_JIT:
+        return None
+    address = 0
+    if margins.function is not None:
+        if (compiled := compile_margin(margins.function)) is None:
+            return None
+        address = compiled.address
+    horizon, lifting = batch.horizon, batch.horizon.lifting
+    is_fixed = batch.feedback is not None
+    shape = horizon.tables.get_or_make(("condensed", is_fixed), lambda: _shape(horizon, is_fixed))
+    hidden_std = lifting.hidden_std[None] if batch.feedback is None else batch.feedback.std
+    pulls = np.zeros((len(batch), 0)) if horizon.base.aid is None else batch.dense_pulls()[:, ::-1].copy()
+    outcome, v, V, std, shares, excess, costs = solve_batch(
+        *shape, margins.group, address, margins.table, batch.tolerance, hidden_std, pulls
+    )
+    paths = batch.paths + apply(lifting.mean.to_path, v[:, ::-1])
+    feedback = Feedback(std, costs[:, 1], V=V[:, ::-1].copy() if V.size else None)
+    return Policies.of_rows(batch, outcome[0], paths, costs[:, 0], feedback, shares, excess), outcome[1]
+
+
+def _shape(horizon: Horizon, is_fixed: bool) -> list[Array]:
+    """The leading fields of `screening.Shape`, with the inputs from last to first."""
+    lifting, layout = horizon.lifting, horizon.layout
+    width = 0 if is_fixed else lifting.width
+    H, H_V, C = (np.zeros((0, 0)),) * 3 if horizon.base.aid is None else lifting.curvatures
+    cost = H[::-1, ::-1], H_V[::-1, ::-1], C[::-1, :width]
+    rows = lifting.G[:, ::-1], lifting.F[:, ::-1], lifting.steered[:, :width]
+    reach = np.minimum(lifting.reach[::-1], width).astype(np.int64)
+    rest = reach, lifting.length, lifting.steerable & (not is_fixed), layout.direction.astype(np.int64), layout.sign
+    return [np.array(part, order="C") for part in (*cost, *rows, *rest)]

@@ -1,0 +1,75 @@
+"""A cvxpy problem through Clarabel: scaled before, tried again where it stalls, and checked after."""
+
+from types import SimpleNamespace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL
+
+SETTINGS = {"max_threads": 1, "tol_feas": 1e-9}  # feasibility within the rows' back-off
+ABSOLUTE_GAP, RELATIVE_GAP = 1e-10, 1e-9  # tighter than our solvers', so that it can check them
+# Tried in turn, each with the cost scaled anew. Clarabel's own scaling sometimes undoes ours, and shorter steps get
+# past some stalls.
+RETRIES: tuple[dict[str, Any], ...] = (
+    {},
+    {},
+    {"equilibrate_enable": False},
+    {"max_step_fraction": 0.8, "static_regularization_constant": 1e-10},
+)
+ACCEPTED = 2e-7  # the residual and gap up to which the answer of a stalled solve still counts
+LEAST_COST = 0.1  # that gap is relative to the cost, or to this if the cost is less
+LARGEST_PRICE = 100.0  # larger ones in the cost, and large multipliers, cost Clarabel its accuracy in x
+MOST_SCALING = 1e5  # so the cost is scaled down, but no further than this, or the gap would lose its meaning
+STALLED = ("AlmostSolved", "InsufficientProgress", "NumericalError")
+READ_BY_CVXPY = ("x", "z", "obj_val", "solve_time", "iterations")
+
+
+def run(problem: cp.Problem, allowed_miss: float) -> tuple[int, str]:
+    """The status, and the reason if it failed. An optimum is left in the problem's variables."""
+    data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
+    data, price = _scaled(data), 1.0
+    for retry in RETRIES:
+        gaps = {"tol_gap_abs": ABSOLUTE_GAP / price, "tol_gap_rel": RELATIVE_GAP / price}
+        raw = chain.solve_via_data(problem, _cheaper(data, price), False, False, SETTINGS | gaps | retry)
+        status = str(raw.status)
+        if status == "PrimalInfeasible":
+            return INFEASIBLE, ""
+        if status == "Solved" or (status in STALLED and _checks_out(raw, data, price, allowed_miss)):
+            raw = SimpleNamespace(**{key: getattr(raw, key) for key in READ_BY_CVXPY}, status="Solved")
+            problem.unpack(chain.invert(raw, inverse))
+            return OPTIMAL, ""
+        price = float(np.clip(price * np.nan_to_num(np.abs(raw.z).max(initial=1.0)), 1.0, MOST_SCALING))
+    return FAILED, f"Clarabel stopped with the status {status}"
+
+
+def _cheaper(data: dict[str, Any], price: float) -> dict[str, Any]:
+    return data | {key: data[key] / price for key in ("c", "P") if key in data}
+
+
+def _scaled(data: dict[str, Any]) -> dict[str, Any]:
+    """Linear rows and prices at moderate size, so that neither units nor a huge bound reach Clarabel."""
+    linear = data["dims"].zero + data["dims"].nonneg
+    A = sparse.csc_array(data["A"])
+    sizes = np.abs(data["b"])
+    np.maximum.at(sizes, A.indices, np.abs(A.data))
+    sizes[(sizes == 0) | (np.arange(len(sizes)) >= linear)] = 1.0
+    rows = {"A": sparse.csc_array((A.data / sizes[A.indices], A.indices, A.indptr), A.shape), "b": data["b"] / sizes}
+    return _cheaper(data | rows, max(1.0, np.abs(data["c"]).max() / LARGEST_PRICE))
+
+
+def _checks_out(raw: Any, data: dict[str, Any], price: float, allowed_miss: float) -> bool:
+    """Whether a stalled solve's answer is good. Clarabel's slacks drift at a cone's apex, so x is judged."""
+    x, dims = np.array(raw.x), data["dims"]
+    slack = data["b"] - data["A"] @ x
+    at = dims.zero + dims.nonneg
+    misses = [np.abs(slack[: dims.zero]), -slack[dims.zero : at]]
+    for size in dims.soc:
+        misses.append(np.linalg.norm(slack[at + 1 : at + size]) - slack[at : at + 1])
+        at += size
+    misses.append(np.abs(slack[at:] - raw.s[at:]))
+    gap = abs(raw.obj_val - raw.obj_val_dual) / max(abs(raw.obj_val), LEAST_COST / price)
+    miss = np.concatenate(misses).max(initial=0.0) / max(1.0, np.abs(x).max())
+    return bool(miss <= allowed_miss and raw.r_dual <= ACCEPTED and gap <= ACCEPTED)

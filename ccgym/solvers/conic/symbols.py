@@ -1,0 +1,164 @@
+"""The policy as cvxpy variables, and the rows and the cost as expressions of them."""
+
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from ccgym.model.linalg import Array
+from ccgym.solvers.baseline.horizon import Horizon
+
+
+class Ellipsoid(NamedTuple):
+    """The constraint |center + spread z|^2 <= limit, in cvxpy expressions.
+
+    `limit` is 1 but where the ellipsoid is priced. Multiply the squares by `bound` for the user's units.
+    """
+
+    center: Any
+    spread: Any
+    limit: Any
+    bound: float
+    lqg_spread: Array
+
+
+class Symbols:
+    """v and V are in units of `horizon.policy_size`, and each relief in units of its row's scale.
+
+    `soft` marks the entries that have a relief. With `fixed_feedback`, V is a parameter. With `excused`, the
+    ellipsoids that are out of reach shrink to their centres.
+    """
+
+    def __init__(self, horizon: Horizon, soft: Array, fixed_feedback: bool, excused: bool) -> None:
+        self.horizon = horizon
+        self.lifting = lifting = horizon.lifting
+        self.layout = horizon.layout
+        self.size = horizon.policy_size
+        self.noise_dimension = horizon.uncertainty.size
+        self._excused = horizon.out_of_reach & excused
+        self.moves = cp.Variable(len(lifting.mean.units))
+        self.v = cp.multiply(lifting.mean.units, self.moves)
+        self.offset = cp.Parameter(max(self.layout.count, 1))
+        self.centers = [cp.Parameter(len(ellipsoid.H)) for ellipsoid in self.layout.ellipsoids]
+        self.pull = cp.Parameter(self.v.size)  # half the cost's gradient at the base path, where that is not zero
+        self.path = cp.Parameter(horizon.places.size)  # for a function cost
+        self.named: list[tuple[Any, Any]] = []
+        self.free_units = lifting.moves.units[np.nonzero(lifting.causal)[0]]
+        self.free = self.V = self.relief = self.weight = None
+        if lifting.width:
+            self.free = (cp.Parameter if fixed_feedback else cp.Variable)(len(self.free_units))
+            self.V = _scattered(cp.multiply(self.free_units, self.free), lifting.causal)
+        self.soft = np.flatnonzero(soft)
+        if len(self.soft):
+            self.relief = cp.Variable(len(self.soft), nonneg=True)
+            self.weight = cp.Parameter(len(self.soft))
+        self.relief_unit = horizon.entry_units
+
+    def mean(self, index: Array) -> Any:
+        return self.offset[index] + self.size * self.lifting.row_G[index] @ self.v - self._relief(index)
+
+    def std(self, index: Array) -> Any:
+        lifting, direction = self.lifting, self.layout.direction[index]
+        steerable = lifting.steerable[direction]
+        constant = cp.Constant(np.where(steerable, 0.0, lifting.hidden_std[direction]))
+        if not steerable.any():
+            return constant
+        cones, place = np.unique(direction[steerable], return_inverse=True)
+        F = lifting.F[cones]
+        unit = np.linalg.norm(lifting.P[cones], axis=1) + np.linalg.norm(F * lifting.moves.units, axis=1) * self.size
+        steered = lifting.steered[cones] / unit[:, None] + (self.size / unit[:, None] * F) @ self.V
+        norms = cp.norm(cp.hstack([steered, (lifting.hidden_std[cones] / unit)[:, None]]), axis=1)
+        pick = sparse.csr_array((unit[place], (np.flatnonzero(steerable), place)), (len(index), len(cones)))
+        return constant + pick @ norms
+
+    def noise(self, index: Array) -> Any:
+        sign, direction = self.layout.sign[index, None], self.layout.direction[index]
+        return self._steer(sign * self.lifting.P[direction], sign * self.lifting.F[direction])
+
+    def ellipsoid(self, entry: int) -> Ellipsoid:
+        lifting, place = self.lifting, entry - self.layout.count
+        columns, H, _, bound = self.layout.ellipsoids[place]
+        counted = 0.0 if self._excused[entry] else 1.0
+        base, effect = counted * H @ lifting.spread[columns], H @ lifting.moves.to_path[columns]
+        moving = np.arange(base.shape[1]) < ((effect != 0) * lifting.reach).max(axis=1)[:, None]
+        return Ellipsoid(
+            counted * self.centers[place] + self.size * H @ lifting.mean.to_path[columns] @ self.v,
+            self._named(self._steer(base, effect), moving, base),
+            1 + cp.sum(self._relief(np.array([entry]))),
+            bound,
+            H @ lifting.lqg_spread[columns],
+        )
+
+    def cost(self) -> tuple[Any, list[Any]]:
+        """The cost above the base policy's over size squared, and the constraints that define it."""
+        if self.horizon.stages.function is not None:
+            return self._sampled_cost()
+        if self.horizon.base.aid is not None:
+            return self._quadratic_cost(*self.lifting.curvatures), []
+        total = self.lifting.mean.units**2 @ cp.square(self.moves)
+        if isinstance(self.free, cp.Variable):
+            total += self.free_units**2 @ cp.square(self.free)
+        return total, []
+
+    def _quadratic_cost(self, H: Array, H_V: Array, C: Array) -> Any:
+        total = cp.quad_form(self.v, cp.psd_wrap((H + H.T) / 2)) + 2 * self.pull @ self.v / self.size
+        if isinstance(self.free, cp.Variable):
+            inputs, columns = np.nonzero(self.lifting.causal)
+            curvature = sparse.csc_array(sparse.kron((H_V + H_V.T) / 2, sparse.eye_array(self.lifting.width)))
+            entries = inputs * self.lifting.width + columns
+            free = cp.multiply(self.free_units, self.free)
+            total += cp.quad_form(free, cp.psd_wrap(curvature[entries][:, entries]))
+            total += 2 * C[inputs, columns] @ free / self.size
+        return total
+
+    def _sampled_cost(self) -> tuple[Any, list[Any]]:
+        """The function's mean over samples, beside the exact quadratic terms."""
+        stages, lifting, places = self.horizon.stages, self.lifting, self.horizon.places
+        assert stages.function is not None
+        z = self.horizon.uncertainty.balanced_sample(0, stages.samples).T
+        # The moves of each sample's inputs are variables, which keeps V out of every sample's dense rows.
+        to_path, inputs = lifting.moves.to_path, places.u()
+        moves = cp.Variable((self.v.size, stages.samples))
+        of_mean = self.v
+        if lifting.mean is not lifting.moves:
+            of_mean = np.linalg.solve(to_path[inputs], lifting.mean.to_path[inputs]) @ self.v
+        steered = 0.0 if self.V is None else self.V @ z[: lifting.width]
+        definition = moves == of_mean[:, None] @ np.ones((1, stages.samples)) + steered
+        total = 0.0
+        for k, noise in enumerate((lifting.spread @ z).T):
+            x, u = (self.path[at] + noise[at] + self.size * to_path[at] @ moves[:, k] for at in (places.x(), inputs))
+            x, u = cp.reshape(x, (places.N + 1, -1), order="C"), cp.reshape(u, (places.N, -1), order="C")
+            total += stages.function(x, u) / stages.samples
+
+        root = np.vstack([sparse.block_diag(stages.root).toarray(), *([] if stages.across is None else [stages.across])])
+        H, H_V = ((root @ T).T @ (root @ T) for T in (lifting.mean.to_path, to_path))
+        C = (root @ to_path).T @ (root @ lifting.spread[:, : lifting.width])
+        return total / self.size**2 + self._quadratic_cost(H, H_V, C), [definition]
+
+    def _named(self, expression: Any, moving: Array, base: Array) -> Any:
+        """The expression with a variable for each moving entry, so that its uses do not each read all of V.
+
+        The other entries are those of `base`: an LMI is solved much faster for their zeros.
+        """
+        places = np.flatnonzero(moving)
+        if not len(places):
+            return expression
+        self.named.append((cp.Variable(len(places)), cp.vec(expression, order="C")[places]))
+        return base * ~moving + _scattered(self.named[-1][0], moving)
+
+    def _steer(self, P: Array, F: Array) -> Any:
+        if self.V is None:
+            return cp.Constant(P) if P.size else P  # older cvxpy has no empty constants
+        return P + (self.size * F @ self.V) @ sparse.eye_array(self.lifting.width, P.shape[1], format="csc")
+
+    def _relief(self, index: Array) -> Any:
+        if self.relief is None:
+            return 0.0
+        return sparse.diags_array(self.relief_unit, format="csr")[index][:, self.soft] @ self.relief
+
+
+def _scattered(entries: Any, mask: Array) -> Any:
+    """A matrix that holds these entries where the mask is set, row by row."""
+    scatter = sparse.eye_array(mask.size, format="csc")[:, np.flatnonzero(mask)]
+    return cp.reshape(scatter @ entries, mask.shape, order="C")

@@ -1,0 +1,180 @@
+"""Which solver takes what, and who takes over when it fails. The choice follows from sizes alone."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+
+from ccgym.model.linalg import Array
+from ccgym.solvers import staged
+from ccgym.solvers.baseline.horizon import Horizon
+from ccgym.solvers.baseline.regulator import fits_dense
+from ccgym.solvers.batch import Batch
+from ccgym.solvers.condensed import effort as condensed_effort
+from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL, SPARE_SHARE, Conditions, Margins
+from ccgym.solvers.policies import Answer, Policies
+from ccgym.solvers.stagewise import effort as stagewise_effort
+from ccgym.solvers.unaided import lqg_policies, vet
+
+SOLVERS = ("auto", "conic", "condensed", "stagewise")
+MOST_DENSE_SECONDS = 60.0  # a problem whose dense form would take longer is not handed over, and counts as failed
+LEFT_OUT = -1e30  # the offset of a row that is not to count: beyond any plan's reach, and its square is finite
+# To tell an infeasible problem from one on which Clarabel stalls: the price of relief, in units of an ordinary
+# policy's cost, and the relief, in units of such a policy's effect, that then is more than Clarabel's tolerance.
+DECIDING_PRICE, DECIDING_RELIEF = 1e8, 1e-6
+
+
+def solve_unconstrained(batch: Batch) -> Policies:
+    if batch.horizon.stages.function is not None:
+        return solve_convex(batch, None)
+    batch.ledger.solves["unconstrained"] += len(batch)
+    return lqg_policies(batch)
+
+
+def solve_margins(batch: Batch, margins: Margins, conditions: Conditions | None = None) -> Policies:
+    """Keep the rows' margins, and any conditions beside them."""
+    horizon = batch.horizon
+    if not horizon.layout.count and conditions is None:
+        return solve_unconstrained(batch)
+    if batch.excuses and len(horizon.rows_out_of_reach):
+        _excuse(batch, margins)
+    if not (batch.lost.any() or horizon.baseline.restrained):
+        return _solve_all(batch, margins, conditions)
+    policies = _lqg_where_it_holds(batch, margins) if conditions is None else Policies.of_base(batch)
+    if (left := ~policies.solved & ~batch.lost).any():
+        policies.update(left, _solve_all(batch.part(left), margins.part(left), conditions))
+    return policies
+
+
+def solve_convex(batch: Batch, conditions: Conditions | None) -> Policies:
+    from ccgym.solvers.conic import program
+
+    policies = Policies.of_base(batch)
+    _by_clarabel(policies, range(len(batch)), lambda task: program.solve(task, conditions))
+    vet(policies)
+    return policies
+
+
+def choice(horizon: Horizon, asked: str) -> str:
+    """The solver for this horizon's margins."""
+    if horizon.stages.function is not None:
+        return "conic"
+    if asked != "auto":
+        return asked
+    if not horizon.is_staged:
+        return "condensed"
+    sizes = _sizes(horizon)
+    is_quicker = fits_dense(horizon.places) and condensed_effort.seconds(*sizes) < stagewise_effort.seconds(*sizes)
+    return "condensed" if is_quicker else "stagewise"
+
+
+def _sizes(horizon: Horizon) -> tuple[int, int, int, int, int]:
+    N, _, states, m = horizon.places
+    return N, states, m, horizon.uncertainty.drive.shape[2], len(horizon.layout.stage)
+
+
+def _solve_all(batch: Batch, margins: Margins, conditions: Conditions | None) -> Policies:
+    horizon, solves = batch.horizon, batch.ledger.solves
+    solver = horizon.tables.get_or_make(("solver", batch.solver), lambda: choice(horizon, batch.solver))
+    is_ours = solver != "conic" and conditions is None
+    if is_ours:
+        policies, iterations = _by_our_solver(solver, batch, margins)
+        solved = int(np.count_nonzero(iterations))
+        solves["structured"] += solved
+        solves["unconstrained"] += len(iterations) - solved
+    else:
+        policies = Policies.of_base(batch)
+    if len(left := (policies.status == FAILED).nonzero()[0]):
+        if is_ours:
+            solves["handed_over"] += len(left)
+        if solver == "stagewise" and is_ours:
+            left = _by_condensed_instead(policies, margins, left)
+        _by_tangents(policies, margins, conditions, left)
+    vet(policies)
+    return policies
+
+
+def _by_our_solver(solver: str, batch: Batch, margins: Margins) -> tuple[Policies, Array]:
+    """With the iterations of each problem that it took on."""
+    if solver == "stagewise":
+        found = staged.solve(batch, margins)
+    else:
+        from ccgym.solvers.condensed import batch as condensed
+
+        found = condensed.solve(batch, margins)
+    return found or (Policies.of_base(batch), np.zeros(0))
+
+
+def _by_condensed_instead(policies: Policies, margins: Margins, failed: Array) -> Array:
+    """Returns the problems that are still open, and small enough for Clarabel."""
+    horizon = policies.batch.horizon
+    if not fits_dense(horizon.places) or condensed_effort.seconds(*_sizes(horizon)) > MOST_DENSE_SECONDS:
+        for b in failed.tolist():
+            margins.evaluate(b, horizon.geometry.std, margins.share[b])  # lets a plugin's margin raise what it raises
+            policies.reasons[b] = "the stagewise solver found no answer, and the horizon is too long for another"
+        return failed[:0]
+    policies.update(failed, _by_our_solver("condensed", policies.batch.part(failed), margins.part(failed))[0])
+    return failed[policies.status[failed] == FAILED]
+
+
+def _by_tangents(policies: Policies, margins: Margins, conditions: Conditions | None, which: Array) -> None:
+    if len(which):
+        from ccgym.solvers.conic import tangents
+
+        _by_clarabel(policies, which.tolist(), lambda task: tangents.solve(task, margins, conditions))
+
+
+def _by_clarabel(policies: Policies, which: Iterable[int], solve: Callable[[Any], Answer]) -> None:
+    from ccgym.solvers.conic.program import Task
+
+    batch, horizon = policies.batch, policies.batch.horizon
+    for b in which:
+        if batch.lost[b]:
+            continue
+        task = Task(batch, b, None if batch.feedback is None else Policies.of_base(batch).dense_feedback(b), False)
+        answer = _decided(task, solve)
+        if answer.status != OPTIMAL and batch.excuses and horizon.out_of_reach.any():
+            answer = _decided(task._replace(excused=True), solve)
+        batch.ledger.solves[answer.solver] += 1
+        policies.take(b, answer)
+
+
+def _decided(task: Any, solve: Callable[[Any], Answer]) -> Answer:
+    """Near the edge Clarabel stalls instead of saying infeasible. With every entry priced, there is an inside."""
+    answer, batch = solve(task), task.batch
+    if answer.status != FAILED or batch.is_relaxed or batch.soft.all():
+        return answer
+    units = batch.horizon.entry_units
+    prices = np.where(batch.soft, batch.price(task.b), DECIDING_PRICE * batch.horizon.policy_size**2 / units)
+    eased = solve(task._replace(batch=batch.with_prices(np.ones_like(batch.soft), prices)))
+    if eased.status == OPTIMAL and np.any((eased.relief > DECIDING_RELIEF * units) & ~batch.soft):
+        return Answer(INFEASIBLE)
+    return answer
+
+
+def _excuse(batch: Batch, margins: Margins) -> None:
+    """Leave out the rows that no input can move and that miss their condition. Their shares go to no other row."""
+    rows = batch.horizon.rows_out_of_reach
+    missed = margins.excess(batch.horizon.geometry.std, rows) > batch.tolerance[:, rows]
+    problems, places = np.nonzero(missed)
+    margins.offset[problems, rows[places]] = LEFT_OUT
+    margins.share[problems, rows[places]] *= SPARE_SHARE
+
+
+def _lqg_where_it_holds(batch: Batch, margins: Margins) -> Policies:
+    """LQG's states may grow beyond what any solver could follow, and be within the rows all the same."""
+    horizon = batch.horizon
+    if not horizon.baseline.restrained or horizon.stages.function is not None:
+        return Policies.of_base(batch)
+    policies = lqg_policies(batch)
+    policies.shares[:] = margins.share
+    with np.errstate(over="ignore", invalid="ignore"):
+        excess = horizon.layout.values(policies.paths - batch.paths)
+        for b in np.flatnonzero(policies.solved).tolist():
+            std = policies.feedback.std[b, horizon.layout.direction]
+            holds = np.isfinite(std).all() and np.all(
+                excess[b] + margins.offset[b] + margins.evaluate(b, std, margins.share[b])[0] <= 0
+            )
+            policies.status[b] = OPTIMAL if holds else FAILED
+    batch.ledger.solves["unconstrained"] += int(policies.solved.sum())
+    return policies

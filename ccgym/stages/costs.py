@@ -1,0 +1,120 @@
+"""The cost's keys as roots, targets and prices on the stages."""
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from ccgym.model.cost import varies_by_stage
+from ccgym.model.linalg import Array, apply, psd_factor, triangular_factor
+from ccgym.model.scenario import Scenario
+from ccgym.model.timetable import Timetable
+from ccgym.stages.form import Places
+from ccgym.stages.history import History
+
+
+class Costs:
+    """Every quadratic term weighs some of the errors (x - x_ref, u - u_ref, y - y_ref, u - last u).
+
+    Weights are kept as roots: a sum of weights would lose a small one beside a large one.
+    """
+
+    def __init__(self, scenario: Scenario, places: Places, history: History) -> None:
+        self._scenario = scenario
+        self._places = places
+        self._history = history
+        self._reading = self._errors_of_stage()
+        weights = self._stage_roots()
+        terminal = self._terminal_root()
+        self._has_tail = scenario.timetable.tail(0) is not None
+        terms = max(weights.shape[1], places.n + history.size if self._has_tail else len(terminal))
+        self._roots = np.zeros((places.N + 1, terms, len(self._reading)))
+        self._roots[:-1, : weights.shape[1]] = weights
+        if not self._has_tail:
+            self._roots[-1, : len(terminal)] = terminal
+        self._window_root = None if scenario.cost.M is None else psd_factor(scenario.cost.M).T
+
+    def root(self, t: int) -> Array:
+        places = self._places
+        root = self._roots @ self._reading
+        root[-1, :, places.states :] = 0.0
+        if self._has_tail:
+            tail, _ = self._tail(self._scenario.timetable, t)
+            root[-1, : len(tail), : places.n] = tail[:, : places.n]
+            root[-1, : len(tail), places.states - self._history.size : places.states] = tail[:, places.n :]
+        return root
+
+    def across(self) -> Array | None:
+        if self._window_root is None:
+            return None
+        across = np.zeros((len(self._window_root), self._places.size))
+        across[:, np.concatenate([self._places.x(), self._places.u()])] = self._window_root
+        return across
+
+    def targets(self, timetable: Timetable, t: int) -> tuple[Array, Array]:
+        """Of the stages, and of the term across them."""
+        x_ref, u_ref, y_ref = (self.reference(timetable, name, t) for name in ("x_ref", "u_ref", "y_ref"))
+        if self._scenario.outputs is not None:
+            y_ref = y_ref - self._scenario.outputs.offset
+        target = apply(self._roots, np.hstack([x_ref, u_ref, y_ref, np.zeros(u_ref.shape)]))
+        if self._has_tail:
+            tail, center = self._tail(timetable, t)
+            target[-1, : len(tail)] = tail @ center
+        if self._window_root is None:
+            return target, np.zeros(0)
+        return target, self._window_root @ np.concatenate([x_ref.ravel(), u_ref[:-1].ravel()])
+
+    def reference(self, timetable: Timetable, name: str, t: int) -> Array:
+        """At stages 0 to N, as a plan made at t sees it."""
+        count = self._places.N + 1
+        if self._scenario.cost.preview:
+            return timetable.over(name, t, count)
+        return np.repeat(timetable.over(name, t, 1), count, axis=0)
+
+    def price(self, timetable: Timetable, t: int) -> Array | None:
+        places = self._places
+        price = np.zeros((places.N + 1, places.width))
+        price[:-1, : places.n] = timetable.over("x_price", t, places.N)
+        price[:-1, places.states :] = timetable.over("u_price", t, places.N)
+        return price if price.any() else None
+
+    def _errors_of_stage(self) -> Array:
+        """The map from y(k) to the four errors, before references."""
+        places, outputs = self._places, self._scenario.outputs
+        x = np.eye(places.n, places.width)
+        u = np.eye(places.m, places.width, places.states)
+        y = x[:0] if outputs is None else outputs.C @ x + outputs.D @ u
+        past = np.eye(self._history.size, places.width, places.states - self._history.size)
+        return np.vstack([x, u, y, u - self._history.last @ past])
+
+    def _stage_roots(self) -> Array:
+        """(N, or 1 if all are alike, terms, errors)."""
+        cost, n, m = self._scenario.cost, self._places.n, self._places.m
+        cross = np.zeros((n, m)) if cost.Qxu is None else cost.Qxu
+        others = block_diag(self._output_root(cost.Qy), _square_root(cost.R_move, m))
+        count = self._places.N if varies_by_stage(cost) else 1
+        joint = [np.block([[Q, cross], [cross.T, R]]) for Q, R in zip(cost.Q[:count], cost.R[:count])]
+        roots = np.array([block_diag(triangular_factor(weight).T, others) for weight in joint])
+        return roots[:, roots.any(axis=(0, 2))]
+
+    def _terminal_root(self) -> Array:
+        cost, m = self._scenario.cost, self._places.m
+        nothing = np.zeros((m, m))
+        root = block_diag(triangular_factor(cost.terminal).T, nothing, self._output_root(cost.terminal_Qy), nothing)
+        return root[root.any(axis=1)]
+
+    def _output_root(self, weight: Array | None) -> Array:
+        outputs = self._scenario.outputs
+        return _square_root(weight, 0 if outputs is None else len(outputs.C))
+
+    def _tail(self, timetable: Timetable, t: int) -> tuple[Array, Array]:
+        """The root and the centre of a terminal cost that also weighs past inputs, on x and the history."""
+        places, history = self._places, self._history
+        end = t + places.N
+        tail = timetable.tail(end) if self._scenario.cost.preview else timetable.tail(end, references_at=t)
+        assert tail is not None
+        weight, center = tail
+        kept = np.concatenate([np.arange(places.n), places.n + (history.ages - 1) * places.m + history.inputs])
+        return triangular_factor(weight[np.ix_(kept, kept)]).T, center[kept]
+
+
+def _square_root(weight: Array | None, size: int) -> Array:
+    return np.zeros((size, size)) if weight is None else triangular_factor(weight).T

@@ -1,0 +1,149 @@
+"""The Kalman filter on the state and the noise's memory, in square-root form.
+
+An `error` is a factor of the covariance of (state, memory) about their estimates. A controller that sees the
+state is the case C = I with no sensor noise. An unmeasured load is part of the noise's memory.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccgym.model.linalg import Array, apply, left_inverse, nonzero, psd_factor
+from ccgym.model.scenario import Scenario
+
+# Of a row's size. A factor's singular values carry the root of the round-off in the covariance that it came from.
+LEAST_SINGULAR_VALUE = 1e-7
+# Of the spread before an observation. What is left of it below this is the round-off of a state that was seen.
+SEEN_EXACTLY = 1e-10
+# A relative change of the covariance over a step that is round-off: the filter has then settled.
+SETTLED = 1e-13
+
+
+class Update(NamedTuple):
+    """What one observation tells: z = whiten (innovation) is white, and the estimate moves by gain z.
+
+    The step's sources are white: the columns of the error before, its process noise, then its sensor noise.
+    """
+
+    whiten: Array
+    gain: Array
+    basis: Array  # z in terms of the sources
+    prior: Array  # (state, memory) about their prediction, likewise
+    kept: Array  # the columns of `error`, likewise
+    error: Array
+
+
+def orthonormal_rows(matrix: Array, sizes: Array) -> tuple[Array, Array]:
+    """(whiten, basis) with basis = whiten matrix orthonormal, leaving out what is round-off against `sizes`."""
+    left, values, right = np.linalg.svd(matrix / nonzero(sizes)[:, None], full_matrices=False)
+    kept = values > LEAST_SINGULAR_VALUE
+    return (left[:, kept] / values[kept]).T / nonzero(sizes), right[kept]
+
+
+class Estimator:
+    """The filter's gains and errors, which depend on time but not on what is observed."""
+
+    def __init__(self, scenario: Scenario, exact: bool = False) -> None:
+        """With `exact`, the state is seen whatever the scenario's sensor."""
+        self.scenario = scenario
+        self.noise = scenario.noise
+        self.n = n = scenario.system.n
+        sensor = None if exact else scenario.measurement
+        self.sees_state = sensor is None
+        self.C: Array = np.eye(n) if sensor is None else sensor.C
+        self.offset: Array = np.zeros(n) if sensor is None else sensor.offset
+        self.sensor: Array = np.zeros((n, 0)) if sensor is None else sensor.factor
+        spread = np.zeros((n, 0)) if sensor is None else psd_factor(scenario.x0_covariance)
+        self._updates = [_canonical(self.observe(self.joined(spread, self.noise.initial)))]
+        self._steady = False
+
+    @staticmethod
+    def joined(of_state: Array, of_memory: Array) -> Array:
+        """The error of a state and a memory that are independent."""
+        above = np.pad(of_state, ((0, len(of_memory)), (0, 0)))
+        below = np.pad(of_memory, ((len(of_state), 0), (0, 0)))
+        return np.hstack([above, below])
+
+    def phase(self, t: int) -> tuple[int, int]:
+        """Equal for times from which the plant and its noise run alike."""
+        return self.scenario.timetable.plant_phase(t), self.noise.phase(t)
+
+    def update_at(self, t: int) -> Update:
+        """The update that the observation at time t brings to a filter that has run since time 0."""
+        while len(self._updates) <= t and not self._steady:
+            now = len(self._updates) - 1
+            before = self._updates[now].error
+            update = _canonical(self.advance(now, before))
+            self._steady = self.phase(now) == self.phase(now + 1) and _is_settled(before, update.error)
+            self._updates.append(update)
+        return self._updates[min(t, len(self._updates) - 1)]
+
+    def ahead(self, t: int, error: Array, count: int) -> list[Update]:
+        """The updates of the next steps, from this error at time t."""
+        updates: list[Update] = []
+        for time in range(t, t + count):
+            updates.append(self.advance(time, error))
+            if self.phase(time) == self.phase(time + 1) and np.array_equal(updates[-1].error, error):
+                break
+            error = updates[-1].error
+        return updates + updates[-1:] * (count - len(updates))
+
+    def advance(self, t: int, error: Array) -> Update:
+        """From t to t + 1."""
+        prior = self._predict(t, error)
+        if self.sees_state and not error.any():
+            # Where the state shows all of the step's noise, z is that noise, with its components kept apart.
+            live = prior.any(axis=0)
+            shown = prior[: self.n, live]
+            whiten = left_inverse(shown)
+            if np.allclose(whiten @ shown, np.eye(len(whiten)), rtol=0, atol=LEAST_SINGULAR_VALUE):
+                sources = np.eye(len(live))
+                return Update(whiten, prior[:, live], sources[live], prior, sources[:0], prior[:, :0])
+        return self.observe(prior)
+
+    def observe(self, prior: Array) -> Update:
+        sizes = np.linalg.norm(prior, axis=1)
+        seen = np.abs(self.C) @ sizes[: self.n] + np.linalg.norm(self.sensor, axis=1)
+        whiten, basis = orthonormal_rows(np.hstack([self.C @ prior[: self.n], self.sensor]), seen)
+        prior = np.pad(prior, ((0, 0), (0, self.sensor.shape[1])))
+        gain = prior @ basis.T
+        error = prior - gain @ basis
+        left = np.linalg.norm(error, axis=1)
+        error[left <= SEEN_EXACTLY * sizes] = 0.0
+        kept = orthonormal_rows(error, left)[1]
+        return Update(whiten, gain, basis, prior, kept, error @ kept.T)
+
+    def recall(self, t: int, past_noise: Array) -> tuple[Array, Array]:
+        """The memory's estimate and the error at time t, given the last disturbances up to w(t-1)."""
+        memory = np.zeros(self.noise.memory_size)
+        error = self.joined(np.zeros((self.n, 0)), self.noise.initial)
+        for time in range(t if len(memory) else 0):
+            if time < t - len(past_noise):
+                error = self._predict(time, error)
+                error[: self.n] = 0.0
+            else:
+                step = self.noise.step(time)
+                update = self.advance(time, error)
+                z = apply(update.whiten, past_noise[time - t] - self.noise.mean - step.read @ memory)
+                memory = step.keep * memory + update.gain[self.n :] @ z
+                error = update.error
+            error = psd_factor(error @ error.T)
+        return memory, error
+
+    def _predict(self, t: int, error: Array) -> Array:
+        step = self.noise.step(t)
+        (A,) = self.scenario.timetable.over("A", t, 1)
+        of_state, of_memory = error[: self.n], error[self.n :]
+        return np.block(
+            [[A @ of_state + step.read @ of_memory, step.direct], [step.keep[:, None] * of_memory, step.write]]
+        )
+
+
+def _canonical(update: Update) -> Update:
+    """With the error as Cholesky's factor, so that equal covariances have equal bytes. `kept` is then void."""
+    return update._replace(error=psd_factor(update.error @ update.error.T))
+
+
+def _is_settled(before: Array, after: Array) -> bool:
+    size = np.linalg.norm(after, axis=1)
+    return bool(np.all(np.abs(after @ after.T - before @ before.T) <= SETTLED * np.outer(size, size)))

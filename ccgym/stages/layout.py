@@ -1,0 +1,162 @@
+"""A scenario's limits, unrolled over one horizon onto the path."""
+
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from ccgym.model.constraints import Limit
+from ccgym.model.linalg import Array, apply
+from ccgym.model.scenario import Scenario
+from ccgym.stages.form import Places
+
+DENSE_ENTRIES = 20_000  # up to here, a dense product is quicker than the call of a sparse one
+
+
+class Group(NamedTuple):
+    """Entries that share a risk."""
+
+    entries: Array
+    risk: float
+
+
+class Ellipsoid(NamedTuple):
+    """|H path - center| <= 1, where H reads the path at `columns` alone."""
+
+    columns: Array
+    H: Array
+    center: Array
+    bound: float  # the user's units in one of its square
+
+
+class Layout:
+    """The rows T path <= b, the ellipsoids, and which of them are constrained jointly.
+
+    An entry is one limit at one step. The rows come first and then the ellipsoids, each in order of step. Rows that
+    differ by sign alone, as a box's sides do, share a direction and so a std.
+    """
+
+    def __init__(self, scenario: Scenario, places: Places, last_input: Array, present: Array | None = None) -> None:
+        """`present` (steps, limits) is False where a schedule has no bound."""
+        self.places = places
+        self._limits = limits = scenario.limits
+        self._last_input = last_input
+        applies = np.zeros((places.N, len(limits)), dtype=bool)
+        for number, limit in enumerate(limits):
+            applies[list(limit.stages), number] = True
+        steps, numbers = np.nonzero(applies if present is None else applies & present)
+        is_round = np.array([limit.center is not None for limit in limits], dtype=bool)[numbers]
+        order = np.argsort(is_round, kind="stable")
+        self.steps, self.numbers = steps[order], numbers[order]
+        self.entries = len(order)
+        self.count = int(np.count_nonzero(~is_round))  # of rows
+
+        self._columns, self._coefficients = zip(*map(self._on_path, limits)) if limits else ((), ())
+        on_input = [not np.any(columns % places.width < places.n) for columns in self._columns]
+        self.on_input = self._per_entry(on_input, bool)
+        self.on_window = self._per_entry([limit.on_window for limit in limits], bool)
+        self.price = self._per_entry([limit.soft for limit in limits], float)  # of relief; infinite if hard
+        # An ellipsoid's relief is in units of its bound.
+        self.price[self.count :] *= self._per_entry([limit.bound for limit in limits], float)[self.count :]
+        self.soft = np.isfinite(self.price)
+        self.has_soft = bool(self.soft.any())
+        self.groups = self._grouped(scenario)
+
+        self.T = self._rows()
+        self._dense = self.T.toarray() if self.count * places.size <= DENSE_ENTRIES else None
+        self._pair_rows()
+        self.b = self._per_entry([limit.bound for limit in limits], float)[: self.count]  # at some time; for sizes
+        self.width = self.widths(self.b)
+
+    def values(self, paths: Array) -> Array:
+        """T path, for each path."""
+        return (self.T @ paths.T).T if self._dense is None else apply(self._dense, paths)
+
+    def bounds(self, by_step: Array) -> Array:
+        """b, from the limits' bounds at each step."""
+        return by_step[self.steps[: self.count], self.numbers[: self.count]]
+
+    def widths(self, b: Array) -> Array:
+        """From each row's bound to the opposite one."""
+        nearest = np.full((len(self.stage), 2), np.inf)
+        np.minimum.at(nearest, (self.direction, (self.sign < 0).astype(int)), b)
+        return nearest.sum(axis=1)[self.direction]
+
+    def name(self, entry: int) -> str:
+        return self._limits[self.numbers[entry]].label
+
+    def label(self, entry: int) -> str:
+        return f"{self.name(entry)} at step {self.steps[entry]}"
+
+    @cached_property
+    def ellipsoids(self) -> list[Ellipsoid]:
+        found = []
+        for entry in range(self.count, self.entries):
+            number = self.numbers[entry]
+            limit, radius = self._limits[number], np.sqrt(self._limits[number].bound)
+            assert limit.center is not None
+            columns = self._columns[number] + self._first_column(entry)
+            found.append(Ellipsoid(columns, self._coefficients[number] / radius, limit.center / radius, limit.bound))
+        return found
+
+    @cached_property
+    def stage_rows(self) -> tuple[Array, Array]:
+        """Each direction on y at its stage, and on x at the next. Without what a row on the window reads earlier."""
+        width, n = self.places.width, self.places.n
+        read = self.directions.tocoo()
+        columns = read.col - width * self.stage[read.row]
+        near = columns >= 0
+        rows = np.zeros((len(self.stage), width + n))
+        rows[read.row[near], columns[near]] = read.data[near]
+        return rows[:, :width], rows[:, width:]
+
+    def _per_entry(self, per_limit: list[Any], kind: type) -> Array:
+        return np.array(per_limit, dtype=kind)[self.numbers]
+
+    def _first_column(self, entries: Any) -> Any:
+        return np.where(self.on_window[entries], 0, self.steps[entries] * self.places.width)
+
+    def _on_path(self, limit: Limit) -> tuple[Array, Array]:
+        """The columns that a limit reads, counted from the start of its stage or window, and its coefficients."""
+        places = self.places
+        if limit.on_window:
+            read = [places.x(), places.u()]
+        else:
+            x = np.arange(places.n)
+            read = [x, np.arange(places.states, places.width), places.width + x]
+        columns = np.concatenate([*read, self._last_input.argmax(axis=1)])
+        used = np.atleast_2d(limit.H).any(axis=0)
+        return columns[used], limit.H[..., used]
+
+    def _rows(self) -> Any:
+        parts = [(np.zeros(0), np.zeros(0, dtype=int), np.zeros(0, dtype=int))]
+        for number in np.unique(self.numbers[: self.count]):
+            rows = np.flatnonzero(self.numbers == number)
+            columns = self._first_column(rows)[:, None] + self._columns[number]
+            values = np.tile(self._coefficients[number], len(rows))
+            parts.append((values, np.repeat(rows, columns.shape[1]), columns.ravel()))
+        values, rows, columns = map(np.concatenate, zip(*parts))
+        return sparse.csr_array((values, (rows, columns)), shape=(self.count, self.places.size))
+
+    def _pair_rows(self) -> None:
+        signs = [-1.0 if H.size and H.flat[0] < 0 else 1.0 for H in self._coefficients]
+        seen: dict[tuple[bool, bytes, bytes], int] = {}
+        kinds = [
+            seen.setdefault((limit.on_window, columns.tobytes(), (sign * H).tobytes()), len(seen))
+            for limit, columns, sign, H in zip(self._limits, self._columns, signs, self._coefficients)
+        ]
+        self.sign = self._per_entry(signs, float)[: self.count]
+        keys = (self.steps * len(seen) + self._per_entry(kinds, int))[: self.count]
+        _, first, self.direction = np.unique(keys, return_index=True, return_inverse=True)
+        self.directions = sparse.csr_array(self.T[first].multiply(self.sign[first, None]))
+        self.stage = self.steps[first]  # per direction, ascending
+        self.stage_starts = np.searchsorted(self.stage, np.arange(self.places.N + 1))
+
+    def _grouped(self, scenario: Scenario) -> list[Group]:
+        members: dict[tuple[int, int], list[int]] = {}
+        for entry, (number, step) in enumerate(zip(self.numbers.tolist(), self.steps.tolist())):
+            budget = self._limits[number].budget
+            part = {"horizon": 0, "step": step, "row": entry}[scenario.budgets[budget].per]
+            members.setdefault((budget, part), []).append(entry)
+        return [Group(np.array(entries), scenario.budgets[budget].risk) for (budget, _), entries in members.items()]
