@@ -7,11 +7,11 @@ from ccgym.envs import registration as _registration  # noqa: F401  (registers t
 
 if TYPE_CHECKING:
     from ccgym.errors import InputError, Unsupported
-    from ccgym.evaluation.calibration import calibrate
-    from ccgym.evaluation.harness import evaluate
-    from ccgym.evaluation.results import Results
-    from ccgym.evaluation.storage import load_results
-    from ccgym.evaluation.sweeps import sweep
+    from ccgym.evaluation.results.loading import load_results
+    from ccgym.evaluation.results.results import Results
+    from ccgym.evaluation.studies.calibration import calibrate
+    from ccgym.evaluation.studies.comparison import evaluate
+    from ccgym.evaluation.studies.sweeps import sweep
     from ccgym.model.scenario import Scenario
     from ccgym.planning.chance import ChanceController, TighteningController
     from ccgym.planning.controller import Controller
@@ -29,21 +29,21 @@ _HOMES = {
     "InputError": "errors",
     "Plan": "planning.plan",
     "Problem": "planning.problem",
-    "Results": "evaluation.results",
+    "Results": "evaluation.results.results",
     "Rows": "planning.rows",
     "SafetyFilter": "safety",
     "Scenario": "model.scenario",
     "Solution": "planning.solution",
     "TighteningController": "planning.chance",
     "Unsupported": "errors",
-    "calibrate": "evaluation.calibration",
-    "evaluate": "evaluation.harness",
+    "calibrate": "evaluation.studies.calibration",
+    "evaluate": "evaluation.studies.comparison",
     "hookimpl": "plugins",
-    "load_results": "evaluation.storage",
+    "load_results": "evaluation.results.loading",
     "load_scenario": "plugins",
     "make_controller": "plugins",
     "register": "plugins",
-    "sweep": "evaluation.sweeps",
+    "sweep": "evaluation.studies.sweeps",
 }
 __all__ = [
     "ChanceController",

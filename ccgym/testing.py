@@ -8,13 +8,16 @@ import cloudpickle
 import numpy as np
 
 from ccgym.envs.single import ScenarioEnv
-from ccgym.evaluation.rollout import acts_on_batches
+from ccgym.evaluation.running.rollout import acts_on_batches
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 from ccgym.planning.controller import Controller
 from ccgym.plugins import load_scenario, make_controller
 
 __all__ = ["check_controller"]
+
+# A matrix product over a batch rounds differently from one per episode; a mix-up of episodes is far larger.
+_BATCH_ROUND_OFF = 1e-9
 
 
 def check_controller(
@@ -37,7 +40,8 @@ def check_controller(
             return make_controller(controller, loaded, **options)
         return controller(loaded, **options)
 
-    steps, used = min(steps, loaded.steps), build()
+    steps = min(steps, loaded.steps)
+    used = build()
     seen, inputs = _episode(used, loaded, 1, steps)
     _require(np.array_equal(_episode(build(), loaded, 1, steps)[1], inputs), "the same seed gives other inputs")
     other_seen, other_inputs = _episode(build(), loaded, 2, steps)
@@ -51,7 +55,9 @@ def check_controller(
         used.reset_batch([1, 2])
         together = np.array([used.act_batch(np.array(pair)) for pair in zip(seen, other_seen)])
         alone = np.stack([inputs, other_inputs], axis=1)
-        same = together.shape == alone.shape and np.abs(together - alone).max() <= 1e-9 * np.abs(alone).max()
+        same = (
+            together.shape == alone.shape and np.abs(together - alone).max() <= _BATCH_ROUND_OFF * np.abs(alone).max()
+        )
         _require(same, "act_batch() gives other inputs than act()")
     if hasattr(used, "plan"):
         _check_plan(used.plan(loaded.x0), build().plan(loaded.x0), loaded)  # type: ignore[attr-defined]
@@ -63,13 +69,16 @@ def _require(holds: object, fault: str) -> None:
 
 
 def _episode(controller: Controller, scenario: Scenario, seed: int, steps: int) -> tuple[Array, Array]:
-    env, seen, inputs = ScenarioEnv(scenario), [], []
+    env = ScenarioEnv(scenario)
+    seen = []
+    inputs = []
     observation, _ = env.reset(seed=seed)
     controller.reset(seed=seed)
     for _ in range(steps):
         seen.append(observation.copy())
         inputs.append(np.array(controller.act(observation), dtype=float))
-        expected, found = (scenario.system.m,), inputs[-1].shape
+        expected = (scenario.system.m,)
+        found = inputs[-1].shape
         _require(found == expected, f"act() must return the shape {expected} but returned {found}")
         _require(np.isfinite(inputs[-1]).all(), f"act() must return finite numbers but returned {inputs[-1]}")
         observation = env.step(inputs[-1])[0]
@@ -80,6 +89,7 @@ def _check_plan(plan: Any, fresh: Any, scenario: Scenario) -> None:
     same = plan.status == fresh.status and np.array_equal(plan.d, fresh.d) and np.array_equal(plan.G, fresh.G)
     _require(same, "plan() depends on earlier calls")
     if plan.status == "optimal":
-        N, m = scenario.horizon, scenario.system.m
+        N = scenario.horizon
+        m = scenario.system.m
         used = np.abs(plan.G).reshape(N, m, N, -1).max(axis=(1, 3))
         _require(not np.triu(used).any(), "G is not causal: an input uses noise that comes after it")

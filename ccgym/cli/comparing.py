@@ -31,7 +31,7 @@ def compare(
     """Measure controllers' cost and risk on the same noise."""
     with command(plugins, out) as stdout:
         from ccgym.evaluation.experiment import prepare
-        from ccgym.evaluation.harness import run_one
+        from ccgym.evaluation.studies.comparison import run_one
         from ccgym.report.table import comparison_table
 
         experiment = prepare(scenario, specs or None, episodes, seed, plant).changed(given.changes(settings))
@@ -65,7 +65,7 @@ def sweep(
     """Compare at each value of a key or an option."""
     with command(plugins, out) as stdout:
         from ccgym.evaluation.experiment import prepare
-        from ccgym.evaluation.sweeps import run_sweep
+        from ccgym.evaluation.studies.sweeps import run_sweep
         from ccgym.report.table import sweep_table
 
         base = prepare(scenario, specs or None, episodes, seed, plant).changed(given.changes(settings))
@@ -95,8 +95,8 @@ def calibrate(
 ) -> None:
     """Find the loosest design setting that still holds the risk."""
     with command(plugins, out) as stdout:
-        from ccgym.evaluation.calibration import run_calibration
         from ccgym.evaluation.experiment import prepare
+        from ccgym.evaluation.studies.calibration import run_calibration
         from ccgym.report.table import calibration_table
         from ccgym.report.terminal import Terminal
 
@@ -116,14 +116,14 @@ def report(
 ) -> None:
     """Write a stored run's HTML page, and its table as CSV, Markdown and LaTeX."""
     with command() as stdout:
-        from ccgym.report.page import write_report
+        from ccgym.report.page.writing import write_report
 
         print(printable(str(write_report(folder, folder))), file=stdout)
 
 
 def _write_report(found: "Source", out: str | None) -> None:
     if out is not None:
-        from ccgym.report.page import write_report
+        from ccgym.report.page.writing import write_report
 
         print(printable(f"report: {write_report(found, out)}"), file=sys.stderr)
 

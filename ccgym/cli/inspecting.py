@@ -73,5 +73,6 @@ def check(
 def _load(scenario: str, settings: list[str] | None) -> "Scenario":
     from ccgym.plugins import load_scenario
 
-    loaded, changes = load_scenario(scenario), given.changes(settings)
+    loaded = load_scenario(scenario)
+    changes = given.changes(settings)
     return loaded.replace(**changes) if changes else loaded

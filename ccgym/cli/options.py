@@ -64,7 +64,9 @@ def values(flag: str, text: str) -> list[Any]:
 
 
 def _split(text: str) -> list[str]:
-    pieces, depth, quote = [""], 0, ""
+    pieces = [""]
+    depth = 0
+    quote = ""
     for character in text:
         if quote:
             quote = "" if character == quote else quote

@@ -1,1 +1,4 @@
-"""Closed-loop runs: rollouts, workers, statistics and stored results."""
+"""Closed-loop runs. The modules here say what is to be run.
+
+Each folder takes only from them and from those before it: statistics, store, results, running, studies.
+"""

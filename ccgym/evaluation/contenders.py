@@ -130,7 +130,8 @@ class _Predictor(Controller):
 
     def __init__(self, scenario: Scenario, model: Any) -> None:
         super().__init__(scenario)
-        self._model, self._state = model, None
+        self._model = model
+        self._state = None
         parameters = inspect.signature(model.predict).parameters
         self._takes_state = "state" in parameters
         takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())

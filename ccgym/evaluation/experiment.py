@@ -76,7 +76,8 @@ class Experiment:
 def prepare(
     scenario: ScenarioLike, controllers: Any, episodes: int, seed: int, plant: ScenarioLike | None = None
 ) -> Experiment:
-    episodes, seed = whole_number("episodes", episodes, 1), whole_number("seed", seed, 0)
+    episodes = whole_number("episodes", episodes, 1)
+    seed = whole_number("seed", seed, 0)
     if episodes > MAX_EPISODES:
         raise InputError(f"episodes: expected at most {MAX_EPISODES:,}, but found {episodes:,}")
     design = load_scenario(scenario)

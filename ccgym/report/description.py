@@ -17,7 +17,8 @@ def print_description(facts: dict[str, Any], terminal: Terminal) -> None:
     properties = [
         name if facts[name] else f"NOT {name}" for name in ("stabilisable", "detectable") if facts[name] is not None
     ]
-    inputs, over_time = facts["inputs"], "correlated" if facts["correlated"] else "independent"
+    inputs = facts["inputs"]
+    over_time = "correlated" if facts["correlated"] else "independent"
     lines = {
         "Sizes": f"{len(facts['states'])} states, {len(inputs)} inputs ({', '.join(inputs)})",
         "Observed": seen,

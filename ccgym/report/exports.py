@@ -9,8 +9,8 @@ from typing import Any
 
 from ccgym.errors import InputError, suggestion
 from ccgym.evaluation.contenders import toml_text
-from ccgym.evaluation.results import Results
-from ccgym.evaluation.sweeps import Sweep
+from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.studies.sweeps import Sweep
 from ccgym.report.sources import Source, loaded
 from ccgym.report.table import Column, Summary, Table, comparison_table, sweep_table
 from ccgym.text import printable

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from ccgym.errors import InputError, Unsupported
-from ccgym.evaluation.rollout import explain
+from ccgym.evaluation.running.rollout import explain
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import find_controller
-from ccgym.report.numbers import plain
+from ccgym.report.numbers import SOLVER_ZERO, plain
 from ccgym.report.table import Column
 from ccgym.report.terminal import Terminal
 
@@ -67,7 +67,7 @@ def print_plan(found: dict[str, Any], scenario: Scenario, terminal: Terminal) ->
         return
     inputs = np.reshape(np.array(found["d"], dtype=float), (scenario.horizon, -1))
     # What a solver leaves of a zero only distracts.
-    inputs[np.abs(inputs) < 1e-7 * np.abs(inputs).max(axis=0)] = 0.0
+    inputs[np.abs(inputs) < SOLVER_ZERO * np.abs(inputs).max(axis=0)] = 0.0
     terminal.say()
     terminal.say("Mean inputs d (--json also gives the feedback G)", "bold")
     terminal.grid(

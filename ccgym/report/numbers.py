@@ -5,7 +5,14 @@ from collections.abc import Mapping
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
 from typing import Any
 
+from ccgym.evaluation.statistics.intervals import ROUND_OFF
+
 MISSING = "-"
+# Two methods that solve the same problem differ by their solvers' tolerance, on every episode alike.
+# A difference of costs below this share of them ranks nothing.
+SOLVER_TOLERANCE = 1e-5
+# A number this small beside its fellows is what a solver leaves of a zero, and is shown as one.
+SOLVER_ZERO = 1e-7
 
 
 def plain(value: float | None, digits: int = 3) -> str:
@@ -16,12 +23,13 @@ def plain(value: float | None, digits: int = 3) -> str:
 
 def with_margin(interval: Mapping[str, Any], signed: bool = False) -> str:
     """`mean ± half the interval`, both to the margin's second digit."""
-    mean, sign = interval["mean"], "+" if signed else ""
+    mean = interval["mean"]
+    sign = "+" if signed else ""
     if mean is None:
         return MISSING
     margin = 0.0 if interval["high"] is None else interval["high"] - mean
     # Identical episodes leave a margin of round-off alone.
-    if margin <= 1e-9 * abs(mean):
+    if margin <= ROUND_OFF * abs(mean):
         return f"{mean:{sign}.6g}" if mean else "0"
     size = math.floor(math.log10(max(abs(mean), margin)))
     power = 0 if -3 <= size < 6 else size

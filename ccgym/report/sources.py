@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from ccgym.errors import InputError, suggestion
-from ccgym.evaluation.results import Results
-from ccgym.evaluation.storage import load_results
-from ccgym.evaluation.sweeps import SWEEP_FILE, Sweep, load_sweep
+from ccgym.evaluation.results.loading import load_results
+from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.studies.sweeps import SWEEP_FILE, Sweep, load_sweep
 
 Source = Results | Sweep | str | os.PathLike[str]
 Names = str | Iterable[str] | None

@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ccgym.evaluation.contenders import toml_text
-from ccgym.report.numbers import MISSING, allowance, percent, percent_range, plain, with_margin
+from ccgym.report.numbers import MISSING, SOLVER_ZERO, allowance, percent, percent_range, plain, with_margin
 
 Summary = dict[str, Any]
 
@@ -55,10 +55,12 @@ def comparison_table(summary: Summary) -> Table:
 
 def sweep_table(summary: Summary) -> Table:
     """From `Sweep.summary()`: each controller's curve, one point a row."""
-    key, points = summary["key"], summary["points"]
+    key = summary["key"]
+    points = summary["points"]
     first = points[0]
     baseline = next((point["baseline"] for point in points if point["baseline"]), None)
-    entries, values = [], []
+    entries = []
+    values = []
     for place in range(len(first["controllers"])):
         for point in points:
             entry = point["controllers"][place]
@@ -79,7 +81,8 @@ def calibration_table(summary: Summary) -> Table:
     option = summary["option"]
     trials = [trial for trial in summary["trials"] if trial["controller"]]
     trials.sort(key=lambda trial: (trial["stage"] != "search", trial["value"]))
-    entries, values = ([trial["controller"] for trial in trials], [toml_text(trial["value"]) for trial in trials])
+    entries = [trial["controller"] for trial in trials]
+    values = [toml_text(trial["value"]) for trial in trials]
     stages = ["search" if trial["stage"] == "search" else "confirm" for trial in trials]
     notes = _notes([f"{option}={value}" for value in values], entries)
     if refused := [toml_text(trial["value"]) for trial in summary["trials"] if not trial["controller"]]:
@@ -138,8 +141,9 @@ def _column(header: str, entries: Sequence[Summary], cell: Callable[[Summary], s
 
 def _difference(entry: Summary) -> str:
     """Two methods that solve one problem differ by solver tolerance, which an interval would make look real."""
-    difference, cost = entry["cost_difference"], entry["cost"]["mean"]
-    if difference.get("high") is not None and max(-difference["low"], difference["high"]) <= 1e-7 * abs(cost):
+    difference = entry["cost_difference"]
+    cost = entry["cost"]["mean"]
+    if difference.get("high") is not None and max(-difference["low"], difference["high"]) <= SOLVER_ZERO * abs(cost):
         return "0"
     return with_margin(difference, signed=True)
 

@@ -48,12 +48,14 @@ class Terminal:
 
     def grid(self, labels: Sequence[Column], columns: Sequence[Column]) -> None:
         """Headers wrap and long labels fold to make room. Columns that still do not fit follow below."""
-        labels, columns = [self._shown(c) for c in labels], [self._shown(c) for c in columns]
+        labels = [self._shown(c) for c in labels]
+        columns = [self._shown(c) for c in columns]
         roomy = [max(map(cell_len, [column.header, *column.cells])) for column in [*labels, *columns]]
         if _span(roomy) <= self._width:
             self._rows([*labels, *columns], roomy, len(labels))
             return
-        label_widths, widths = [_width(c) for c in labels], [_width(c) for c in columns]
+        label_widths = [_width(c) for c in labels]
+        widths = [_width(c) for c in columns]
         while _span(label_widths + widths) > self._width and max(label_widths) > _NARROWEST_LABEL:
             label_widths[label_widths.index(max(label_widths))] -= 1
         fitting = max([1, *(k for k in range(len(widths) + 1) if _span(label_widths + widths[:k]) <= self._width)])

@@ -1,0 +1,1 @@
+"""What a run gave, in memory or read back from its folder."""

@@ -1,0 +1,45 @@
+"""Reading a stored run."""
+
+import os
+from pathlib import Path
+
+from ccgym.errors import InputError
+from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.statistics.tally import Chunk
+from ccgym.evaluation.store.folder import RUN_FILE, Damaged, chunk_files, chunk_name, read_chunk, read_record
+from ccgym.evaluation.store.record import Record, scenario_from
+
+
+def load_results(folder: str | os.PathLike[str]) -> Results:
+    """The results in a folder written by `--out` or `Results.save`. Nothing in it is unpickled or run."""
+    path = Path(folder).absolute()
+    if not (path / RUN_FILE).exists():
+        inner = min(path.glob(f"*/{RUN_FILE}"), default=None)
+        hint = f"; there are runs in its subfolders, such as {inner.parent.name}" if inner else ""
+        raise InputError(f"{folder} is not a stored run: it has no {RUN_FILE}{hint}")
+    record = read_record(path / RUN_FILE)
+    if record.get("outcomes") is None:
+        how = record.get("command") and f": {record['command']} --out {folder}"
+        raise InputError(f"the run in {folder} is not finished; start it again to resume{how or ''}")
+    try:
+        scenario = scenario_from(record["run"]["scenario"])
+        plant = scenario if record["run"]["plant"] is None else scenario_from(record["run"]["plant"])
+        statuses = [outcome["status"] for outcome in record["outcomes"]]
+        chunks = [_chunks(path, record, index) if status == "ok" else [] for index, status in enumerate(statuses)]
+        return Results(record, scenario, plant, chunks)
+    except InputError:
+        raise
+    except (KeyError, IndexError, TypeError, ValueError) as error:
+        raise Damaged(path / RUN_FILE, f"an entry is missing or wrong ({error})") from None
+
+
+def _chunks(path: Path, record: Record, index: int) -> list[Chunk]:
+    files = chunk_files(path, index)
+    chunks = [read_chunk(file, record) for file in files]
+    stops = [0, *(chunk.episodes.stop for chunk in chunks)]
+    for stop, start in zip(stops, [*(chunk.start for chunk in chunks), record["run"]["episodes"]]):
+        if start != stop:
+            name = record["run"]["controllers"][index]["name"]
+            fault = f"{chunk_name(index, stop)} is missing" if start > stop else f"episode {start} is there twice"
+            raise Damaged(path / "chunks", f"for {name}, {fault}; start the run again to mend it")
+    return chunks

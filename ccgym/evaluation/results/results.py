@@ -1,0 +1,100 @@
+"""The results of a run."""
+
+import os
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from ccgym.envs.judging import measured_steps
+from ccgym.errors import suggestion
+from ccgym.evaluation.results.outcome import Outcome
+from ccgym.evaluation.results.summary import summarise
+from ccgym.evaluation.statistics.tally import Chunk, Episodes
+from ccgym.evaluation.store.folder import chunk_files, claim
+from ccgym.evaluation.store.record import Record
+from ccgym.model.scenario import Scenario
+
+
+class Results(Mapping[str, Outcome]):
+    """Each controller's outcome by name, in the order given. Made by `evaluate` and `load_results`."""
+
+    def __init__(self, record: Record, scenario: Scenario, plant: Scenario, chunks: Sequence[Sequence[Chunk]]) -> None:
+        self.scenario = scenario  # what the controllers were designed on
+        self.plant = plant  # what was simulated and judged
+        self.episodes: int = record["run"]["episodes"]
+        self.seed: int = record["run"]["seed"]
+        self.notes: list[str] = list(record["notes"])
+        self._record = record
+        measured = measured_steps(plant, plant.steps)
+        names = [controller["name"] for controller in record["run"]["controllers"]]
+        self._episodes: dict[str, Episodes] = {}
+        self._outcomes: dict[str, Outcome] = {}
+        for name, about, own in zip(names, record["outcomes"], chunks, strict=True):
+            self._episodes[name] = Episodes(own if about["status"] == "ok" else [], measured)
+            self._outcomes[name] = Outcome(name, about, self._episodes[name])
+
+    def __getitem__(self, name: str) -> Outcome:
+        if name not in self._outcomes:
+            raise KeyError(f"no controller {name!r} in these results; {suggestion(str(name), self._outcomes)}")
+        return self._outcomes[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._outcomes)
+
+    def __len__(self) -> int:
+        return len(self._outcomes)
+
+    def __repr__(self) -> str:
+        lines = [f"Results of {self.episodes} episodes on {self.plant.name!r}:"]
+        for entry in self.summary()["controllers"]:
+            cost = entry["cost"]["mean"]
+            facts = [entry["reason"] or ("diverged" if cost is None else f"cost {cost:.6g}")]
+            facts += [
+                f"{budget['rate']:.2%} of {budget['risk']:.2%} allowed ({budget['verdict']})"
+                for budget in entry["constraints"]
+                if budget["rate"] is not None
+            ]
+            lines.append(f"  {entry['name']!r}: {', '.join(facts)}")
+        return "\n".join(lines)
+
+    @property
+    def command(self) -> str:
+        """The command that repeats the run or, if it had Python objects in it, an outline of the call."""
+        plant = "" if self.plant is self.scenario else ", plant=plant"
+        call = f"ccgym.evaluate(scenario, {list(self)}, episodes={self.episodes}, seed={self.seed}{plant})"
+        return self._record["command"] or call
+
+    def summary(self) -> dict[str, Any]:
+        """The dict that `--json` prints."""
+        # Costs are compared with LQG's, or else with the first that there are.
+        costed = [o for o in self.values() if o.status == "ok" and np.isfinite(o.costs).all()]
+        baseline = min(costed, key=lambda outcome: outcome.name != "lqg", default=None)
+        return {
+            "scenario": self.scenario.name,
+            "plant": None if self.plant is self.scenario else self.plant.name,
+            "episodes": self.episodes,
+            "steps": self.plant.steps,
+            "horizon": self.plant.horizon,
+            "seed": self.seed,
+            "baseline": baseline and baseline.name,
+            "notes": list(self.notes),
+            "controllers": [summarise(self[name], self._episodes[name], baseline, self.plant) for name in self],
+        }
+
+    def save(self, folder: str | os.PathLike[str]) -> None:
+        """Store the run for `load_results`. The folder must be new, empty, or this same run's."""
+        with claim(folder, self._record | {"outcomes": None}) as held:
+            for index, outcome in enumerate(self.values()):
+                stored = held.resume(index)
+                if outcome.status == "ok" and sum(len(chunk.episodes) for chunk in stored) < self.episodes:
+                    for file in chunk_files(held.path, index):
+                        file.unlink()
+                    for chunk in self._episodes[outcome.name].chunks:
+                        held.add(index, chunk)
+            held.update(**self._record)
+
+
+def versions_of(results: Results) -> dict[str, str]:
+    """Of the packages that computed them."""
+    return results._record["versions"]

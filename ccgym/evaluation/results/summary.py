@@ -1,0 +1,111 @@
+"""An outcome reduced to the figures that `--json` prints."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ccgym.evaluation.results.outcome import Outcome
+from ccgym.evaluation.statistics.intervals import (
+    NO_INTERVAL,
+    dominant_sample,
+    mean_interval,
+    share_interval,
+    worst_rate,
+)
+from ccgym.evaluation.statistics.tally import Episodes, ms_per_step
+from ccgym.model.linalg import Array
+from ccgym.model.scenario import Scenario
+
+
+def summarise(outcome: Outcome, episodes: Episodes, baseline: Outcome | None, plant: Scenario) -> dict[str, Any]:
+    """Every key is there whatever the status; what was not measured is None."""
+    summary: dict[str, Any] = {
+        "name": outcome.name,
+        "status": outcome.status,
+        "reason": outcome.reason,
+        "promise": outcome.promise,
+        "cost": dict(NO_INTERVAL),
+        "cost_difference": dict(NO_INTERVAL),
+        "step_violation": dict(NO_INTERVAL),
+        "constraints": [],
+        "fallback_steps": None,
+        "diverged": None,
+        "ms_per_step": None,
+        "solves": dict(sorted(outcome.solves.items())),
+        "notes": list(outcome.notes),
+    }
+    if outcome.status != "ok":
+        return summary
+    tally = episodes.tally
+    if baseline is not None and baseline is not outcome:
+        summary["cost_difference"] = mean_interval(outcome.costs - baseline.costs)
+    diverged = int(tally.diverged.sum())
+    if diverged:
+        summary["notes"].append(
+            f"{diverged:,} of {len(tally.costs):,} episodes diverged, so there is no mean cost; "
+            "all their rows count as broken from then on."
+        )
+    elif (outlier := dominant_sample(outcome.costs)) is not None:
+        summary["notes"].append(
+            f"Episode {outlier}, which cost {outcome.costs[outlier]:.4g}, makes most of the costs' variance, so their "
+            "interval is unreliable."
+        )
+    if stuck := int(tally.fallback_counts[-1]):
+        summary["notes"].append(
+            f"{stuck:,} of {len(tally.costs):,} episodes ended in a fallback, so the figures partly describe that."
+        )
+    if handed_over := outcome.solves["handed_over"]:
+        summary["notes"].append(f"Problems that the structured solver handed over to Clarabel: {handed_over:,}.")
+    return summary | {
+        "cost": mean_interval(outcome.costs),
+        "step_violation": share_interval(tally.broken_steps / plant.steps),
+        "constraints": [_budget(outcome, episodes, plant, index) for index in range(len(plant.budgets))],
+        "fallback_steps": int(tally.fallback_counts.sum()),
+        "diverged": diverged,
+        "ms_per_step": ms_per_step(tally.timing),
+    }
+
+
+def _budget(outcome: Outcome, episodes: Episodes, plant: Scenario, index: int) -> dict[str, Any]:
+    budget = plant.budgets[index]
+    tally = episodes.tally
+    measured = episodes.measured
+    rows = [row for row, limit in enumerate(plant.limits) if limit.budget == index]
+    counts = {
+        "row": tally.row_counts[:, rows][measured[:, rows]],
+        "step": tally.budget_step_counts[measured[:, rows].any(axis=1), index],
+        "horizon": tally.budget_window_counts[:, index],
+    }[budget.per]
+    rates = outcome.row_rates
+    excess = outcome.row_excess
+    return {
+        "name": budget.name,
+        "risk": budget.risk,
+        "per": budget.per,
+        **worst_rate(counts, len(tally.costs), budget.risk),
+        "excess": _largest_excess(excess[:, rows], [plant.limits[row].label for row in rows]),
+        "rows": [
+            {
+                "name": plant.limits[row].label,
+                "rate": _mean(rates[measured[:, row], row]),
+                "excess": _mean(excess[measured[:, row], row]),
+            }
+            for row in rows
+        ],
+    }
+
+
+def _mean(values: Array) -> float | None:
+    mean = float(values.mean()) if values.size else math.nan
+    return mean if math.isfinite(mean) else None
+
+
+def _largest_excess(excess: Array, labels: list[str]) -> dict[str, Any]:
+    """At the worst row and step, since that is what a bound on the expected excess is about."""
+    if np.isnan(excess).all() or np.isinf(excess).any():
+        return {"mean": None, "row": None, "step": None}
+    step, row = np.unravel_index(np.nanargmax(excess), excess.shape)
+    if not excess[step, row]:
+        return {"mean": 0.0, "row": None, "step": None}
+    return {"mean": float(excess[step, row]), "row": labels[row], "step": int(step)}

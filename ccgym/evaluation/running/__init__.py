@@ -1,0 +1,1 @@
+"""Getting episodes run, in this process or in others."""

@@ -1,0 +1,187 @@
+"""One controller in closed loop, over a chunk of episodes."""
+
+import traceback
+from collections import Counter
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from pathlib import Path
+from time import perf_counter
+from typing import Any
+
+import numpy as np
+import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that `one_thread` finds it)
+from threadpoolctl import threadpool_limits
+
+from ccgym.envs.judging import judge_episodes
+from ccgym.envs.plant import DIVERGED_BEYOND, Draws, Plant
+from ccgym.evaluation.contenders import Contender
+from ccgym.evaluation.running.seeding import controller_seeds, episode_draws
+from ccgym.evaluation.running.stopwatch import Stopwatch
+from ccgym.evaluation.statistics.tally import Chunk, Trajectories, count
+from ccgym.evaluation.store.fingerprint import is_library
+from ccgym.model.linalg import Array
+from ccgym.model.scenario import Scenario
+from ccgym.planning.controller import Controller
+from ccgym.registry import describe_error
+
+
+class Fault(Exception):
+    """What a controller did wrong, worded to follow its name."""
+
+
+Answer = tuple[Chunk, float] | Fault  # a chunk and the seconds it took, or why there is none
+
+
+def one_thread() -> AbstractContextManager[Any]:
+    """Threaded BLAS is slower on small matrices, and rounds differently for different thread counts."""
+    return threadpool_limits(limits=1)
+
+
+def acts_on_batches(controller: Controller) -> bool:
+    """Whether its batch methods are as recent as `act` and `reset`, which a subclass may have overridden."""
+    layers = [getattr(controller, "__dict__", {}), *map(vars, type(controller).__mro__)]
+    act, reset, act_batch, reset_batch = (
+        next(depth for depth, layer in enumerate(layers) if name in layer)
+        for name in ("act", "reset", "act_batch", "reset_batch")
+    )
+    is_defined = layers[act_batch]["act_batch"] is not Controller.act_batch
+    return is_defined and act_batch <= min(act, reset) and reset_batch <= reset
+
+
+class Runner:
+    """A controller, built once, and the plant that it drives."""
+
+    def __init__(self, contender: Contender, scenario: Scenario, plant: Scenario, seed: int) -> None:
+        self.controller = contender.build(scenario)
+        self._plant = Plant(plant)
+        self._seed = seed
+        self._batched = acts_on_batches(self.controller)
+        self._stopwatch = Stopwatch()
+        self._solves_before = self._solves() if isinstance(contender.source, Controller) else Counter()
+
+    def run(self, episodes: range, keep: bool, report: Callable[[int], None]) -> Answer:
+        """`report` is told, at every step, how many steps of episodes are done."""
+        started = perf_counter()
+        scenario = self._plant.scenario
+        size = len(episodes)
+        steps = scenario.steps
+        system = scenario.system
+        draws = episode_draws(self._plant, self._seed, episodes)
+        seeds = controller_seeds(self._seed, episodes)
+        paths = Trajectories(
+            np.full((size, steps + 1, system.n), np.nan),
+            np.full((size, steps, system.m), np.nan),
+            np.zeros((size, steps), dtype=bool),
+        )
+        timing = np.zeros((2, 2))
+        try:
+            for rows in [slice(0, size)] if self._batched else (slice(k, k + 1) for k in range(size)):
+                own_draws = Draws(*(part[rows] for part in draws))
+                own_paths = Trajectories(*(part[rows] for part in paths))
+                taken = self._simulate(episodes[rows], seeds[rows], own_draws, own_paths, report, rows.start * steps)
+                timing += self._stopwatch.end_batch(taken)
+        except Fault as fault:
+            return fault
+        judged = judge_episodes(scenario, paths.states, paths.inputs)
+        costs = np.where(judged.diverged, np.nan, judged.cost)
+        tally = count(scenario, costs, judged.excess, judged.broken, paths.fell_back, timing)
+        so_far = self._solves()
+        solves = so_far - self._solves_before
+        self._solves_before = so_far
+        notes = getattr(self.controller, "notes", None) or []
+        notes = [str(note) for note in (notes if isinstance(notes, list | tuple) else [notes])]
+        return Chunk(episodes.start, tally, solves, notes, paths if keep else None), perf_counter() - started
+
+    def _simulate(
+        self,
+        episodes: range,
+        seeds: list[int],
+        draws: Draws,
+        paths: Trajectories,
+        report: Callable[[int], None],
+        done_before: int,
+    ) -> int:
+        """Fill in `paths`, and return the number of actions asked for."""
+        plant = self._plant
+        controller = self.controller
+        size = len(episodes)
+        if self._batched:
+            self._call(controller.reset_batch, seeds, "in reset_batch")
+        else:
+            self._call(controller.reset, seeds[0], "in reset")
+        state = plant.start(draws.initial)
+        paths.states[:, 0] = state.x
+        lost: Any = np.zeros(size, dtype=bool)
+        seen = plant.observe(state, draws.sensor[:, 0])
+        for t in range(plant.scenario.steps):
+            commanded, fell_back = self._act(seen.copy(), lost, episodes, t)
+            paths.inputs[:, t] = commanded
+            paths.fell_back[:, t] = fell_back
+            state = plant.step(state, commanded, draws.process[:, t])
+            observed = plant.observe(state, draws.sensor[:, t + 1])
+            # A lost episode's input is NaN, which keeps it lost.
+            if not np.abs(state.x).max() <= DIVERGED_BEYOND:
+                lost = ~(np.abs(state.x) <= DIVERGED_BEYOND).all(axis=1)
+                state.x[lost] = np.nan
+                observed[lost] = seen[lost]
+                if lost.all():
+                    break
+            paths.states[:, t + 1] = state.x
+            seen = observed
+            report(done_before + size * (t + 1))
+        return size * (t + 1)
+
+    def _act(self, observations: Array, lost: Array, episodes: range, t: int) -> tuple[Array, Array]:
+        """The checked inputs and fallback flags."""
+        controller = self.controller
+        shape = (len(episodes), self._plant.scenario.system.m)
+        where = f"at step {t}" + (f" of episode {episodes.start}" if len(episodes) == 1 else "")
+        if self._batched:
+            commanded = _numbers(self._call(controller.act_batch, observations, where), shape, where)
+        else:
+            commanded = _numbers(self._call(controller.act, observations[0], where), shape[1:], where)[None]
+        fell_back = np.asarray(controller.fell_back, dtype=bool)
+        if fell_back.shape not in ((), shape[:1]):
+            raise Fault(f"set fell_back to shape {fell_back.shape} {where}; expected a flag per episode")
+        if not np.isfinite(commanded).all():
+            faulty = np.flatnonzero(~np.isfinite(commanded).all(axis=1) & ~lost)
+            if faulty.size:
+                found = "NaN" if np.isnan(commanded[faulty[0]]).any() else "an infinite input"
+                raise Fault(f"returned {found} at step {t} of episode {episodes[faulty[0]]}")
+        if lost.any():
+            return np.where(lost[:, None], np.nan, commanded), fell_back & ~lost
+        return commanded, fell_back
+
+    def _call(self, method: Callable[[Any], Any], argument: Any, where: str) -> Any:
+        try:
+            return self._stopwatch.call(method, argument)
+        except (Exception, SystemExit) as error:
+            raise Fault(f"raised {where}: {explain(error)}") from None
+
+    def _solves(self) -> Counter[str]:
+        # A subclass that never calls Controller.__init__ has no counter, or may use the name for its own.
+        solves = getattr(self.controller, "solves", None)
+        return Counter({str(k): int(v) for k, v in solves.items()} if isinstance(solves, Counter) else {})
+
+
+def explain(error: BaseException) -> str:
+    """The error and, in place of a traceback, the last line of the user's own code that it passed."""
+    frames = traceback.walk_tb(error.__traceback__)
+    own = [(frame, line) for frame, line in frames if not is_library(frame.f_globals.get("__name__"))]
+    place = f" ({Path(own[-1][0].f_code.co_filename).name}, line {own[-1][1]})" if own else ""
+    return describe_error(error) + place
+
+
+def _numbers(action: Any, shape: tuple[int, ...], where: str) -> Array:
+    """A copy, since a controller may write to its array again."""
+    try:
+        array = np.asarray(action)
+    except (ValueError, TypeError, RuntimeError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiu":
+        found = f"{action.dtype} values" if isinstance(action, np.ndarray) else f"{action!r:.60}"
+        raise Fault(f"returned {found} {where}; expected real numbers of shape {shape}")
+    # With one input, that axis may be left out.
+    if array.shape != shape and (*array.shape, 1) != shape:
+        raise Fault(f"returned an action of shape {array.shape} {where}; expected shape {shape}")
+    return array.astype(float).reshape(shape)

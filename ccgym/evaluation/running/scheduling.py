@@ -1,0 +1,116 @@
+"""Getting every owed episode run, in this process or by workers."""
+
+import warnings
+from collections.abc import Sequence
+from concurrent.futures import FIRST_COMPLETED, Future, wait
+from typing import Any
+
+from ccgym.evaluation.running.entrant import Entrant
+from ccgym.evaluation.running.progress import Meter, shown
+from ccgym.evaluation.running.rollout import Answer, Fault
+from ccgym.evaluation.running.shipping import pack
+from ccgym.evaluation.running.workers import Pool, Workers, cores
+from ccgym.registry import describe_error
+
+# What it takes a new process to import everything and load its compiled code.
+START_SECONDS = 3.0
+
+
+def complete(entrants: Sequence[Entrant], workers: Workers) -> None:
+    """Run until each entrant has all its episodes or has failed."""
+    meter = Meter(sum(entrant.owed * entrant.experiment.plant.steps for entrant in entrants))
+    if not meter.total:
+        return
+    with shown(meter):
+        if workers.jobs is None and workers.pool is None:
+            for entrant in entrants:
+                while entrant.owed and not entrant.is_paced:
+                    _run_here(entrant, meter)
+            workers.start(jobs_worth_starting(sum(entrant.owed * entrant.pace for entrant in entrants)))
+        else:
+            workers.start(workers.jobs or 1)
+        if workers.pool is not None:
+            _run_elsewhere(_parcels(entrants), workers.pool, meter)
+        for entrant in entrants:
+            while entrant.owed:
+                _run_here(entrant, meter)
+
+
+def jobs_worth_starting(seconds: float) -> int:
+    """For work that would take this long here. Workers must save well over what their start costs."""
+    if seconds < 2 * START_SECONDS:
+        return 1
+    jobs = min(cores(), int(seconds / START_SECONDS))
+    return jobs if seconds - seconds / jobs > 1.5 * START_SECONDS else 1
+
+
+def _run_here(entrant: Entrant, meter: Meter) -> None:
+    episodes = entrant.take()
+    before = meter.settled
+    meter.label = entrant.contender.name
+
+    def report(steps: int) -> None:
+        meter.settled = before + steps
+
+    answer = entrant.runner.run(episodes, entrant.keep, report)
+    report(0)
+    _settle(entrant, episodes, answer, meter)
+
+
+def _settle(entrant: Entrant, episodes: range, answer: Answer, meter: Meter) -> None:
+    over = len(episodes)
+    if isinstance(answer, Fault):
+        over += entrant.owed
+        entrant.fail(str(answer))
+    else:
+        entrant.accept(*answer)
+    meter.settled += over * entrant.experiment.plant.steps
+
+
+def _parcels(entrants: Sequence[Entrant]) -> dict[Entrant, bytes]:
+    parcels = {}
+    for entrant in entrants:
+        try:
+            if entrant.owed:
+                parcels[entrant] = pack(entrant.contender, entrant.experiment)
+        except Exception as error:
+            title = entrant.contender.title
+            why = describe_error(error)
+            warnings.warn(f"{title} runs in this process, as it cannot be sent to workers ({why})", stacklevel=2)
+    return parcels
+
+
+def _run_elsewhere(parcels: dict[Entrant, bytes], pool: Pool, meter: Meter) -> None:
+    under_way: dict[Future[Any], tuple[Entrant, range]] = {}
+    meter.running = pool.running
+    while under_way or any(entrant.owed for entrant in parcels):
+        size = pool.size()
+        # Two chunks a worker, so that none waits for its next.
+        while len(under_way) < 2 * size and (owing := [entrant for entrant in parcels if entrant.owed]):
+            entrant = owing[0]
+            together = {owing[0], *(other for other, _ in under_way.values())}
+            if len(together) > 1 and any(other.crashes for other in together):
+                # One that was there when a worker died runs alone, so that a second death has one cause.
+                break
+            episodes = entrant.take(size if len(owing) == 1 else 1)
+            under_way[pool.submit(parcels[entrant], episodes, entrant.keep)] = entrant, episodes
+            meter.label = entrant.contender.name
+        done = wait(under_way, return_when=FIRST_COMPLETED).done
+        if any(future.cancelled() or future.exception() for future in done):
+            done = wait(under_way).done
+            pool.recover()
+        lost: dict[Entrant, str] = {}
+        for future in done:
+            entrant, episodes = under_way.pop(future)
+            try:
+                answer = future.result()
+            except Exception as error:
+                entrant.give_back(episodes)
+                lost[entrant] = describe_error(error)
+            else:
+                _settle(entrant, episodes, answer, meter)
+        for entrant, why in lost.items():
+            entrant.crashes += 1
+            if entrant.crashes > 1:
+                _settle(entrant, range(0), Fault(f"lost its workers twice ({why})"), meter)
+    meter.running = int

@@ -1,0 +1,1 @@
+"""What is counted of episodes, and the intervals drawn from it."""

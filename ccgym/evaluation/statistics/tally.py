@@ -1,0 +1,127 @@
+"""What is kept of a stretch of episodes, in a form that adds up the same however they were divided."""
+
+import math
+from collections import Counter
+from collections.abc import Sequence
+from functools import cached_property
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from ccgym.model.linalg import Array
+from ccgym.model.scenario import Scenario
+
+
+class Trajectories(NamedTuple):
+    states: Array  # (episodes, steps + 1, n); NaN from divergence on
+    inputs: Array  # (episodes, steps, m), as commanded
+    fell_back: Array  # (episodes, steps)
+
+
+class Tally(NamedTuple):
+    """The first four are joined over chunks, and the rest are summed."""
+
+    costs: Array  # (episodes,); NaN where diverged
+    diverged: Array  # (episodes,)
+    broken_steps: Array  # (episodes,): how many steps broke any row
+    excess_terms: Array  # (terms, steps, rows), whose exact sum is the sum of the excess over episodes
+    # In how many episodes:
+    row_counts: Array  # (steps, rows): the row was broken
+    step_counts: Array  # (steps,): any row was
+    budget_step_counts: Array  # (steps, budgets): any row of the budget was
+    budget_window_counts: Array  # (windows, budgets)
+    fallback_counts: Array  # (steps,)
+    timing: Array  # (2, 2): seconds and steps, of batches without one-off work and of those with it
+
+
+class Chunk(NamedTuple):
+    """Consecutive episodes under one controller."""
+
+    start: int
+    tally: Tally
+    solves: Counter[str]
+    notes: list[str]
+    trajectories: Trajectories | Path | None  # in memory, in a file, or dropped
+
+    @property
+    def episodes(self) -> range:
+        return range(self.start, self.start + len(self.tally.costs))
+
+
+class Episodes:
+    """All the chunks of one controller, in order."""
+
+    def __init__(self, chunks: Sequence[Chunk], measured: Array) -> None:
+        self.chunks = sorted(chunks, key=lambda chunk: chunk.start)
+        self.measured = measured  # (steps, rows): whether the row applies at that step
+
+    @cached_property
+    def tally(self) -> Tally:
+        return merge([chunk.tally for chunk in self.chunks])
+
+
+def count(scenario: Scenario, costs: Array, excess: Array, broken: Array, fell_back: Array, timing: Array) -> Tally:
+    """Tally judged episodes. `excess` and `broken` have the shape (episodes, steps, rows)."""
+    episodes, steps, _ = broken.shape
+    budget_of = np.array([limit.budget for limit in scenario.limits], dtype=int)
+    by_budget = np.zeros((episodes, steps, len(scenario.budgets)), dtype=bool)
+    for budget in range(len(scenario.budgets)):
+        by_budget[..., budget] = broken[..., budget_of == budget].any(axis=2)
+    windows = steps // scenario.horizon
+    shape = (episodes, windows, scenario.horizon, len(scenario.budgets))
+    by_window = by_budget[:, : windows * scenario.horizon].reshape(shape).any(axis=2)
+    by_step = by_budget.any(axis=2)
+    diverged = ~np.isfinite(costs)
+    return Tally(
+        costs=np.where(diverged, np.nan, costs),
+        diverged=diverged,
+        broken_steps=by_step.sum(axis=1),
+        excess_terms=_exact_sums(excess, broken & ~diverged[:, None, None]),
+        row_counts=broken.sum(axis=0),
+        step_counts=by_step.sum(axis=0),
+        budget_step_counts=by_budget.sum(axis=0),
+        budget_window_counts=by_window.sum(axis=0),
+        fallback_counts=fell_back.sum(axis=0),
+        timing=timing,
+    )
+
+
+def merge(tallies: Sequence[Tally]) -> Tally:
+    """The tally of consecutive chunks together."""
+    fields = list(zip(*tallies))
+    return Tally(*map(np.concatenate, fields[:4]), *(sum(field[1:], field[0]) for field in fields[4:]))
+
+
+def mean_excess(tally: Tally) -> Array:
+    """The excess of each row at each step, averaged over episodes; zero counts where the row held."""
+    return _exact_sums(tally.excess_terms, tally.excess_terms != 0)[0] / len(tally.costs)
+
+
+def ms_per_step(timing: Array) -> float:
+    seconds, steps = timing[0] if timing[0, 1] else timing[1]
+    return float(1000 * seconds / steps)
+
+
+def _exact_sums(values: Array, counted: Array) -> Array:
+    """For each position, floats whose exact sum is that of the counted values; the first is it rounded.
+
+    Rounded partial sums would make the total depend on where the chunks end.
+    """
+    expansions: dict[tuple[int, int], list[float]] = {}
+    for step, row in np.argwhere(counted.any(axis=0)).tolist():
+        rest = values[counted[:, step, row], step, row].tolist()
+        terms = []
+        try:
+            while term := math.fsum(rest):
+                terms.append(term)
+                if not math.isfinite(term):
+                    break
+                rest.append(-term)
+        except OverflowError:
+            terms = [math.inf]
+        expansions[step, row] = terms
+    sums = np.zeros((max([1, *map(len, expansions.values())]), *values.shape[1:]))
+    for (step, row), terms in expansions.items():
+        sums[: len(terms), step, row] = terms
+    return sums

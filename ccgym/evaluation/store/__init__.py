@@ -1,0 +1,1 @@
+"""A run on disk: what tells it from others, and its files."""

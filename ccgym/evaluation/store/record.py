@@ -1,0 +1,93 @@
+"""A run described in strict JSON: enough to tell it from any other, and to rebuild its scenarios."""
+
+import json
+import math
+import platform
+from collections.abc import Mapping
+from functools import cache
+from hashlib import sha256
+from importlib.metadata import PackageNotFoundError, entry_points, version
+from typing import Any
+
+import numpy as np
+
+from ccgym.evaluation.experiment import Experiment
+from ccgym.evaluation.store.fingerprint import fingerprint
+from ccgym.model.scenario import Scenario
+
+FORMAT = 1
+
+Record = dict[str, Any]
+
+
+def identity(experiment: Experiment) -> dict[str, Any]:
+    """All that decides the numbers. To be taken before any controller is built, which may fill caches."""
+    separate = experiment.plant is not experiment.scenario
+    return {
+        "scenario": encode(experiment.scenario.to_dict()),
+        "plant": encode(experiment.plant.to_dict()) if separate else None,
+        "episodes": experiment.episodes,
+        "seed": experiment.seed,
+        "controllers": [
+            {"name": c.name, "options": encode(c.options), "fingerprint": fingerprint(c.source)}
+            for c in experiment.contenders
+        ],
+    }
+
+
+def new_record(run: dict[str, Any], command: str | None) -> Record:
+    return {"format": FORMAT, "id": digest(run), "command": command, "versions": versions(), "run": run}
+
+
+def digest(run: Any) -> str:
+    return sha256(json.dumps(run, sort_keys=True).encode()).hexdigest()[:16]
+
+
+@cache
+def versions() -> dict[str, str]:
+    """Of Python, of the packages that compute, and of installed plugins."""
+    plugins = [point.dist.name for point in entry_points(group="ccgym") if point.dist]
+    found = {"python": ".".join(platform.python_version_tuple()[:2])}
+    for package in sorted({"ccgym", "clarabel", "cvxpy", "numba", "numpy", "scipy", *plugins}):
+        try:
+            found[package] = version(package)
+        except PackageNotFoundError:
+            found[package] = "unknown"
+    return found
+
+
+def encode(value: Any) -> Any:
+    """As strict JSON: an infinity becomes {"$float": "inf"}, and a Python object {"$fingerprint": ...}."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {"$float": str(value)}
+    if isinstance(value, Mapping):
+        return {str(key): encode(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [encode(item) for item in value]
+    return value if isinstance(value, str | int | float | None) else {"$fingerprint": fingerprint(value)}
+
+
+def decode(value: Any) -> Any:
+    """Undo `encode`, but for Python objects, whose keys are left out."""
+    if isinstance(value, list):
+        return [decode(item) for item in value]
+    if not isinstance(value, dict):
+        return value
+    if "$float" in value:
+        return float(value["$float"])
+    return {key: decode(item) for key, item in value.items() if not _is_fingerprint(item)}
+
+
+def scenario_from(encoded: dict[str, Any]) -> Scenario:
+    """The stored scenario, less a cost function, which only a fingerprint stands for."""
+    keys = decode(encoded)
+    if _is_fingerprint(encoded["cost"].get("function")):
+        keys["cost"].pop("samples", None)
+        keys["cost"] = {"Q": 0, "R": 0} | keys["cost"]  # optional only beside a function
+    return Scenario(**keys)
+
+
+def _is_fingerprint(value: Any) -> bool:
+    return isinstance(value, dict) and "$fingerprint" in value

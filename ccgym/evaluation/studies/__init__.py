@@ -1,0 +1,1 @@
+"""What users ask for: a comparison, a sweep or a calibration."""

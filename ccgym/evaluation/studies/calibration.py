@@ -1,0 +1,216 @@
+"""The loosest design setting at which a controller's measured risk is still held."""
+
+import math
+from contextlib import ExitStack, closing
+from dataclasses import dataclass, replace
+from numbers import Real
+from pathlib import Path
+from typing import Any
+
+from scipy.special import expit, logit
+
+from ccgym.errors import InputError
+from ccgym.evaluation.experiment import Experiment, ScenarioLike, prepare
+from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.running.entrant import RefusedOptions
+from ccgym.evaluation.running.workers import Workers
+from ccgym.evaluation.statistics.intervals import TAIL, episodes_to_hold, upper_bound
+from ccgym.evaluation.store.folder import claim
+from ccgym.evaluation.store.record import identity, new_record
+from ccgym.evaluation.studies.comparison import Out, Run
+
+_CELLS = 8
+_HALVINGS = 6
+# Each confirmation is this many cells tighter than what the search found.
+_BACK_OFF = (0, 1 / 16, 1 / 2)
+# The search ends on a setting that only just held, so it takes more episodes to confirm it.
+_CONFIRMATION_FACTOR = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """`status` is "confirmed", "unconfirmed", "none", "unsupported" or "error"; `message` explains it."""
+
+    option: str
+    status: str
+    message: str
+    value: float | None  # if confirmed
+    results: Results | None  # of the confirming run
+    trials: list[dict[str, Any]]  # every run, in order: value, stage, episodes, held and the controller's summary
+
+    def summary(self) -> dict[str, Any]:
+        """The dict that `--json` prints."""
+        return vars(self) | {"results": self.results and self.results.summary()}
+
+
+def calibrate(
+    scenario: ScenarioLike,
+    controller: Any,
+    option: str = "risk",
+    between: tuple[float, float] | None = None,
+    episodes: int = 1000,
+    seed: int = 0,
+    *,
+    plant: ScenarioLike | None = None,
+    jobs: int | None = None,
+    cluster: Any = None,
+    out: Out = None,
+) -> Calibration:
+    """Search for the loosest value of a controller's option whose verdicts are all `held`, and confirm it.
+
+    between: the tightest and the loosest value to try, in that order. Only "risk", the design risk, has
+        a default. Two integers mean whole numbers only, unless the option's default is a float.
+    episodes: per trial. A confirmation takes four times as many, with the seed `seed + 1`.
+
+    The other arguments are those of `evaluate`.
+    """
+    base = prepare(scenario, [controller], episodes, seed, plant)
+    return run_calibration(base, option, between, jobs, cluster, out)
+
+
+def run_calibration(
+    base: Experiment, option: str, between: Any, jobs: int | None, cluster: Any, out: Out, keep: bool = True
+) -> Calibration:
+    _check(base)
+    base.with_option(option, 0)  # refuses an option that is unknown or fixed
+    scale = _Scale(base, option, between)
+    with ExitStack() as stack:
+        workers = stack.enter_context(closing(Workers(jobs, cluster)))
+        folder = None
+        if out is not None:
+            described = identity(base) | {"option": option, "between": [scale.tight, scale.loose]}
+            folder = stack.enter_context(claim(out, new_record(described, None), "calibration.json")).path
+        return _Search(base, option, scale, workers, folder, keep).result()
+
+
+def _check(base: Experiment) -> None:
+    plant = base.plant
+    if len(base.contenders) != 1:
+        raise InputError(f"expected one controller to calibrate, but found {len(base.contenders)}")
+    if not plant.budgets:
+        raise InputError(f"{plant.name} has no constraints, so there is no risk to calibrate to")
+    risk = min(budget.risk for budget in plant.budgets)
+    if base.episodes < (needed := episodes_to_hold(risk)):
+        raise InputError(
+            f"{base.episodes:,} episodes cannot show that a risk of {risk:g} is held; that takes at least "
+            f"{needed:,}, and a close result about {math.ceil(100 / risk):,}"
+        )
+
+
+class _Scale:
+    """Values by position, from the tightest at 0 to the loosest at `_CELLS`."""
+
+    def __init__(self, base: Experiment, option: str, between: Any) -> None:
+        if between is None and option != "risk":
+            raise InputError(f"give the tightest and the loosest {option} to try, as `between` or --between")
+        ends = (min(budget.risk for budget in base.plant.budgets) / 1000, 0.999) if between is None else between
+        ends = [getattr(end, "item", lambda e=end: e)() for end in ends] if hasattr(ends, "__len__") else []
+        if len(ends) != 2 or not all(isinstance(e, Real) and math.isfinite(e) for e in ends) or ends[0] == ends[1]:
+            raise InputError(f"between: expected two different numbers, but found {between!r}")
+        self.tight, self.loose = ends
+        if option == "risk" and not 0 < self.tight < self.loose < 1:
+            raise InputError(f"between: expected two risks between 0 and 1, rising, but found {between!r}")
+        default = base.contenders[0].defaults[option]
+        self._whole = all(isinstance(end, int) for end in ends) and not isinstance(default, float)
+        self._warp: tuple[Any, Any] = (
+            (logit, expit) if option == "risk" else (math.log, math.exp) if min(ends) > 0 else (float, float)
+        )
+
+    def at(self, position: float) -> float:
+        if position in (0, _CELLS):
+            return self.loose if position else self.tight
+        there, back = self._warp
+        value = float(back(there(self.tight) + position / _CELLS * (there(self.loose) - there(self.tight))))
+        # Rounded before it is tried, so that the value shown is the very one confirmed.
+        digits = 4 + max(0, math.ceil(math.log10(abs(value) / abs(self.loose - self.tight)))) if value else 1
+        return round(value) if self._whole else float(f"{value:.{digits}g}")
+
+
+class _Stopped(Exception):
+    """The controller failed, so that nothing can be concluded."""
+
+
+class _Search:
+    def __init__(
+        self, base: Experiment, option: str, scale: _Scale, workers: Workers, folder: Path | None, keep: bool
+    ) -> None:
+        self._base = base
+        self._option = option
+        self._scale = scale
+        self._workers = workers
+        self._folder = folder
+        self._keep = keep
+        self._trials: list[dict[str, Any]] = []
+        self._refusals: list[RefusedOptions] = []
+        self._confirming: Results | None = None
+
+    def result(self) -> Calibration:
+        try:
+            status, message, value = self._conclude()
+        except _Stopped as stopped:
+            status = "error"
+            message = str(stopped)
+            value = None
+        return Calibration(self._option, status, message, value, self._confirming, self._trials)
+
+    def _conclude(self) -> tuple[str, str, float | None]:
+        option = self._option
+        scale = self._scale
+        name = self._base.contenders[0].name
+        # From the loose end, and not by bisection: too tight a setting is infeasible, and may break rows too.
+        found: float | None = next((p for p in range(_CELLS, -1, -1) if self._holds(p, "search")), None)
+        if found is None:
+            ran = [trial["controller"] for trial in self._trials if trial["controller"]]
+            if not ran:
+                raise self._refusals[-1]
+            if all(entry["status"] == "unsupported" for entry in ran):
+                return "unsupported", f"{name} is unsupported here: {ran[-1]['reason']}", None
+            span = f"from {scale.tight:g} to {scale.loose:g}"
+            return "none", f"No {option} tried, {span}, gave {name} the verdict held.", None
+        for halving in range(1, 1 + (_HALVINGS if found < _CELLS else 0)):
+            if self._holds(found + 0.5**halving, "search"):
+                found += 0.5**halving
+        for back in _BACK_OFF:
+            if self._holds(position := max(found - back, 0), "confirmation"):
+                value = scale.at(position)
+                episodes = _CONFIRMATION_FACTOR * self._base.episodes
+                message = f"{name} holds the risk with {option}={value}, confirmed on {episodes:,} fresh episodes."
+                if position == _CELLS:
+                    message += " That is the loosest value allowed; a looser one may hold too."
+                return "confirmed", message, value
+        message = f"{option}={scale.at(found)} held in the search, but neither it nor tighter values did on fresh"
+        return "unconfirmed", f"{message} episodes; try more episodes.", None
+
+    def _holds(self, position: float, stage: str) -> bool:
+        value = self._scale.at(position)
+        confirming = stage == "confirmation"
+        for trial in self._trials:
+            if (trial["value"], trial["stage"]) == (value, stage):
+                return trial["held"]
+        experiment = self._base.with_option(self._option, value)
+        if confirming:
+            episodes = _CONFIRMATION_FACTOR * experiment.episodes
+            experiment = replace(experiment, episodes=episodes, seed=experiment.seed + 1)
+        out = self._folder and self._folder / f"trial-{len(self._trials):03d}"
+        trial = {"value": value, "stage": stage, "episodes": experiment.episodes, "held": False, "controller": None}
+        self._trials.append(trial)
+        try:
+            run = Run([experiment], keep=out is not None or (confirming and self._keep))
+        except RefusedOptions as refusal:  # beyond what the method allows
+            self._refusals.append(refusal)
+            return False
+        (results,) = run.finish(self._workers, [out])
+        (entry,) = results.summary()["controllers"]
+        trial["controller"] = entry
+        if entry["status"] == "error":
+            raise _Stopped(f"At {self._option}={value}, {entry['reason']}")
+        # The confirmations share the chance of a false `held` that a single verdict has.
+        tail = TAIL / len(_BACK_OFF) if confirming else TAIL
+        trial["held"] = entry["status"] == "ok" and all(
+            budget["rate"] is not None
+            and upper_bound(round(budget["rate"] * results.episodes), results.episodes, tail) <= budget["risk"]
+            for budget in entry["constraints"]
+        )
+        if confirming and trial["held"]:
+            self._confirming = results
+        return trial["held"]

@@ -1,0 +1,90 @@
+"""Controllers in closed loop on the same noise."""
+
+import os
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack, closing
+from typing import Any
+
+from ccgym.evaluation.experiment import Experiment, ScenarioLike, prepare
+from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.running.entrant import Entrant
+from ccgym.evaluation.running.rollout import one_thread
+from ccgym.evaluation.running.scheduling import complete
+from ccgym.evaluation.running.workers import Workers
+from ccgym.evaluation.store.folder import claim
+from ccgym.evaluation.store.record import Record, identity, new_record
+
+Out = str | os.PathLike[str] | None
+
+
+def evaluate(
+    scenario: ScenarioLike,
+    controllers: Any = None,
+    episodes: int = 200,
+    seed: int = 0,
+    *,
+    plant: ScenarioLike | None = None,
+    jobs: int | None = None,
+    cluster: Any = None,
+    out: Out = None,
+) -> Results:
+    """Run each controller on the same episodes, and measure its cost and its risk.
+
+    controllers: a list, or a dict by name, of specs such as "icc:beta=0.001", Controller classes or
+        instances, functions from observation to action, or objects with `predict`. A list may hold
+        (name, controller) pairs. The default is the paper's six methods.
+    plant: the scenario to simulate and judge, if not the one that the controllers are designed on.
+    jobs: the number of processes, or -1 for all cores. By default, as many as the run is long enough for.
+    cluster: a Dask scheduler's address, or a `distributed.Client`.
+    out: a folder that keeps finished episodes, so that the same call resumes after an interruption.
+
+    A controller that fails gets the status "error" and a warning; the others still run.
+    """
+    return run_one(prepare(scenario, controllers, episodes, seed, plant), jobs, cluster, out)
+
+
+def run_one(experiment: Experiment, jobs: int | None, cluster: Any, out: Out, keep: bool = True) -> Results:
+    with closing(Workers(jobs, cluster)) as workers:
+        return Run([experiment], keep or out is not None).finish(workers, [out])[0]
+
+
+class Run:
+    """Experiments with their controllers built, so that bad options show before any time is spent."""
+
+    def __init__(self, experiments: Sequence[Experiment], keep: bool) -> None:
+        """Without `keep`, trajectories are dropped once they are judged."""
+        self._experiments = experiments
+        self.records: list[Record] = [new_record(identity(e), e.command()) | {"notes": e.notes()} for e in experiments]
+        with one_thread():
+            self._entrants = [[Entrant(e, i, keep) for i in range(len(e.contenders))] for e in experiments]
+
+    def finish(self, workers: Workers, outs: Sequence[Out]) -> list[Results]:
+        """Run what the folders, one or None for each experiment, do not have yet."""
+        for note in dict.fromkeys(note for record in self.records for note in record["notes"]):
+            warnings.warn(note, stacklevel=2)
+        with ExitStack() as stack:
+            folders = [
+                None if out is None else stack.enter_context(claim(out, record))
+                for out, record in zip(outs, self.records)
+            ]
+            for folder, record, entrants in zip(folders, self.records, self._entrants):
+                if folder is not None:
+                    for entrant in entrants:
+                        entrant.resume(folder)
+                    if any(entrant.owed for entrant in entrants):
+                        folder.check_versions(record["versions"])
+                    record["versions"] = folder.record["versions"]
+            with one_thread():
+                complete([entrant for entrants in self._entrants for entrant in entrants], workers)
+            for folder, record, entrants in zip(folders, self.records, self._entrants):
+                record["outcomes"] = [entrant.about for entrant in entrants]
+                if folder is not None:
+                    folder.update(**record)
+        failures = [about for record in self.records for about in record["outcomes"] if about["status"] == "error"]
+        for reason in dict.fromkeys(about["reason"] for about in failures):
+            warnings.warn(reason, stacklevel=2)
+        return [
+            Results(record, experiment.scenario, experiment.plant, [entrant.chunks for entrant in entrants])
+            for record, experiment, entrants in zip(self.records, self._experiments, self._entrants)
+        ]

@@ -1,0 +1,122 @@
+"""Figures of when, and in which rows, a risk budget is used."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.colors import LogNorm
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from ccgym.evaluation.results.results import Results
+from ccgym.model.linalg import Array
+from ccgym.report.figures import style
+from ccgym.report.figures.style import BOUND, LITERAL, short
+from ccgym.report.numbers import allowance, percent
+from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, finished, one_run
+
+_LISTED_ROWS = 10
+_POINTS = 60  # more make a thicket of the lines
+_EVENTS = {
+    "row": "episodes that break the worst row",
+    "step": "episodes that break any row",
+    "horizon": "episodes that break any row\nin each {horizon}-step window",
+}
+
+
+def violations(results: Source, budget: str | int = 0, *, controllers: Names = None, ax: Axes | None = None) -> Figure:
+    """The violation rate over time against the allowance, in the budget's own scope: row, step or window."""
+    run = one_run(results)
+    plant = run.plant
+    place = budget_place(run, budget)
+    names = finished(run, controllers)
+    allowed = plant.budgets[place]
+    looks = style.looks(run)
+    rates = {name: _over_time(run, name, place, allowed.per) for name in names}
+    known = np.flatnonzero(np.isfinite(rates[names[0]]))
+    if not known.size:
+        raise NothingToDraw(f"{allowed.name} is measured on whole windows, and an episode has none")
+    ax = style.axes_for(ax, len(names) + 1)
+    ends = []
+    ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    # The steps that each rate covers lie between these.
+    edges = np.arange(len(rates[names[0]]) + 1) * (plant.horizon if allowed.per == "horizon" else 1) - 0.5
+    event = _EVENTS[allowed.per].format(horizon=plant.horizon)
+    if allowed.per == "horizon" and len(known) == 1:
+        # A lone window shows nothing of time. So its steps are drawn, and it stands beside them.
+        for name in names:
+            _trace(ax, np.arange(plant.horizon), _over_time(run, name, place, "step")[: plant.horizon], looks[name])
+        edges = edges[-1] + plant.horizon * np.array([0.05, 0.35])
+        event = _EVENTS["step"]
+        steps = range(0, plant.horizon, 1 + plant.horizon // 9)
+        ax.set_xticks([*steps, edges.mean()], [*map(str, steps), "at any step"])
+    # A mean over neighbours would hide the spike that decides a verdict.
+    merged = -(-(len(edges) - 1) // _POINTS)
+    starts = np.arange(0, len(edges) - merged, merged)  # the last point takes the remainder too
+    times = (edges[starts] + np.append(edges[starts[1:]], edges[-1])) / 2
+    last = min(known[-1] // merged, len(starts) - 1)
+    for name in names:
+        rate = np.fmax.reduceat(rates[name], starts)
+        _trace(ax, times, rate, looks[name])
+        ends.append(style.End(times[last], rate[last], short(name), looks[name].colour))
+    ax.plot(edges[[0, -1]], [allowed.risk] * 2, **BOUND)
+    ends.append(style.End(edges[-1], allowed.risk, f"allowed: {allowance(allowed.risk)}", BOUND["color"]))
+    style.rate_axis(ax, "y", run.episodes, [allowed.risk], np.nanmax(list(rates.values())))
+    unit = "windows" if allowed.per == "horizon" else "steps"
+    across = "step" if merged == 1 else f"step (a point is the worst of {merged} {unit})"
+    ax.set(xlabel=across, ylabel=event, xlim=(-0.5, edges[-1]))
+    style.title(ax, f"{style.subject(plant.name, plant.budgets, place)}: violations in {run.episodes:,} episodes")
+    style.name_at_side(ax, ends)
+    return style.figure_of(ax)
+
+
+def _trace(ax: Axes, times: Array, rates: Array, look: style.Look) -> None:
+    # A step that is measured between two that are not has no line, so it needs its mark.
+    every = 1 + len(rates) // 25 if np.isfinite(rates).all() else 1
+    ax.plot(times, rates, color=look.colour, marker=look.marker, markersize=5, markevery=every, linewidth=1.3)
+
+
+def _over_time(run: Results, name: str, place: int, per: str) -> Array:
+    """By step or window; NaN where not measured. In the budget's scope, it peaks at the table's rate."""
+    outcome = run[name]
+    if per == "horizon":
+        return outcome._tally.budget_window_counts[:, place] / run.episodes
+    rows = outcome.row_rates[:, [limit.budget == place for limit in run.plant.limits]]
+    worst_row = np.fmax.reduce(rows, axis=1, initial=np.nan)
+    if per == "row":
+        return worst_row
+    return np.where(np.isnan(worst_row), np.nan, outcome._tally.budget_step_counts[:, place] / run.episodes)
+
+
+def risk_by_row(results: Source, budget: str | int = 0, *, controllers: Names = None, ax: Axes | None = None) -> Figure:
+    """How often each controller breaks each row, averaged over time, for the ten most broken rows."""
+    run = one_run(results)
+    place = budget_place(run, budget)
+    names = finished(run, controllers)
+    entries = {entry["name"]: entry for entry in run.summary()["controllers"]}
+    rows = [entries[name]["constraints"][place]["rows"] for name in names]
+    rates = np.array([[row["rate"] or 0.0 for row in own] for own in rows])
+    worst = rates.max(axis=0)
+    if not worst.any():
+        raise NothingToDraw(f"no row of {run.plant.budgets[place].name} was found broken")
+    shown = np.argsort(-worst, kind="stable")[: min(_LISTED_ROWS, np.count_nonzero(worst))]
+    rates = rates[:, shown]
+    ax = ax or style.new_figure(8, 2 + 0.27 * len(names)).subplots()
+    shade = LogNorm(min(rates[rates > 0].min(), 0.01) / 3, 1)
+    ax.pcolormesh(np.ma.masked_equal(rates, 0), norm=shade, cmap="Blues", edgecolors="white", linewidth=1)
+    for (line, column), rate in np.ndenumerate(rates):
+        ink = "#777777" if not rate else "white" if shade(rate) > 0.62 else "black"
+        text = percent(float(rate)) if rate else "0"
+        ax.text(column + 0.5, line + 0.5, text, ha="center", va="center", fontsize=8, color=ink, **LITERAL)
+    labels = [short(rows[0][row]["name"], 28) for row in shown]
+    slant: dict[str, Any] = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if len(shown) > 2 else {}
+    ax.set_xticks(np.arange(len(shown)) + 0.5, labels, fontsize=9, **slant, **LITERAL)
+    ax.set_yticks(np.arange(len(names)) + 0.5, [short(name) for name in names], fontsize=9, **LITERAL)
+    ax.set_ylim(len(names), 0)
+    ax.tick_params(length=0)
+    ax.spines[:].set_visible(False)
+    rest = f"; these are the {len(shown)} most broken" if len(shown) < np.count_nonzero(worst) else ""
+    ax.set_xlabel(f"{np.count_nonzero(worst)} of {len(worst)} rows broke at all{rest}", fontsize=9)
+    subject = style.subject(run.plant.name, run.plant.budgets, place)
+    style.title(ax, f"{subject}: share of steps that break each row")
+    return style.figure_of(ax)

@@ -1,0 +1,94 @@
+"""The finding of a run in a sentence, which claims only what verdicts and paired intervals support."""
+
+from collections.abc import Sequence
+
+from scipy.special import stdtrit
+
+from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.statistics.intervals import TAIL, mean_interval
+from ccgym.evaluation.studies.sweeps import Sweep
+from ccgym.report.numbers import SOLVER_TOLERANCE, with_margin
+from ccgym.report.table import Summary
+
+_LISTED_NAMES = 4
+_OTHERS = {
+    "broken": "{names} broke it",
+    "undecided": "{names} {are} undecided",
+    "diverged": "{names} diverged",
+    "unsupported": "{names} {are} unsupported",
+    "error": "{names} failed",
+}
+
+
+def _standing(entry: Summary) -> str:
+    """One word for a controller over all budgets. Without constraints, one that ran has "held"."""
+    if entry["status"] != "ok":
+        return entry["status"]
+    if entry["diverged"]:
+        return "diverged"
+    verdicts = {budget["verdict"] for budget in entry["constraints"]}
+    return next((verdict for verdict in ("broken", "undecided") if verdict in verdicts), "held")
+
+
+def finding(run: Results) -> str:
+    summary = run.summary()
+    entries = {entry["name"]: entry for entry in summary["controllers"]}
+    standings = {name: _standing(entry) for name, entry in entries.items()}
+    held = [name for name in entries if standings[name] == "held"]
+    risk = "every allowed risk" if len(run.plant.budgets) > 1 else "the allowed risk"
+    if held:
+        clauses = [_best(run, entries, held, risk, summary["baseline"])]
+    else:
+        clauses = [f"no controller was shown to hold {risk}" if run.plant.budgets else "no controller has a cost"]
+    for word, clause in _OTHERS.items():
+        if names := [name for name in entries if standings[name] == word]:
+            clause = clause.replace(" it", " at least one") if len(run.plant.budgets) > 1 else clause
+            clauses.append(clause.format(names=_listed(names), are="is" if len(names) == 1 else "are"))
+    episodes = f"{run.episodes:,} episode{'s' * (run.episodes != 1)}"
+    return f"In {episodes}{'' if run.plant.budgets else ' with no constraints'}, {'; '.join(clauses)}."
+
+
+def _best(run: Results, entries: dict[str, Summary], held: list[str], risk: str, baseline: str) -> str:
+    best = min(held, key=lambda name: entries[name]["cost"]["mean"])
+    rivals = [name for name in held if name != best]
+    price = with_margin(entries[best]["cost"])
+    if best != baseline and entries[best]["cost_difference"]["high"] is not None:
+        price += f", {with_margin(entries[best]['cost_difference'], signed=True)} against {baseline}"
+    if fallbacks := entries[best]["fallback_steps"]:
+        price += f", with {fallbacks:,} fallback step{'s' * (fallbacks != 1)}"
+    named = f"{best} (cost {price})"
+    if not rivals:
+        return f"{named} {f'was shown to hold {risk}' if run.plant.budgets else 'ran to the end'}"
+    group = f"the {len(held)} controllers {f'shown to hold {risk}' if run.plant.budgets else 'with a cost'}"
+    if close := [name for name in rivals if not _is_dearer(run, name, best, len(rivals))]:
+        return f"{named} had the lowest mean cost of {group}, but cannot be told from {_listed(close)}"
+    return f"{named} was the {'cheaper' if len(held) == 2 else 'cheapest'} of {group}"
+
+
+def _is_dearer(run: Results, name: str, best: str, comparisons: int) -> bool:
+    """The best was picked on these same episodes, so the chance of error is shared among its comparisons."""
+    difference = mean_interval(run[name].costs - run[best].costs)
+    if difference["low"] is None:
+        return False
+    widening = stdtrit(run.episodes - 1, TAIL / comparisons) / stdtrit(run.episodes - 1, TAIL)
+    low = difference["mean"] - widening * (difference["mean"] - difference["low"])
+    return bool(low > SOLVER_TOLERANCE * abs(run[best].costs.mean()))
+
+
+def sweep_finding(sweep: Sweep) -> str:
+    """Points differ in their problem, so their costs are not ranked."""
+    points = [run.summary()["controllers"] for run in sweep.results]
+    groups: dict[int, list[str]] = {}
+    for entries in zip(*points):
+        groups.setdefault(sum(_standing(entry) == "held" for entry in entries), []).append(entries[0]["name"])
+    shares = {0: "none", len(points): "all"}
+    parts = [f"at {shares.get(k, k)} of them for {_listed(groups[k])}" for k in sorted(groups, reverse=True)]
+    constrained = any(run.plant.budgets for run in sweep.results)
+    what = "the allowed risk was shown to hold" if constrained else "with no constraints, there is a mean cost"
+    return f"Over {len(points)} value{'s' * (len(points) != 1)} of {sweep.key}, {what} {'; '.join(parts)}."
+
+
+def _listed(names: Sequence[str]) -> str:
+    if len(names) > _LISTED_NAMES:
+        names = [*names[: _LISTED_NAMES - 1], f"{len(names) - _LISTED_NAMES + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))

@@ -1,0 +1,76 @@
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import ccgym
+from ccgym.evaluation.running.seeding import controller_seeds
+from harness_kit import Backoff, own_registry, scalar  # noqa: F401
+
+ONE_STEP = scalar(horizon=1, steps=1)
+
+
+def test_a_cautious_method_is_loosened_to_just_within_its_risk():
+    found = ccgym.calibrate(ONE_STEP, "backoff:extra=1", episodes=4000)
+    true_rate = norm.cdf(norm.ppf(found.value) - 1)
+    assert found.status == "confirmed" and 0.08 < true_rate < 0.1 < found.value
+    assert (found.results.seed, found.results.episodes) == (1, 16_000)
+    assert found.summary()["results"]["controllers"][0]["constraints"][0]["verdict"] == "held"
+    assert found.trials[0]["controller"] is None  # the loosest was refused
+
+
+def test_an_option_may_loosen_downwards():
+    found = ccgym.calibrate(ONE_STEP, "backoff", "sigmas", (4.0, 0.0), episodes=2000)
+    assert 0.07 < norm.sf(found.value) < 0.1
+    assert ccgym.calibrate(ONE_STEP, "backoff", "sigmas", (8, 0), episodes=500).value == 2
+
+
+def test_the_end_of_the_range_and_no_setting_at_all_are_said():
+    loosest = ccgym.calibrate(ONE_STEP, "backoff", "sigmas", (5, 3), episodes=100)
+    assert loosest.value == 3 and "a looser one may hold too" in loosest.message
+    none = ccgym.calibrate(ONE_STEP, "backoff:extra=-5", episodes=100)
+    assert (none.status, none.value, none.results) == ("none", None, None)
+
+
+def test_a_setting_that_held_by_luck_is_not_confirmed():
+    search = set(controller_seeds(0, range(40)))
+
+    class Overfitted(Backoff):
+        def reset_batch(self, seeds):
+            self.input = np.where([[seed in search] for seed in seeds], -9.0, 0.0)
+
+    found = ccgym.calibrate(ONE_STEP, Overfitted, "sigmas", (1, 0), episodes=40)
+    assert (found.status, found.value) == ("unconfirmed", None)
+
+
+@pytest.mark.filterwarnings("ignore:.*raised")
+@pytest.mark.parametrize(("error", "status"), [(ccgym.Unsupported, "unsupported"), (KeyError, "error")])
+def test_a_controller_that_cannot_run_is_said(error, status):
+    class Refusing(ccgym.Controller):
+        def __init__(self, scenario, risk=None):
+            raise error("no boxes")
+
+    found = ccgym.calibrate(ONE_STEP, Refusing)
+    assert found.status == status and "no boxes" in found.message
+
+
+def test_a_stored_calibration_resumes(tmp_path):
+    first = ccgym.calibrate(ONE_STEP, "backoff", episodes=200, out=tmp_path)
+    # Timings too, so nothing ran again.
+    assert ccgym.calibrate(ONE_STEP, "backoff", episodes=200, out=tmp_path).summary() == first.summary()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"episodes": 20}, "at least 36"),
+        ({"option": "sigmas"}, "between"),
+        ({"option": "sigma"}, "did you mean 'sigmas'"),
+        ({"between": (0.5, 0.1)}, "rising"),
+        ({"between": (0.995, 0.999)}, "at most 0.99"),
+        ({"option": "sigmas", "between": (1, "a")}, "two different numbers"),
+        ({"scenario": scalar(constraints=[])}, "no constraints"),
+    ],
+)
+def test_bad_calibrations_are_refused(arguments, message):
+    with pytest.raises(ccgym.InputError, match=message):
+        ccgym.calibrate(**{"scenario": ONE_STEP, "controller": "backoff"} | arguments)
