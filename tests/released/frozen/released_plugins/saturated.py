@@ -1,0 +1,44 @@
+"""Feedback on saturated noise, which makes input bounds hard."""
+
+import math
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+import ccgym
+
+
+class Saturated(ccgym.ChanceController):
+    """Feed back each white component of the noise only up to `level` stds, so that inputs are bounded.
+
+    Promise: a plan never breaks a row that reads inputs alone. It breaks a group's other rows with at most
+    its risk, by Cantelli's inequality, since clipping leaves them non-Gaussian. Assumes white noise with
+    independent symmetric components, and a controller that sees the state. G multiplies the clipped noise.
+    Source: Chatterjee, Hokayem and Lygeros, Stochastic model predictive control with bounded control
+    inputs: a vector space approach, arXiv:0903.5444.
+    """
+
+    assumes_gaussian = False
+
+    def __init__(self, scenario: ccgym.Scenario, *, level: float = 1.0, **options: Any) -> None:
+        if not (isinstance(level, Real) and 0 < level < math.inf):
+            raise ccgym.InputError(f"level: expected a number of stds above 0 but found {level!r}")
+        if scenario.measurement or scenario.noise.memory_size or scenario.noise.distribution == "recorded":
+            raise ccgym.Unsupported("it needs the state in view, and white noise of a known symmetric distribution")
+        self.saturation = float(level)
+        super().__init__(scenario, **options)
+
+    def constrain(self, rows: ccgym.Rows) -> list[Any]:
+        import cvxpy as cp
+
+        inputs, others = np.flatnonzero(rows.on_input), np.flatnonzero(~rows.on_input)
+        conditions, scale = [], rows.scale[inputs]
+        if len(inputs):
+            swing = 0.0
+            if rows.noise_dimension:  # inputs see the first half of z, which is the clipped noise
+                swing = cp.norm1(rows.noise[inputs, : rows.noise_dimension // 2] / scale[:, None], axis=1)
+            conditions.append(rows.mean[inputs] / scale + rows.largest_noise * swing <= 0)
+        if len(others):
+            conditions.append(rows.mean[others] + math.sqrt(len(others) / rows.risk - 1) * rows.std[others] <= 0)
+        return conditions

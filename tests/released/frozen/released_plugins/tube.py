@@ -1,0 +1,105 @@
+"""Stochastic tube MPC with indirect feedback."""
+
+from typing import Any
+
+import numpy as np
+from scipy.linalg import solve_discrete_lyapunov
+from scipy.special import ndtri
+
+import ccgym
+from released_plugins.terminal_set import terminal_rows
+
+DETUNING = 4.0 ** np.arange(8)  # multiples of R to try, until the error's feedback leaves room in the bounds
+
+
+class Tube(ccgym.ChanceController):
+    """Constrain a nominal trajectory that never restarts from the measured state; only the cost sees that.
+
+    Promise: after a feasible start every plan is feasible, and the risk holds at every step of the closed
+    loop, not only within one plan. The error about the nominal state runs under the fixed gain, the rows are
+    tightened by its std at that time, and the nominal state must end in an invariant set.
+    Assumes white Gaussian noise, the state in view, and an actuator that does not clip.
+    The gain is the LQR's, with R raised until the tightened bounds leave room, or what `feedback` says.
+    Source: Hewing, Wabersich and Zeilinger, Automatica 119 (2020).
+    """
+
+    def __init__(self, scenario: ccgym.Scenario, *, feedback: Any = None, **options: Any) -> None:
+        _check_support(scenario, feedback)
+        self.carried_size = scenario.system.n
+        probe = ccgym.ChanceController(scenario, feedback="none", **options)
+        self._factors = np.zeros(scenario.horizon * len(scenario.limits))
+        for rows in probe.groups:
+            self._factors[rows.index] = -ndtri(min(rows.risk / len(rows), 0.5))
+        for multiple in DETUNING if feedback is None else [1.0]:
+            detuned = scenario.replace(cost={"R": multiple * scenario.cost.R[0]})
+            gain = ccgym.ChanceController(detuned, feedback="lqr" if feedback is None else feedback).gain
+            if self._design(scenario, gain, options) and (
+                feedback is not None or self.plan(scenario.x0).status == "optimal"
+            ):
+                return
+        raise ccgym.Unsupported(
+            "no gain that was tried stabilises the error, leaves a steady state inside the tightened bounds "
+            "and reaches it from x0 within the horizon"
+        )
+
+    def _design(self, scenario: ccgym.Scenario, gain: Any, options: dict[str, Any]) -> bool:
+        """Set up the tube for this gain, if it has a terminal set."""
+        m, n = gain.shape
+        A, B, limits = scenario.system.A, scenario.system.B, scenario.limits
+        self._closed_loop = A + B @ gain
+        if np.abs(np.linalg.eigvals(self._closed_loop)).max() >= 1 - 1e-9:
+            return False
+        H = np.array([limit.H for limit in limits]).reshape(len(limits), 2 * n + 2 * m)
+        on_x, on_u, on_next = H[:, :n], H[:, n : n + m], H[:, n + m : 2 * n + m]
+        self._on_error = on_x + on_u @ gain + on_next @ self._closed_loop
+        self._fresh = np.sum(on_next @ scenario.noise.covariance * on_next, axis=1)
+        self._covariances = [np.zeros((n, n))]
+        steady = self._std(solve_discrete_lyapunov(self._closed_loop, scenario.noise.covariance, method="bilinear"))
+        bounds = np.array([limit.bound for limit in limits]) - self._factors[: len(limits)] * steady
+        terminal = terminal_rows(scenario, self._closed_loop, self._on_error, H, bounds)
+        if terminal is None:
+            return False
+        powers = [np.linalg.matrix_power(self._closed_loop, k) for k in range(scenario.horizon + 1)]
+        self._effect = np.vstack([self._on_error @ power for power in powers[:-1]] + [terminal[0] @ powers[-1]])
+        if len(terminal[1]):
+            last = {"type": "polytope", "Hx": terminal[0], "b": terminal[1], "stages": [-1], "risk": 0.5}
+            scenario = scenario.replace(constraints=[*scenario.to_dict()["constraints"], last | {"name": "terminal"}])
+        super().__init__(scenario, feedback=gain, **options)
+        return True
+
+    def solve(self, problem: ccgym.Problem) -> ccgym.Solution:
+        while len(self._covariances) < problem.t + self.scenario.horizon:
+            spread = self._closed_loop @ self._covariances[-1] @ self._closed_loop.T
+            self._covariances.append(spread + self.scenario.noise.covariance)
+        now, planned = (
+            np.concatenate([self._std(covariance) for covariance in self._covariances[t : t + self.scenario.horizon]])
+            for t in (problem.t, 0)
+        )
+        terminal = (0, len(self._effect) - len(self._factors))
+        factors, earlier = np.pad(self._factors, terminal), np.pad(self._factors * (now - planned), terminal)
+        # `earlier` is the margin for the noise before this plan.
+        # The rows' means follow the measured state. Taking the error's part out leaves the nominal ones.
+        return problem.tighten(factors, earlier - (self._effect @ problem.carried[..., None])[..., 0])
+
+    def carry(self, carried: np.ndarray, disturbances: np.ndarray) -> np.ndarray:
+        return (self._closed_loop @ carried[..., None])[..., 0] + disturbances
+
+    def _std(self, covariance: np.ndarray) -> np.ndarray:
+        return np.sqrt(np.maximum(np.sum(self._on_error @ covariance * self._on_error, axis=1), 0) + self._fresh)
+
+
+def _check_support(scenario: ccgym.Scenario, feedback: Any) -> None:
+    m, cost = scenario.system.m, scenario.cost
+    obstacles = {
+        "feedback=optimal: a tube has a fixed gain": isinstance(feedback, str) and feedback == "optimal",
+        "ellipsoids": any(limit.center is not None for limit in scenario.limits),
+        "constraints tied to the horizon": any(limit.tied for limit in scenario.limits),
+        "rate limits": any(limit.H[..., -m:].any() for limit in scenario.limits),
+        "output feedback": scenario.measurement is not None,
+        "noise that is correlated over time": scenario.noise.memory_size > 0,
+        "an offset that varies over time": np.ptp(scenario.system.offset, axis=0).any(),
+        "a cost that is not one Q and one R": np.ptp(cost.R, axis=0).any() or np.ptp(cost.Q, axis=0).any(),
+    }
+    for name, present in obstacles.items():
+        if present:
+            raise ccgym.Unsupported(f"it cannot handle {name}")
