@@ -45,6 +45,7 @@ class ScenarioEnv(gym.Env[Array, Array]):
         self._film = Film(self.scenario) if render_mode else None
         self._action_shape = (self.scenario.system.m,)
         self._state: PlantState | None = None
+        self._commanded: Array | None = None
 
     @property
     def state(self) -> Array:
@@ -52,6 +53,18 @@ class ScenarioEnv(gym.Env[Array, Array]):
         if self._state is None:
             raise gym.error.ResetNeeded("call reset() before reading the state")
         return self._state.x.copy()
+
+    @property
+    def exchange(self) -> tuple[int, Array | None, Array]:
+        """The time, the last action (None after a reset) and the last observation, whatever wrappers made of them."""
+        if self._state is None:
+            raise gym.error.ResetNeeded("call reset() before reading the exchange")
+        t = self._state.t
+        if t == 0 or self._commanded is None:
+            return t, None, self._plant.observe(self._state, self._draws.sensor[0])
+        # Observed again, so that a step pays for no copy and a wrapper that writes in place changes nothing.
+        sensor = self._draws.sensor[(t - 1) % self.scenario.steps + 1]
+        return t, self._commanded.copy(), self._plant.observe(self._state, sensor)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start an episode; `options={"x0": x}` starts it exactly at x."""
@@ -86,6 +99,7 @@ class ScenarioEnv(gym.Env[Array, Array]):
         if diverged is not False:  # only then can the action be at fault
             refuse_lost_action(commanded, before.x)
         self._state = after
+        self._commanded = commanded
         if self._film:
             self._film.add(commanded, after.x, broken)
         info = {
