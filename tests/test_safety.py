@@ -77,3 +77,39 @@ def test_a_function_cost_does_not_pull_the_action():
         env.reset(seed=0)
         sent.append(env.step(np.array([-1.0, 2.0]))[4]["filtered_action"])
     assert sent[1] == pytest.approx(sent[0], abs=1e-6)
+
+
+def halved_in_place(values):
+    values *= 0.5
+    return values
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda env: gym.wrappers.TransformAction(env, lambda action: -action, None),
+        lambda env: gym.wrappers.TransformAction(env, halved_in_place, None),
+        lambda env: gym.wrappers.TransformObservation(env, lambda x: x + 1, None),
+        lambda env: gym.wrappers.TransformObservation(env, halved_in_place, None),
+        lambda env: gym.wrappers.DelayObservation(env, 1),
+        gym.wrappers.Autoreset,
+    ],
+)
+def test_it_notices_wrappers_that_leave_the_spaces_alone(wrap):
+    def drive(env):
+        env.reset(seed=0)
+        return [env.step(np.ones(2)) for _ in range(5)]
+
+    with pytest.raises(ccgym.InputError, match="inside the wrappers"):
+        drive(ccgym.SafetyFilter(wrap(gym.make("ccgym/Corner-v0", steps=3))))
+    assert "filtered" in drive(wrap(ccgym.SafetyFilter(gym.make("ccgym/Corner-v0", steps=3))))[0][4]
+
+
+def test_it_lets_harmless_wrappers_be_also_with_a_sensor_and_past_the_end():
+    env = gym.make("ccgym/LinearGaussian-v0", scenario="spring-mass-output", steps=5)
+    env = ccgym.SafetyFilter(gym.wrappers.TransformReward(env, lambda reward: 2 * reward))
+    for seed in (0, 1):
+        env.reset(seed=seed)
+        observation, *_, info = [env.step(np.zeros(3)) for _ in range(11)][-1]
+        time, received, shown = env.unwrapped.exchange
+        assert time == 11 and np.array_equal(received, info["filtered_action"]) and np.array_equal(shown, observation)
