@@ -1,7 +1,6 @@
 """The commands to begin with: what is installed, and a file to start from."""
 
 import inspect
-import shlex
 import warnings
 from importlib.resources import files
 from pathlib import Path
@@ -12,6 +11,7 @@ import typer
 from ccgym.cli import options as given
 from ccgym.cli.output import command, print_json
 from ccgym.errors import InputError
+from ccgym.evaluation.commands import shell_line
 from ccgym.specs import options_of
 from ccgym.text import printable
 
@@ -31,7 +31,7 @@ def new(file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("plant.to
             raise InputError(f"{file} already exists; choose another name") from None
         except OSError as error:
             raise InputError(f"cannot write {file}: {error.strerror}") from None
-        print(printable(f"Wrote {file}. Edit it, then run: ccgym check {shlex.quote(str(file))}"), file=stdout)
+        print(printable(f"Wrote {file}. Edit it, then run: ccgym check {shell_line([str(file)])}"), file=stdout)
 
 
 def list_all(plugins: given.Plugins = None, as_json: given.Json = False) -> None:

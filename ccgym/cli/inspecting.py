@@ -50,7 +50,7 @@ def check(
     with command(plugins) as stdout:
         from ccgym.model.describe import describe
         from ccgym.report.description import print_description
-        from ccgym.report.first_plan import first_plan, print_status
+        from ccgym.report.first_plan import first_plan, print_out_of_reach, print_status
         from ccgym.report.terminal import Terminal
 
         loaded = _load(scenario, settings)
@@ -60,10 +60,12 @@ def check(
                 break
         if as_json:
             brief = {key: found[key] for key in ("controller", "status", "message", "cost", "shortfalls")}
-            print_json(describe(loaded) | {"plan": brief}, stdout)
+            of_controller = {key: found[key] for key in ("notes", "out_of_reach")}
+            print_json(describe(loaded) | {"plan": brief} | of_controller, stdout)
         else:
             terminal = Terminal(stdout)
             print_description(describe(loaded), terminal)
+            print_out_of_reach(found, terminal)
             terminal.say()
             print_status(found, terminal)
         if found["status"] != "optimal":

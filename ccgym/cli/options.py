@@ -1,13 +1,16 @@
 """The arguments that several commands share, and the reading of their text."""
 
+import re
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 from ccgym.errors import InputError
+from ccgym.evaluation.commands import NULL
 from ccgym.specs import parse_value
 
 _SPEC = "name[:option=value]..."
+_QUOTED_OR_CHARACTER = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
 
 ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="A name from `ccgym list`, or a file.")]
 Specs = Annotated[
@@ -64,20 +67,15 @@ def values(flag: str, text: str) -> list[Any]:
 
 
 def _split(text: str) -> list[str]:
+    """At the commas outside quotes and brackets."""
     pieces = [""]
     depth = 0
-    quote = ""
-    for character in text:
-        if quote:
-            quote = "" if character == quote else quote
-        elif character in "\"'":
-            quote = character
-        else:
-            depth += (character in "[{") - (character in "]}")
-        if character == "," and not depth and not quote:
+    for token in _QUOTED_OR_CHARACTER.findall(text):
+        depth += (token in ("[", "{")) - (token in ("]", "}"))
+        if token == "," and not depth:
             pieces.append("")
         else:
-            pieces[-1] += character
+            pieces[-1] += token
     return pieces
 
 
@@ -90,6 +88,6 @@ def _key_and_text(flag: str, setting: str) -> tuple[str, str]:
 
 def _value(where: str, text: str) -> Any:
     try:
-        return None if text.strip() == "null" else parse_value(text)
+        return None if text.strip() == NULL else parse_value(text)
     except InputError as error:
         raise InputError(f"{where}: {error}") from None

@@ -5,12 +5,13 @@ import json
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import contextmanager, redirect_stderr, redirect_stdout
 from typing import IO, Any
 
 import typer
 
 from ccgym.errors import InputError
+from ccgym.evaluation.streams import lasting
 from ccgym.text import printable
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -19,9 +20,10 @@ FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 @contextmanager
 def command(plugins: list[str] | None = None, out: str | None = None) -> Iterator[IO[str]]:
     """Load the plugins, and give the stream for results. What plugins print goes to stderr meanwhile."""
-    stdout = sys.stdout
-    if isinstance(stdout, io.TextIOWrapper):
-        stdout.reconfigure(errors="backslashreplace")
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    stdout, stderr = lasting(sys.stdout), lasting(sys.stderr)
+    kept = f"; finished episodes are in {out}, and the same command resumes" if out else ""
     shown: set[str] = set()
 
     def warn(message: Warning | str, *_: Any, **__: Any) -> None:
@@ -30,7 +32,7 @@ def command(plugins: list[str] | None = None, out: str | None = None) -> Iterato
             shown.add(gist)
             _complain(f"warning: {' '.join(str(message).split())}")
 
-    with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+    with warnings.catch_warnings(), redirect_stdout(stderr), redirect_stderr(stderr):
         warnings.showwarning = warn
         try:
             from ccgym.plugins import register
@@ -44,10 +46,14 @@ def command(plugins: list[str] | None = None, out: str | None = None) -> Iterato
         except MemoryError:
             _complain("error: out of memory; try a shorter horizon, fewer steps or fewer jobs")
             raise typer.Exit(FAILED) from None
+        except ConnectionError as error:
+            _complain(f"error: {error}{kept}")
+            raise typer.Exit(FAILED) from None
         except KeyboardInterrupt:
-            kept = f"; finished episodes are in {out}, and the same command resumes" if out else ""
             _complain(f"interrupted{kept}")
             raise typer.Exit(INTERRUPTED) from None
+        finally:
+            stdout.flush()
 
 
 def print_json(value: Any, stdout: IO[str]) -> None:

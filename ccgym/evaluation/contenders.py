@@ -1,7 +1,6 @@
 """The controllers of a run, however they were given: specs, classes, instances or bare policies."""
 
 import inspect
-import json
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -9,6 +8,7 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from ccgym.errors import InputError
+from ccgym.evaluation.commands import is_writable, toml_text
 from ccgym.model.scenario import Scenario
 from ccgym.planning.controller import Controller
 from ccgym.plugins import find_controller
@@ -42,7 +42,10 @@ class Contender:
             refuse_option(self.name, option, self.defaults)
         if option in self.options:
             raise InputError(f"{self.name} fixes {option}, which is to be varied; leave it out of the spec")
-        spec = self.spec and f"{self.spec}:{option}={toml_text(value)}"
+        if value is None and self.defaults[option] is None:
+            spec = self.spec  # a spec cannot say None, but can leave the default
+        else:
+            spec = f"{self.spec}:{option}={toml_text(value)}" if self.spec and is_writable(value) else None
         return replace(self, options=self.options | {option: value}, spec=spec)
 
     def build(self, scenario: Scenario) -> Controller:
@@ -51,12 +54,6 @@ class Contender:
         if isinstance(self.source, Controller):
             return self.source
         return (_Predictor if hasattr(self.source, "predict") else _Function)(scenario, self.source)
-
-
-def toml_text(value: Any) -> str:
-    """A value as the command line would give it."""
-    plain = json.dumps(value, separators=(",", "="), default=lambda v: getattr(v, "tolist", lambda: repr(v))())
-    return value if isinstance(value, str) and value.isidentifier() else plain.replace("Infinity", "inf")
 
 
 def contenders_from(controllers: Any) -> tuple[Contender, ...]:

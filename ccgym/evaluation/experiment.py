@@ -1,9 +1,7 @@
 """What is to be run: the checked arguments of `evaluate`, and what readers of its results must be told."""
 
 import os
-import shlex
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
@@ -11,7 +9,9 @@ import numpy as np
 
 from ccgym.envs.spaces import observation_size
 from ccgym.errors import InputError
-from ccgym.evaluation.contenders import Contender, contenders_from, toml_text
+from ccgym.evaluation.commands import is_writable, shell_line, toml_text
+from ccgym.evaluation.contenders import Contender, contenders_from
+from ccgym.evaluation.settings import Settings, applied, combined
 from ccgym.model.caveats import caveats
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import load_scenario
@@ -20,8 +20,6 @@ from ccgym.registry import registry
 ScenarioLike = str | os.PathLike[str] | Scenario
 
 MAX_EPISODES = 100_000_000
-# These say how a run is judged, which is the plant's business: a change to them applies to it too.
-_JUDGING_KEYS = ("steps", "risk", "risk_per")
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,21 +29,20 @@ class Experiment:
     contenders: tuple[Contender, ...]
     episodes: int
     seed: int
-    words: tuple[str, ...] | None  # the command line's way to give the two scenarios, if it has one
+    given: tuple[Scenario, Scenario | None]  # the scenario and the plant, if any, before the settings
+    words: tuple[str, ...] | None  # the command line's way to give those two, if it has one
+    settings: Settings = field(default_factory=dict)
+    remarks: tuple[str, ...] = ()  # for its notes
 
-    def changed(self, changes: Mapping[str, Any]) -> "Experiment":
-        """With other values for dotted keys of the scenario, or of the plant if they start with `plant.`."""
-        of_plant = {key.removeprefix("plant."): v for key, v in changes.items() if key.startswith("plant.")}
-        of_design = {key: value for key, value in changes.items() if not key.startswith("plant.")}
-        scenario = plant = self.scenario.replace(**of_design) if of_design else self.scenario
-        if self.plant is not self.scenario:
-            plant = self.plant
-            of_plant = {key: value for key, value in of_design.items() if key.lower() in _JUDGING_KEYS} | of_plant
-        if of_plant:
-            plant = plant.replace(**of_plant)
+    def changed(self, changes: Settings) -> "Experiment":
+        """With other values for dotted keys of the scenario, or of the plant if they start with `plant.`.
+
+        All settings so far are made afresh and together, as the command that repeats the run makes them.
+        """
+        settings = combined(self.settings, changes)
+        scenario, plant = applied(settings, *self.given)
         _check_fit(scenario, plant)
-        settings = [word for key, value in changes.items() for word in ("--set", f"{key}={toml_text(value)}")]
-        return replace(self, scenario=scenario, plant=plant, words=self.words and (*self.words, *settings))
+        return replace(self, scenario=scenario, plant=plant, settings=settings)
 
     def with_option(self, option: str, value: Any) -> "Experiment":
         """With an option set on every controller that has it. If none has, that is an error."""
@@ -57,17 +54,23 @@ class Experiment:
         """The command that repeats the run, unless part of it exists in Python only."""
         if self.words is None or any(c.spec is None or c.plugin in registry().python_only for c in self.contenders):
             return None
-        words = ["ccgym", verb, *self.words, *more]
-        for contender in self.contenders:
-            words += ["-c", str(contender.spec)]
+        if not all(value is None or is_writable(value) for value in self.settings.values()):
+            return None
+        words = ["ccgym", verb, *self.words]
+        for key, value in self.settings.items():
+            words += ["--set", f"{key}={toml_text(value)}"]
+        words += more
+        # One spec under two names gives the same numbers twice, and the command line takes it once.
+        for spec in dict.fromkeys(str(contender.spec) for contender in self.contenders):
+            words += ["-c", spec]
         for file in sorted(registry().files):
             words += ["--plugin", file]
-        return shlex.join([*words, "--episodes", str(self.episodes), "--seed", str(self.seed)])
+        return shell_line([*words, "--episodes", str(self.episodes), "--seed", str(self.seed)])
 
     def notes(self) -> list[str]:
         if self.plant is self.scenario:
-            return caveats(self.scenario)
-        notes = list(dict.fromkeys([*caveats(self.scenario), *caveats(self.plant)]))
+            return [*self.remarks, *caveats(self.scenario)]
+        notes = list(dict.fromkeys([*self.remarks, *caveats(self.scenario), *caveats(self.plant)]))
         if differences := ", ".join(_differences(self.scenario, self.plant)):
             notes.append(f"The plant differs from the design ({differences}), so no method's promise covers it.")
         return [*notes, "The start, the episode length, the cost and the constraints measured are the plant's."]
@@ -86,7 +89,8 @@ def prepare(
     words = None
     if _is_nameable(scenario) and (plant is None or _is_nameable(plant)):
         words = (str(scenario), *(() if plant is None else ("--plant", str(plant))))
-    return Experiment(design, simulated, contenders_from(controllers), episodes, seed, words)
+    given = design, None if plant is None else simulated
+    return Experiment(design, simulated, contenders_from(controllers), episodes, seed, given, words)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -3,43 +3,21 @@
 import csv
 import io
 import re
-import unicodedata
 from collections.abc import Iterator
 from typing import Any
 
 from ccgym.errors import InputError, suggestion
-from ccgym.evaluation.contenders import toml_text
+from ccgym.evaluation.commands import toml_text
 from ccgym.evaluation.results.results import Results
 from ccgym.evaluation.studies.sweeps import Sweep
+from ccgym.report.latex import latex_lines
 from ccgym.report.sources import Source, loaded
-from ccgym.report.table import Column, Summary, Table, comparison_table, sweep_table
+from ccgym.report.table import Summary, Table, comparison_table, sweep_table
 from ccgym.text import printable
 
 SUFFIXES = {"csv": "csv", "markdown": "md", "latex": "tex"}
 
-_LONG_NAME = 16  # longer ones wrap in LaTeX
 _ENDS = {"mean": "", "low": "_low", "high": "_high"}
-_LATEX = {
-    **{character: f"\\{character}" for character in "{}$&#_%"},
-    # After a row's end, brackets and a star would be read as arguments. Quotes would form ligatures.
-    **{character: f"{{{character}}}" for character in "[]*`'"},
-    "\\": r"\textbackslash{}",
-    "^": r"\textasciicircum{}",
-    "~": r"\textasciitilde{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
-    '"': r"\texttt{\char34}",
-    "±": r"$\pm$",
-    "≤": r"$\leq$",
-    "≥": r"$\geq$",
-    # pdfLaTeX has no Greek in text, and engineers name things with it.
-    **{
-        letter: f"$\\{name.title() if letter.isupper() else name}$"
-        for letter in "αβγδεζηθικλμνξπρστυφχψωΓΔΘΛΞΠΣΦΨΩ"
-        for name in [unicodedata.name(letter).split()[-1].lower().replace("lamda", "lambda")]
-    },
-}
 
 
 def table(results: Source, format: str = "markdown") -> str:
@@ -49,7 +27,9 @@ def table(results: Source, format: str = "markdown") -> str:
     found = loaded(results)
     if format == "csv":
         return _csv(found)
-    return "\n".join((_markdown if format == "markdown" else _latex)(table_of(found))) + "\n"
+    shown = table_of(found)
+    lines = _markdown(shown) if format == "markdown" else latex_lines(shown, _remarks(shown))
+    return "\n".join(lines) + "\n"
 
 
 def table_of(found: Results | Sweep) -> Table:
@@ -118,34 +98,3 @@ def _markdown(shown: Table) -> Iterator[str]:
 
 def _remarks(shown: Table) -> list[str]:
     return [*shown.legend, *(f"Note: {note}" for note in shown.notes)]
-
-
-def _latex_text(text: str) -> str:
-    return re.sub("-(?=-)", "-{}", "".join(_LATEX.get(character, character) for character in printable(text)))
-
-
-def _latex_column(column: Column) -> tuple[str, list[str]]:
-    """Its alignment, and its header and cells."""
-    cells = [_latex_text(cell) for cell in [column.header, *column.cells]]
-    if column.numeric:
-        return "r", [re.sub(r"(?<![\w.])-(?=\d)", "$-$", cell) for cell in cells]
-    if max(map(len, column.cells)) <= _LONG_NAME:
-        return "l", cells
-    return r"p{.2\linewidth}", [r"\raggedright " + cell.replace(":", r":\allowbreak{}") for cell in cells]
-
-
-def _latex(shown: Table) -> Iterator[str]:
-    """A float for each section, since one float cannot run over a page."""
-    yield r"% Needs \usepackage{booktabs}."
-    for section in shown.sections:
-        alignments, cells = zip(*map(_latex_column, [*shown.labels, *section.columns]))
-        header, *rows = (" & ".join(row) + r" \tabularnewline" for row in zip(*cells))
-        yield from (r"\begin{table}[htbp]", r"\centering")
-        yield rf"\caption{{{_latex_text(f'{shown.title}. {section.heading}.')}}}"
-        yield r"\smallskip\footnotesize\setlength{\tabcolsep}{3pt}"
-        yield r"\begin{tabular}{@{}" + "".join(alignments) + "@{}}"
-        yield from (r"\toprule", header, r"\midrule", *rows, r"\bottomrule", r"\end{tabular}")
-        if section is shown.sections[-1]:
-            yield r"\par\medskip\raggedright\scriptsize"
-            yield from (rf"{_latex_text(line)}\par" for line in _remarks(shown))
-        yield r"\end{table}"

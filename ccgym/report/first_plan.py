@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ccgym.errors import InputError, Unsupported
-from ccgym.evaluation.running.rollout import explain
+from ccgym.evaluation.running.rollout import explain, notes_of
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import find_controller
 from ccgym.report.numbers import SOLVER_ZERO, plain
@@ -19,12 +19,15 @@ def first_plan(spec: str, scenario: Scenario) -> dict[str, Any]:
     """Every key is there whatever the status."""
     entry, options = find_controller(spec)
     blank: dict[str, Any] = {"controller": spec, "status": "failed", "shortfalls": []}
+    blank |= {"notes": [], "out_of_reach": []}
     blank |= dict.fromkeys(("message", "cost", "u0", "d", "G", "rows"))
     if not hasattr(entry.value, "plan"):
         return blank | {"status": "unsupported", "message": "It makes no plans; `ccgym compare` runs it."}
     try:
-        plan = entry.value(scenario, **options).plan(scenario.x0)
-        return blank | _facts(plan)
+        controller = entry.value(scenario, **options)
+        facts = _facts(controller.plan(scenario.x0))
+        out_of_reach = [str(label) for label in getattr(controller, "out_of_reach", ())]
+        return blank | facts | {"notes": notes_of(controller), "out_of_reach": out_of_reach}
     except Unsupported as reason:
         return blank | {"status": "unsupported", "message": str(reason)}
     except InputError:
@@ -59,6 +62,18 @@ def print_status(found: dict[str, Any], terminal: Terminal) -> None:
     if missed := found["shortfalls"]:
         columns = {"step": lambda row: str(row["step"]), "short by": lambda row: plain(row["amount"], 4)}
         _print_rows("Rows that cannot be held, worst first", missed, columns, terminal)
+    for note in found["notes"]:
+        terminal.say(f"Note: {note}")
+
+
+def print_out_of_reach(found: dict[str, Any], terminal: Terminal) -> None:
+    if labels := found["out_of_reach"]:
+        terminal.say()
+        terminal.say("Rows that no input of a plan can move (they are still judged)", "bold")
+        for label in labels[:_LISTED_ROWS]:
+            terminal.say(label, indent=2)
+        if len(labels) > _LISTED_ROWS:
+            terminal.say(f"and {len(labels) - _LISTED_ROWS} more, which --json lists", indent=2)
 
 
 def print_plan(found: dict[str, Any], scenario: Scenario, terminal: Terminal) -> None:

@@ -3,7 +3,8 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ccgym.evaluation.contenders import toml_text
+from ccgym.evaluation.commands import toml_text
+from ccgym.evaluation.store.record import decode
 from ccgym.report.numbers import MISSING, SOLVER_ZERO, allowance, percent, percent_range, plain, with_margin
 
 Summary = dict[str, Any]
@@ -66,7 +67,7 @@ def sweep_table(summary: Summary) -> Table:
             entry = point["controllers"][place]
             # Where the baseline diverged, the difference is to another controller.
             entries.append(entry if point["baseline"] == baseline else entry | {"cost_difference": {"mean": None}})
-            values.append(toml_text(point["value"]))
+            values.append(toml_text(decode(point["value"])))
     names = [entry["name"] for entry in entries]
     labels = [Column("controller", names, numeric=False), Column(key.rpartition(".")[2], values)]
     notes = list(dict.fromkeys(note for point in points for note in point["notes"]))
@@ -151,7 +152,9 @@ def _difference(entry: Summary) -> str:
 def _cost(entry: Summary) -> str:
     if entry["status"] != "ok":
         return entry["status"]
-    return "diverged" if entry["diverged"] else with_margin(entry["cost"])
+    if entry["diverged"]:
+        return "diverged"
+    return "infinite" if entry["cost"]["mean"] is None else with_margin(entry["cost"])
 
 
 def _milliseconds(time: float) -> str:

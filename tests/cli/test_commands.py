@@ -184,3 +184,38 @@ def test_help_loads_nothing_heavy_and_an_ascii_pipe_works():
     command = [sys.executable, "-m", "ccgym", "compare", "spring-mass", "-c", "lqg"]
     piped = subprocess.run(command, capture_output=True, check=True, env=os.environ | {"PYTHONIOENCODING": "ascii"})
     assert b" +- " in piped.stdout and b"\\" not in piped.stdout
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "compare spring-mass -c chatty --plugin chatty.py --episodes 3 --out run",
+        "sweep scalar.toml -c lqg --vary risk=0.1,0.2 --episodes 3 --json --out run",
+        "list",
+    ],
+)
+def test_a_pipe_without_a_reader_costs_neither_the_report_nor_the_exit_code(capsys, line):
+    run(capsys, "new scalar")
+    reader, writer = os.pipe()
+    os.close(reader)
+    done = subprocess.run([sys.executable, "-m", "ccgym", *line.split()], stdout=writer, stderr=writer)
+    os.close(writer)
+    assert done.returncode == 0 and Path("run/report.html").exists() == ("--out" in line)
+
+
+NOTED = """
+class Noted(ccgym.Controller):
+    notes = ["The horizon ends too soon."]
+    out_of_reach = [f"level <= 5 at step {k}" for k in range(12)]
+    def plan(self, x):
+        return ccgym.make_controller("lqg", self.scenario).plan(x)
+"""
+
+
+def test_plan_and_check_show_a_controller_s_notes_and_check_the_rows_out_of_reach(capsys):
+    write_plugin(Path("noted.py"), NOTED, noted="Noted")
+    for verb in ("plan", "check"):
+        line = f"{verb} corner -c noted --plugin noted.py"
+        text, found = run(capsys, line)[1], strict_json(run(capsys, f"{line} --json")[1])
+        assert "Note: The horizon ends too soon." in text and found["notes"] == ["The horizon ends too soon."]
+    assert len(found["out_of_reach"]) == 12 and "level <= 5 at step 0" in text and "and 2 more" in text

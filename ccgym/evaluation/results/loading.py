@@ -4,6 +4,7 @@ import os
 from pathlib import Path
 
 from ccgym.errors import InputError
+from ccgym.evaluation.commands import shell_line
 from ccgym.evaluation.results.results import Results
 from ccgym.evaluation.statistics.tally import Chunk
 from ccgym.evaluation.store.folder import RUN_FILE, Damaged, chunk_files, chunk_name, read_chunk, read_record
@@ -19,7 +20,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         raise InputError(f"{folder} is not a stored run: it has no {RUN_FILE}{hint}")
     record = read_record(path / RUN_FILE)
     if record.get("outcomes") is None:
-        how = record.get("command") and f": {record['command']} --out {folder}"
+        how = record.get("command") and f": {record['command']} {shell_line(['--out', str(folder)])}"
         raise InputError(f"the run in {folder} is not finished; start it again to resume{how or ''}")
     try:
         scenario = scenario_from(record["run"]["scenario"])

@@ -50,7 +50,7 @@ class Outcome:
 
     @property
     def costs(self) -> Array:
-        """(episodes,); NaN for an episode that diverged."""
+        """(episodes,); NaN for an episode that diverged, and inf for one that left the cost's domain."""
         return self._tally.costs
 
     @property

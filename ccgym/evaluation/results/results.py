@@ -49,7 +49,8 @@ class Results(Mapping[str, Outcome]):
         lines = [f"Results of {self.episodes} episodes on {self.plant.name!r}:"]
         for entry in self.summary()["controllers"]:
             cost = entry["cost"]["mean"]
-            facts = [entry["reason"] or ("diverged" if cost is None else f"cost {cost:.6g}")]
+            without_cost = "diverged" if entry["diverged"] else "infinite cost"
+            facts = [entry["reason"] or (without_cost if cost is None else f"cost {cost:.6g}")]
             facts += [
                 f"{budget['rate']:.2%} of {budget['risk']:.2%} allowed ({budget['verdict']})"
                 for budget in entry["constraints"]

@@ -46,7 +46,12 @@ def summarise(outcome: Outcome, episodes: Episodes, baseline: Outcome | None, pl
             f"{diverged:,} of {len(tally.costs):,} episodes diverged, so there is no mean cost; "
             "all their rows count as broken from then on."
         )
-    elif (outlier := dominant_sample(outcome.costs)) is not None:
+    if infinite := int(np.isposinf(tally.costs).sum()):
+        summary["notes"].append(
+            f"{infinite:,} of {len(tally.costs):,} episodes went where cost.function is undefined or infinite, "
+            "so the mean cost is infinite."
+        )
+    if (outlier := dominant_sample(outcome.costs)) is not None:
         summary["notes"].append(
             f"Episode {outlier}, which cost {outcome.costs[outlier]:.4g}, makes most of the costs' variance, so their "
             "interval is unreliable."

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that `one_thread` finds it)
 from threadpoolctl import threadpool_limits
 
-from ccgym.envs.judging import judge_episodes
+from ccgym.envs.judging import Judgement, judge_episodes
 from ccgym.envs.plant import DIVERGED_BEYOND, Draws, Plant
 from ccgym.evaluation.contenders import Contender
 from ccgym.evaluation.running.seeding import controller_seeds, episode_draws
@@ -23,6 +23,21 @@ from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 from ccgym.planning.controller import Controller
 from ccgym.registry import describe_error
+
+# Beyond this a square overflows single precision, in which most learnt policies compute.
+_SINGLE_PRECISION_RANGE = float(np.finfo(np.float32).max) ** 0.5
+# An observation has run away only if it also grew this much, so that a fault on a plant in huge units stays one.
+_RUNAWAY_GROWTH = 1e6
+# With states and inputs below this, no quadratic cost overflows: an infinite one is `cost.function`'s doing.
+_MODERATE = DIVERGED_BEYOND**0.5
+_OVERFLOW_NOTE = (
+    f"It raised or gave no finite input once observations had grown beyond {_SINGLE_PRECISION_RANGE:.0e}, "
+    "where single precision overflows. Those episodes count as diverged."
+)
+
+
+class _BatchOverflowed(Exception):
+    """A controller raised on a batch with a runaway in it. Only episodes run alone can show which was the cause."""
 
 
 class Fault(Exception):
@@ -57,6 +72,7 @@ class Runner:
         self._seed = seed
         self._batched = acts_on_batches(self.controller)
         self._stopwatch = Stopwatch()
+        self._overflowed = False
         self._solves_before = self._solves() if isinstance(contender.source, Controller) else Counter()
 
     def run(self, episodes: range, keep: bool, report: Callable[[int], None]) -> Answer:
@@ -69,28 +85,48 @@ class Runner:
         draws = episode_draws(self._plant, self._seed, episodes)
         seeds = controller_seeds(self._seed, episodes)
         paths = Trajectories(
-            np.full((size, steps + 1, system.n), np.nan),
-            np.full((size, steps, system.m), np.nan),
-            np.zeros((size, steps), dtype=bool),
+            np.empty((size, steps + 1, system.n)),
+            np.empty((size, steps, system.m)),
+            np.empty((size, steps), dtype=bool),
         )
-        timing = np.zeros((2, 2))
         try:
-            for rows in [slice(0, size)] if self._batched else (slice(k, k + 1) for k in range(size)):
-                own_draws = Draws(*(part[rows] for part in draws))
-                own_paths = Trajectories(*(part[rows] for part in paths))
-                taken = self._simulate(episodes[rows], seeds[rows], own_draws, own_paths, report, rows.start * steps)
-                timing += self._stopwatch.end_batch(taken)
+            try:
+                timing = self._simulate_all(episodes, size if self._batched else 1, seeds, draws, paths, report)
+            except _BatchOverflowed:
+                timing = self._simulate_all(episodes, 1, seeds, draws, paths, report)
         except Fault as fault:
             return fault
         judged = judge_episodes(scenario, paths.states, paths.inputs)
-        costs = np.where(judged.diverged, np.nan, judged.cost)
+        costs = _costs(scenario, judged, paths)
         tally = count(scenario, costs, judged.excess, judged.broken, paths.fell_back, timing)
         so_far = self._solves()
         solves = so_far - self._solves_before
         self._solves_before = so_far
-        notes = getattr(self.controller, "notes", None) or []
-        notes = [str(note) for note in (notes if isinstance(notes, list | tuple) else [notes])]
+        notes = notes_of(self.controller) + [_OVERFLOW_NOTE] * self._overflowed
         return Chunk(episodes.start, tally, solves, notes, paths if keep else None), perf_counter() - started
+
+    def _simulate_all(
+        self,
+        episodes: range,
+        together: int,
+        seeds: list[int],
+        draws: Draws,
+        paths: Trajectories,
+        report: Callable[[int], None],
+    ) -> Array:
+        """Fill in `paths`, so many episodes at a time, and return the timing."""
+        paths.states.fill(np.nan)
+        paths.inputs.fill(np.nan)
+        paths.fell_back.fill(False)
+        timing = np.zeros((2, 2))
+        for first in range(0, len(episodes), together):
+            rows = slice(first, first + together)
+            own_draws = Draws(*(part[rows] for part in draws))
+            own_paths = Trajectories(*(part[rows] for part in paths))
+            done_before = first * self._plant.scenario.steps
+            taken = self._simulate(episodes[rows], seeds[rows], own_draws, own_paths, report, done_before)
+            timing += self._stopwatch.end_batch(taken)
+        return timing
 
     def _simulate(
         self,
@@ -113,8 +149,9 @@ class Runner:
         paths.states[:, 0] = state.x
         lost: Any = np.zeros(size, dtype=bool)
         seen = plant.observe(state, draws.sensor[:, 0])
+        runaway_size = np.maximum(_SINGLE_PRECISION_RANGE, _RUNAWAY_GROWTH * np.abs(seen).max(axis=1))
         for t in range(plant.scenario.steps):
-            commanded, fell_back = self._act(seen.copy(), lost, episodes, t)
+            commanded, fell_back = self._act(seen, runaway_size, lost, episodes, t)
             paths.inputs[:, t] = commanded
             paths.fell_back[:, t] = fell_back
             state = plant.step(state, commanded, draws.process[:, t])
@@ -131,23 +168,37 @@ class Runner:
             report(done_before + size * (t + 1))
         return size * (t + 1)
 
-    def _act(self, observations: Array, lost: Array, episodes: range, t: int) -> tuple[Array, Array]:
-        """The checked inputs and fallback flags."""
+    def _act(
+        self, observations: Array, runaway_size: Array, lost: Array, episodes: range, t: int
+    ) -> tuple[Array, Array]:
+        """The checked inputs and fallback flags. An episode that is lost, or that ran away, gets NaN."""
         controller = self.controller
         shape = (len(episodes), self._plant.scenario.system.m)
         where = f"at step {t}" + (f" of episode {episodes.start}" if len(episodes) == 1 else "")
-        if self._batched:
-            commanded = _numbers(self._call(controller.act_batch, observations, where), shape, where)
-        else:
-            commanded = _numbers(self._call(controller.act, observations[0], where), shape[1:], where)[None]
+        try:
+            if self._batched:
+                action = self._call(controller.act_batch, observations.copy(), where)
+            else:
+                action = self._call(controller.act, observations[0].copy(), where)
+        except Fault:
+            if not _ran_away(observations, runaway_size).any():
+                raise
+            if len(episodes) > 1:
+                raise _BatchOverflowed from None
+            self._overflowed = True
+            return np.full(shape, np.nan), np.zeros(1, dtype=bool)
+        commanded = _numbers(action, shape if self._batched else shape[1:], where).reshape(shape)
         fell_back = np.asarray(controller.fell_back, dtype=bool)
         if fell_back.shape not in ((), shape[:1]):
             raise Fault(f"set fell_back to shape {fell_back.shape} {where}; expected a flag per episode")
         if not np.isfinite(commanded).all():
-            faulty = np.flatnonzero(~np.isfinite(commanded).all(axis=1) & ~lost)
+            failed = ~np.isfinite(commanded).all(axis=1) & ~lost
+            faulty = np.flatnonzero(failed & ~_ran_away(observations, runaway_size))
             if faulty.size:
                 found = "NaN" if np.isnan(commanded[faulty[0]]).any() else "an infinite input"
                 raise Fault(f"returned {found} at step {t} of episode {episodes[faulty[0]]}")
+            self._overflowed |= bool(failed.any())
+            lost = lost | failed
         if lost.any():
             return np.where(lost[:, None], np.nan, commanded), fell_back & ~lost
         return commanded, fell_back
@@ -162,6 +213,25 @@ class Runner:
         # A subclass that never calls Controller.__init__ has no counter, or may use the name for its own.
         solves = getattr(self.controller, "solves", None)
         return Counter({str(k): int(v) for k, v in solves.items()} if isinstance(solves, Counter) else {})
+
+
+def _ran_away(observations: Array, runaway_size: Array) -> Array:
+    return np.abs(observations).max(axis=1) > runaway_size
+
+
+def _costs(scenario: Scenario, judged: Judgement, paths: Trajectories) -> Array:
+    """NaN where an episode diverged or its cost overflowed, and inf where it left its cost function's domain."""
+    costs = np.where(judged.diverged | ~np.isfinite(judged.cost), np.nan, judged.cost)
+    if scenario.cost.function is not None:
+        largest = np.maximum(np.abs(paths.states).max(axis=(1, 2)), np.abs(paths.inputs).max(axis=(1, 2)))
+        costs[np.isnan(costs) & (largest < _MODERATE)] = np.inf
+    return costs
+
+
+def notes_of(controller: object) -> list[str]:
+    """Its `notes`, if it has any: one or a list."""
+    notes = getattr(controller, "notes", None) or []
+    return [str(note) for note in (notes if isinstance(notes, list | tuple) else [notes])]
 
 
 def explain(error: BaseException) -> str:

@@ -1,19 +1,22 @@
 """Getting every owed episode run, in this process or by workers."""
 
 import warnings
-from collections.abc import Sequence
-from concurrent.futures import FIRST_COMPLETED, Future, wait
+from collections.abc import Collection, Sequence
+from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Future, wait
 from typing import Any
 
 from ccgym.evaluation.running.entrant import Entrant
+from ccgym.evaluation.running.pool import Pool
 from ccgym.evaluation.running.progress import Meter, shown
 from ccgym.evaluation.running.rollout import Answer, Fault
 from ccgym.evaluation.running.shipping import pack
-from ccgym.evaluation.running.workers import Pool, Workers, cores
+from ccgym.evaluation.running.workers import Workers, cores
 from ccgym.registry import describe_error
 
 # What it takes a new process to import everything and load its compiled code.
 START_SECONDS = 3.0
+# How often a wait makes sure that the cluster is still there.
+_CHECK_SECONDS = 1.0
 
 
 def complete(entrants: Sequence[Entrant], workers: Workers) -> None:
@@ -95,9 +98,9 @@ def _run_elsewhere(parcels: dict[Entrant, bytes], pool: Pool, meter: Meter) -> N
             episodes = entrant.take(size if len(owing) == 1 else 1)
             under_way[pool.submit(parcels[entrant], episodes, entrant.keep)] = entrant, episodes
             meter.label = entrant.contender.name
-        done = wait(under_way, return_when=FIRST_COMPLETED).done
+        done = _wait(under_way, pool, FIRST_COMPLETED)
         if any(future.cancelled() or future.exception() for future in done):
-            done = wait(under_way).done
+            done = _wait(under_way, pool, ALL_COMPLETED)
             pool.recover()
         lost: dict[Entrant, str] = {}
         for future in done:
@@ -114,3 +117,12 @@ def _run_elsewhere(parcels: dict[Entrant, bytes], pool: Pool, meter: Meter) -> N
             if entrant.crashes > 1:
                 _settle(entrant, range(0), Fault(f"lost its workers twice ({why})"), meter)
     meter.running = int
+
+
+def _wait(futures: Collection[Future[Any]], pool: Pool, until: str) -> set[Future[Any]]:
+    """Those that are done. A lost scheduler is no controller's fault, and may leave them pending for ever."""
+    while True:
+        done, pending = wait(futures, _CHECK_SECONDS, until)
+        pool.check()
+        if not pending or (done and until == FIRST_COMPLETED):
+            return done

@@ -1,5 +1,7 @@
 """A controller's recipe as bytes that a worker can open without having the user's files."""
 
+import copy
+import io
 import pickle
 import sys
 import uuid
@@ -10,6 +12,8 @@ from ccgym.evaluation.experiment import Experiment
 from ccgym.evaluation.store.fingerprint import is_library
 from ccgym.model.scenario import Scenario
 from ccgym.registry import FILE_MODULE_PREFIX, registry
+
+_BUFFERS = ("replay_buffer", "rollout_buffer")
 
 
 def pack(contender: Contender, experiment: Experiment) -> bytes:
@@ -53,7 +57,7 @@ def _dumps(value: Any, sources: list[Any]) -> bytes:
     try:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
-        return cloudpickle.dumps(value)
+        return _without_buffers(value)
     except Exception:
         # A plugin file has no name that a worker could import it by.
         if any(module.__name__.startswith(FILE_MODULE_PREFIX) for module in modules):
@@ -61,4 +65,26 @@ def _dumps(value: Any, sources: list[Any]) -> bytes:
     finally:
         for module in modules:
             cloudpickle.unregister_pickle_by_value(module)
-    return cloudpickle.dumps(value)
+    return _without_buffers(value)
+
+
+def _without_buffers(value: Any) -> bytes:
+    """Pickle, leaving out the experience of any Stable-Baselines3 agent within. `predict` never reads it."""
+    import cloudpickle
+
+    class Pickler(cloudpickle.Pickler):
+        def reducer_override(self, item: Any) -> Any:
+            if not _is_agent_with_buffer(item):
+                return super().reducer_override(item)
+            lean = copy.copy(item)
+            vars(lean).update((name, None) for name in _BUFFERS if name in vars(item))
+            return lean.__reduce_ex__(pickle.HIGHEST_PROTOCOL)
+
+    stream = io.BytesIO()
+    Pickler(stream).dump(value)
+    return stream.getvalue()
+
+
+def _is_agent_with_buffer(item: Any) -> bool:
+    own = getattr(item, "__dict__", {}) if hasattr(type(item), "predict") else {}
+    return "policy" in own and any(name in own for name in _BUFFERS)

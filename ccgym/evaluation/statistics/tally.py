@@ -22,7 +22,7 @@ class Trajectories(NamedTuple):
 class Tally(NamedTuple):
     """The first four are joined over chunks, and the rest are summed."""
 
-    costs: Array  # (episodes,); NaN where diverged
+    costs: Array  # (episodes,); NaN where diverged, and inf outside the domain of `cost.function`
     diverged: Array  # (episodes,)
     broken_steps: Array  # (episodes,): how many steps broke any row
     excess_terms: Array  # (terms, steps, rows), whose exact sum is the sum of the excess over episodes
@@ -72,9 +72,9 @@ def count(scenario: Scenario, costs: Array, excess: Array, broken: Array, fell_b
     shape = (episodes, windows, scenario.horizon, len(scenario.budgets))
     by_window = by_budget[:, : windows * scenario.horizon].reshape(shape).any(axis=2)
     by_step = by_budget.any(axis=2)
-    diverged = ~np.isfinite(costs)
+    diverged = np.isnan(costs)
     return Tally(
-        costs=np.where(diverged, np.nan, costs),
+        costs=costs,
         diverged=diverged,
         broken_steps=by_step.sum(axis=1),
         excess_terms=_exact_sums(excess, broken & ~diverged[:, None, None]),

@@ -3,19 +3,21 @@
 import os
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from ccgym.errors import InputError
-from ccgym.evaluation.contenders import toml_text
+from ccgym.evaluation.commands import is_writable, toml_text
 from ccgym.evaluation.experiment import Experiment, ScenarioLike, prepare
 from ccgym.evaluation.results.loading import load_results
 from ccgym.evaluation.results.results import Results
 from ccgym.evaluation.running.workers import Workers
+from ccgym.evaluation.settings import PLANT
 from ccgym.evaluation.store.folder import claim, read_record
 from ccgym.evaluation.store.record import decode, encode, new_record
 from ccgym.evaluation.studies.comparison import Out, Run
+from ccgym.model.parsing.keys import folded
 from ccgym.model.parsing.schema import ScenarioKeys
 
 SWEEP_FILE = "sweep.json"
@@ -54,7 +56,8 @@ def sweep(
 
     key: a dotted key of the scenario, "plant.KEY" for the simulated plant alone, or "controller.OPTION"
         for every controller that has the option. "controller." may be left out where the scenario has no
-        such key. Over "risk", each point is judged against its own risk.
+        such key. Over "risk", each point is judged against its own risk. Over "horizon", episodes keep
+        their length.
     """
     return run_sweep(prepare(scenario, controllers, episodes, seed, plant), key, values, jobs, cluster, out)
 
@@ -69,7 +72,9 @@ def run_sweep(
     if not listed:
         raise InputError(f"expected a list of values for {key}, but found {values!r}")
     run = Run([_at(base, key, value) for value in listed], keep or out is not None)
-    command = base.command("sweep", "--vary", f"{key}={toml_text(listed)}")
+    command = None
+    if all(value is None or is_writable(value) for value in listed):
+        command = base.command("sweep", "--vary", f"{key}={toml_text(listed)}")
     with ExitStack() as stack:
         workers = stack.enter_context(closing(Workers(jobs, cluster)))
         outs: Sequence[Out] = [None] * len(listed)
@@ -96,4 +101,16 @@ def _at(base: Experiment, key: str, value: Any) -> Experiment:
     is_option = any(key in contender.defaults for contender in base.contenders)
     if key.startswith(_OPTION) or (is_option and key not in ScenarioKeys.model_fields):
         return base.with_option(key.removeprefix(_OPTION), value)
+    if folded(key.removeprefix(PLANT)) == "horizon":
+        return _at_horizon(base, key, value)
     return base.changed({key: value})
+
+
+def _at_horizon(base: Experiment, key: str, horizon: Any) -> Experiment:
+    """By default an episode lasts four horizons, which would make the longer horizons look dearer."""
+    steps = base.plant.steps
+    point = base.changed({key: horizon})
+    if point.plant.steps != steps:
+        point = point.changed({f"{PLANT}steps" if key.startswith(PLANT) else "steps": steps})
+    remark = f"Episodes keep their {steps:,} steps at every horizon, so that costs compare; set steps to change that."
+    return replace(point, remarks=(remark,))

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from ccgym.errors import InputError, suggestion
-from ccgym.evaluation.contenders import toml_text
+from ccgym.evaluation.commands import toml_text
 from ccgym.evaluation.results.results import Results
 from ccgym.evaluation.studies.sweeps import Sweep
 from ccgym.report.figures import style
@@ -228,7 +228,7 @@ def _cost_axis(ax: Axes, costs: _Measured, drawn: dict[str, style.End]) -> None:
 def _finish(ax: Axes, heading: str, run: Results, asked: Names, ends: dict[str, style.End], *more: style.End) -> Figure:
     style.title(ax, heading)
     if missing := [short(name) for name in chosen("controller", asked, list(run)) if name not in ends]:
-        note = style.wrapped(f"Not drawn (unsupported, failed or diverged): {', '.join(missing)}", 80)
+        note = style.wrapped(f"Not drawn (unsupported, failed or without a finite cost): {', '.join(missing)}", 80)
         ax.annotate(note, (0.5, 0), (0, -4), ax.xaxis.label, "offset points", ha="center", va="top", size=8, **LITERAL)
     style.name_at_side(ax, [*ends.values(), *more])
     return style.figure_of(ax)

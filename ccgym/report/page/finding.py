@@ -15,17 +15,20 @@ _OTHERS = {
     "broken": "{names} broke it",
     "undecided": "{names} {are} undecided",
     "diverged": "{names} diverged",
+    "infinite": "{names} had an infinite cost",
     "unsupported": "{names} {are} unsupported",
     "error": "{names} failed",
 }
 
 
 def _standing(entry: Summary) -> str:
-    """One word for a controller over all budgets. Without constraints, one that ran has "held"."""
+    """One word for a controller over all budgets. Without constraints, one with a cost has "held"."""
     if entry["status"] != "ok":
         return entry["status"]
     if entry["diverged"]:
         return "diverged"
+    if not entry["constraints"] and entry["cost"]["mean"] is None:
+        return "infinite"
     verdicts = {budget["verdict"] for budget in entry["constraints"]}
     return next((verdict for verdict in ("broken", "undecided") if verdict in verdicts), "held")
 
@@ -36,9 +39,11 @@ def finding(run: Results) -> str:
     standings = {name: _standing(entry) for name, entry in entries.items()}
     held = [name for name in entries if standings[name] == "held"]
     risk = "every allowed risk" if len(run.plant.budgets) > 1 else "the allowed risk"
-    if held:
-        clauses = [_best(run, entries, held, risk, summary["baseline"])]
-    else:
+    priced = [name for name in held if entries[name]["cost"]["mean"] is not None]
+    clauses = [_best(run, entries, priced, risk, summary["baseline"])] if priced else []
+    if unpriced := [name for name in held if name not in priced]:
+        clauses.append(f"{_listed(unpriced)} held {risk} at an infinite cost")
+    if not held:
         clauses = [f"no controller was shown to hold {risk}" if run.plant.budgets else "no controller has a cost"]
     for word, clause in _OTHERS.items():
         if names := [name for name in entries if standings[name] == word]:

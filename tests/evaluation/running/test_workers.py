@@ -5,14 +5,16 @@ import sys
 import threading
 import time
 from contextlib import closing
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 
 import ccgym
 from ccgym.evaluation.experiment import prepare
-from ccgym.evaluation.running import scheduling, workers
+from ccgym.evaluation.running import local, scheduling, workers
 from ccgym.evaluation.running.entrant import Entrant
-from ccgym.evaluation.running.shipping import pack
+from ccgym.evaluation.running.shipping import pack, unpack
 from harness_kit import Backoff, Screen, assert_same, numbers, own_registry, scalar, write_plugin  # noqa: F401
 
 # It builds a registered controller by name, and the first worker to reach a late episode may die.
@@ -133,12 +135,12 @@ def test_chunks_grow_to_the_memory_limit_and_shrink_when_slow():
 def test_a_cluster_that_loses_a_worker_gives_the_single_process_numbers(tmp_path, wrapper):
     distributed = pytest.importorskip("distributed")
     controllers = {"wrapper": wrapper + ":doomed=true", "backoff": "backoff"}
-    local = {
+    own = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
         "scheduler_kwargs": {"dashboard": False},
     }
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **local) as cluster:
+    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, silence_logs=50, **own) as cluster:
         results = ccgym.evaluate(scalar(), controllers, 300, cluster=cluster.scheduler_address)
         assert (tmp_path / "died").exists()
         assert_reports_progress(None, cluster.scheduler_address, tmp_path / "gate")
@@ -147,7 +149,7 @@ def test_a_cluster_that_loses_a_worker_gives_the_single_process_numbers(tmp_path
 
 def test_a_cluster_that_is_not_there_is_named(monkeypatch):
     pytest.importorskip("distributed")
-    monkeypatch.setattr(workers, "_CONNECT_SECONDS", 0.2)
+    monkeypatch.setattr("ccgym.evaluation.running.cluster._CONNECT_SECONDS", 0.2)
     with socket.socket() as deaf:
         deaf.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"
@@ -160,3 +162,38 @@ def test_a_built_in_method_gives_the_same_bits_in_workers_also_through_fallbacks
     alone = ccgym.evaluate(scenario, ["lqg", "separation"], 24, jobs=1)
     assert alone["separation"].fell_back.any()
     assert_same(alone, ccgym.evaluate(scenario, ["lqg", "separation"], 24, jobs=2))
+
+
+class Agent:
+    """Shaped like an off-policy agent of Stable-Baselines3."""
+
+    def __init__(self):
+        self.policy = 0.25
+        self.replay_buffer = np.ones(1_000_000)
+
+    def predict(self, observation):
+        return -self.policy * observation, None
+
+
+@pytest.mark.parametrize("wrapped", [False, True])
+def test_an_agent_is_sent_without_its_replay_buffer_and_keeps_it(wrapped):
+    agent = Agent()
+    experiment = prepare(scalar(), (lambda x: agent.predict(x)[0]) if wrapped else agent, 1, 0)
+    parcel = pack(experiment.contenders[0], experiment)
+    contender, scenario, _, _ = unpack(parcel)
+    assert len(parcel) < 100_000 and agent.replay_buffer.size == 1_000_000
+    assert contender.build(scenario).act(np.array([2.0])) == -0.5
+
+
+def test_workers_keep_accelerate_to_one_thread():
+    results = ccgym.evaluate(scalar(), {"env": lambda x: float(os.environ["VECLIB_MAXIMUM_THREADS"])}, 2, jobs=2)
+    assert (results["env"].inputs == 1).all()
+
+
+def test_on_windows_a_worker_waits_on_its_parent_s_handle(monkeypatch):
+    kernel = Mock(**{"OpenProcess.return_value": 77})
+    with monkeypatch.context() as patch:
+        patch.setattr("ctypes.WinDLL", lambda name: kernel, raising=False)
+        patch.setattr(sys, "platform", "win32")
+        local._wait_for_end_of(1234)
+    assert kernel.OpenProcess.call_args.args[2] == 1234 and kernel.WaitForSingleObject.call_args.args[0].value == 77

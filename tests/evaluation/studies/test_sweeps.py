@@ -1,9 +1,12 @@
+import shlex
+from fractions import Fraction
+
 import numpy as np
 import pytest
 
 import ccgym
 from ccgym.evaluation.studies.sweeps import load_sweep
-from harness_kit import assert_same, own_registry, scalar  # noqa: F401
+from harness_kit import assert_same, numbers, own_registry, run_cli, scalar, strict_json  # noqa: F401
 
 
 def budgets(sweep):
@@ -70,3 +73,73 @@ def test_a_stored_sweep_resumes_loads_and_takes_no_other(tmp_path):
         run([2, 6])
     with pytest.raises(ccgym.InputError, match="point-000"):
         ccgym.load_results(tmp_path)
+
+
+TANK = """
+horizon = 4
+x0 = [19]
+risk = 0.05
+risk_per = "row"
+system = { A = [[1]], B = [1] }
+noise = { std = 0.03 }
+cost = { Q = 1, R = 0.1, x_ref = 20.9 }
+constraints = [{ type = "box", x_max = 21 }]
+"""
+
+
+@pytest.fixture
+def tank(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "tank.toml").write_text(TANK)
+    (tmp_path / "real.toml").write_text(TANK.replace("B = [1]", "B = [0.9]"))
+
+
+def figures(summary):
+    return {key: value for key, value in numbers(summary).items() if key not in ("value", "notes")}
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [
+        "--set plant.noise.std=0.04 --set cost.x_ref=21.5 --vary constraints.0.x_max=20.8,22",
+        "--set plant.noise.std=0.04 --vary noise.std=0.01,0.1",
+        "--set plant.noise.std=0.04 --vary x0=[19],[25]",
+        "--set plant.risk=0.3 --vary risk=0.1,0.2",
+        "--plant real.toml --set plant.risk=0.3 --vary risk=0.1,0.2",
+        "--plant real.toml --set steps=6 --vary plant.steps=3,null",
+        "--plant real.toml --vary horizon=2,8",
+        "--set plant.noise.std=0.04 --vary horizon=2,8",
+        "--vary plant.horizon=2,8",
+        "--set noise.std=0.5 --vary noise.covariance=0.01,0.04",
+        "--set noise={mean=0.1} --vary noise={std=0.1},{std=0.2}",
+        "--set constraints.0.x_max=5 --vary constraints.0.X_max=20,22",
+    ],
+)
+def test_each_point_is_what_its_command_gives_and_so_is_the_sweep(tank, capsys, flags):
+    assert run_cli(capsys, *f"sweep tank.toml -c lqg --episodes 20 --out run {flags}".split())[0] == 0
+    sweep = load_sweep("run")
+
+    def printed(command):
+        return strict_json(run_cli(capsys, *shlex.split(command)[1:], "--json")[1])
+
+    for point, again in zip(sweep.results, printed(sweep.command)["points"], strict=True):
+        assert figures(printed(point.command)) == figures(point.summary()) == figures(again)
+
+
+def test_a_varied_key_reaches_a_plant_that_was_only_copied(tank, capsys):
+    flags = "--set plant.noise.std=0.04 --set cost.x_ref=21.5 --vary constraints.0.x_max=20.8,22"
+    points = strict_json(run_cli(capsys, *f"sweep tank.toml -c lqg --json {flags}".split())[1])["points"]
+    assert [point["controllers"][0]["constraints"][0]["verdict"] for point in points] == ["broken", "held"]
+
+
+@pytest.mark.filterwarnings("ignore:(Episodes keep|The start)")
+@pytest.mark.parametrize("key", ["horizon", "plant.horizon"])
+def test_over_the_horizon_episodes_keep_their_length_and_results_say_so(tank, key):
+    for point in ccgym.sweep("tank.toml", "lqg", key, [2, 4, 8], 5).results:
+        assert point["lqg"].inputs.shape == (5, 16, 1) and "keep their 16 steps" in point.notes[0]
+
+
+def test_a_value_that_no_command_can_give_leaves_no_wrong_command(tank):
+    sweep = ccgym.sweep("tank.toml", "lqg", "controller.risk", [None, Fraction(1, 2)], 5)
+    assert "-c lqg --episodes" in sweep.results[0].command
+    assert sweep.results[1].command.startswith("ccgym.evaluate(") and sweep.command is None
