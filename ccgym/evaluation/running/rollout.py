@@ -149,9 +149,9 @@ class Runner:
         paths.states[:, 0] = state.x
         lost: Any = np.zeros(size, dtype=bool)
         seen = plant.observe(state, draws.sensor[:, 0])
-        runaway_size = np.maximum(_SINGLE_PRECISION_RANGE, _RUNAWAY_GROWTH * np.abs(seen).max(axis=1))
+        first_seen = seen
         for t in range(plant.scenario.steps):
-            commanded, fell_back = self._act(seen, runaway_size, lost, episodes, t)
+            commanded, fell_back = self._act(seen, first_seen, lost, episodes, t)
             paths.inputs[:, t] = commanded
             paths.fell_back[:, t] = fell_back
             state = plant.step(state, commanded, draws.process[:, t])
@@ -168,9 +168,7 @@ class Runner:
             report(done_before + size * (t + 1))
         return size * (t + 1)
 
-    def _act(
-        self, observations: Array, runaway_size: Array, lost: Array, episodes: range, t: int
-    ) -> tuple[Array, Array]:
+    def _act(self, observations: Array, first_seen: Array, lost: Array, episodes: range, t: int) -> tuple[Array, Array]:
         """The checked inputs and fallback flags. An episode that is lost, or that ran away, gets NaN."""
         controller = self.controller
         shape = (len(episodes), self._plant.scenario.system.m)
@@ -181,19 +179,19 @@ class Runner:
             else:
                 action = self._call(controller.act, observations[0].copy(), where)
         except Fault:
-            if not _ran_away(observations, runaway_size).any():
+            if not _ran_away(observations, first_seen).any():
                 raise
             if len(episodes) > 1:
                 raise _BatchOverflowed from None
             self._overflowed = True
             return np.full(shape, np.nan), np.zeros(1, dtype=bool)
-        commanded = _numbers(action, shape if self._batched else shape[1:], where).reshape(shape)
+        commanded = _numbers(action, shape, where) if self._batched else _numbers(action, shape[1:], where)[None]
         fell_back = np.asarray(controller.fell_back, dtype=bool)
         if fell_back.shape not in ((), shape[:1]):
             raise Fault(f"set fell_back to shape {fell_back.shape} {where}; expected a flag per episode")
         if not np.isfinite(commanded).all():
             failed = ~np.isfinite(commanded).all(axis=1) & ~lost
-            faulty = np.flatnonzero(failed & ~_ran_away(observations, runaway_size))
+            faulty = np.flatnonzero(failed & ~_ran_away(observations, first_seen))
             if faulty.size:
                 found = "NaN" if np.isnan(commanded[faulty[0]]).any() else "an infinite input"
                 raise Fault(f"returned {found} at step {t} of episode {episodes[faulty[0]]}")
@@ -215,8 +213,9 @@ class Runner:
         return Counter({str(k): int(v) for k, v in solves.items()} if isinstance(solves, Counter) else {})
 
 
-def _ran_away(observations: Array, runaway_size: Array) -> Array:
-    return np.abs(observations).max(axis=1) > runaway_size
+def _ran_away(observations: Array, first_seen: Array) -> Array:
+    grown = _RUNAWAY_GROWTH * np.abs(first_seen).max(axis=1)
+    return np.abs(observations).max(axis=1) > np.maximum(_SINGLE_PRECISION_RANGE, grown)
 
 
 def _costs(scenario: Scenario, judged: Judgement, paths: Trajectories) -> Array:
