@@ -3,8 +3,9 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-from ccgym.evaluation.contenders import toml_text
-from ccgym.report.numbers import MISSING, allowance, percent, percent_range, plain, with_margin
+from ccgym.evaluation.commands import toml_text
+from ccgym.evaluation.store.record import decode
+from ccgym.report.numbers import MISSING, SOLVER_ZERO, allowance, percent, percent_range, plain, with_margin
 
 Summary = dict[str, Any]
 
@@ -55,16 +56,18 @@ def comparison_table(summary: Summary) -> Table:
 
 def sweep_table(summary: Summary) -> Table:
     """From `Sweep.summary()`: each controller's curve, one point a row."""
-    key, points = summary["key"], summary["points"]
+    key = summary["key"]
+    points = summary["points"]
     first = points[0]
     baseline = next((point["baseline"] for point in points if point["baseline"]), None)
-    entries, values = [], []
+    entries = []
+    values = []
     for place in range(len(first["controllers"])):
         for point in points:
             entry = point["controllers"][place]
             # Where the baseline diverged, the difference is to another controller.
             entries.append(entry if point["baseline"] == baseline else entry | {"cost_difference": {"mean": None}})
-            values.append(toml_text(point["value"]))
+            values.append(toml_text(decode(point["value"])))
     names = [entry["name"] for entry in entries]
     labels = [Column("controller", names, numeric=False), Column(key.rpartition(".")[2], values)]
     notes = list(dict.fromkeys(note for point in points for note in point["notes"]))
@@ -79,7 +82,8 @@ def calibration_table(summary: Summary) -> Table:
     option = summary["option"]
     trials = [trial for trial in summary["trials"] if trial["controller"]]
     trials.sort(key=lambda trial: (trial["stage"] != "search", trial["value"]))
-    entries, values = ([trial["controller"] for trial in trials], [toml_text(trial["value"]) for trial in trials])
+    entries = [trial["controller"] for trial in trials]
+    values = [toml_text(trial["value"]) for trial in trials]
     stages = ["search" if trial["stage"] == "search" else "confirm" for trial in trials]
     notes = _notes([f"{option}={value}" for value in values], entries)
     if refused := [toml_text(trial["value"]) for trial in summary["trials"] if not trial["controller"]]:
@@ -138,8 +142,9 @@ def _column(header: str, entries: Sequence[Summary], cell: Callable[[Summary], s
 
 def _difference(entry: Summary) -> str:
     """Two methods that solve one problem differ by solver tolerance, which an interval would make look real."""
-    difference, cost = entry["cost_difference"], entry["cost"]["mean"]
-    if difference.get("high") is not None and max(-difference["low"], difference["high"]) <= 1e-7 * abs(cost):
+    difference = entry["cost_difference"]
+    cost = entry["cost"]["mean"]
+    if difference.get("high") is not None and max(-difference["low"], difference["high"]) <= SOLVER_ZERO * abs(cost):
         return "0"
     return with_margin(difference, signed=True)
 
@@ -147,7 +152,9 @@ def _difference(entry: Summary) -> str:
 def _cost(entry: Summary) -> str:
     if entry["status"] != "ok":
         return entry["status"]
-    return "diverged" if entry["diverged"] else with_margin(entry["cost"])
+    if entry["diverged"]:
+        return "diverged"
+    return "infinite" if entry["cost"]["mean"] is None else with_margin(entry["cost"])
 
 
 def _milliseconds(time: float) -> str:
