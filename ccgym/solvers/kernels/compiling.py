@@ -1,20 +1,30 @@
 """How the kernels are compiled, and how they call a plugin's margin function."""
 
+import math
 from collections.abc import Callable
-from functools import cache
-from types import FunctionType
+from pathlib import Path
+from types import CodeType, FunctionType
 from typing import Any, TypeVar
 
 import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.ccallback import CFunc
 from numba.extending import intrinsic
+
+from ccgym.solvers.kernels.caching import KERNELS, DiskCache, source_stamp
+from ccgym.solvers.kernels.freezing import Snapshot
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and infinity keep their meaning: the checks rely on them.
 OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+# A margin's file is named by this many hexadecimal digits, so a sweep over a global cannot fill the disk.
+MARGIN_DIGITS = 2
+
+_margins: dict[str, tuple[Any, list[Any]]] = {}  # by digest
+_latest: dict[CodeType, tuple[FunctionType, Snapshot, Any]] = {}
 
 
 def kernel(function: Function) -> Function:
@@ -32,10 +42,12 @@ def allocating(function: Function) -> Function:
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, with all that it calls, and keep the result on disk."""
-    try:
-        return numba.njit(cache=True, **OPTIONS)(function)
-    except RuntimeError:  # no folder to write to
-        return numba.njit(**OPTIONS)(function)
+    compiled = numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
+    if not numba.config.DISABLE_JIT:
+        folder = Path(function.__code__.co_filename).parent
+        notice = f"ccgym: compiling the {folder.name} solver, which takes about half a minute."
+        compiled._cache = DiskCache(function, function.__name__, source_stamp(folder), notice)
+    return compiled
 
 
 @intrinsic
@@ -53,27 +65,41 @@ def call_margin(_: Any, address: Any, std: Any, share: Any, parameter: Any) -> A
     return result(types.int64, types.float64, types.float64, types.float64), generate
 
 
-def _with_helpers(function: Any) -> Any:
-    """Compile a plain function along with the plain functions that it calls."""
-    names = dict(function.__globals__)
-    for name in function.__code__.co_names:
-        if isinstance(names.get(name), FunctionType) and names[name] is not function:
-            names[name] = _with_helpers(names[name])
-    copy = FunctionType(function.__code__, names, None, function.__defaults__, function.__closure__)
-    return allocating(copy)
-
-
-@cache
 def compile_margin(margin: Callable[..., Any]) -> Any:
-    """A C function for `margin`, or None if Numba cannot compile it."""
+    """A C function for `margin` and the values that it reads now, or None if Numba cannot compile it.
+
+    Where `margin` raises, the C function gives NaN. The solve then fails, and whoever takes over meets the exception.
+    """
     if not isinstance(margin, FunctionType):
         return None
-    compiled = _with_helpers(margin)
+    latest = _latest.get(margin.__code__)
+    if latest is None or latest[0] is not margin or not latest[1].is_current():
+        snapshot = Snapshot(margin)
+        if snapshot.digest not in _margins:
+            _margins[snapshot.digest] = _compile(snapshot), snapshot.opaque  # kept, so that no id is used again
+        latest = _latest[margin.__code__] = margin, snapshot, _margins[snapshot.digest][0]
+    return latest[2]
+
+
+def _compile(snapshot: Snapshot) -> Any:
+    inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=True, boundscheck=True, **OPTIONS)
+    margin = snapshot.compiled(inner)
 
     def write(std: float, share: float, parameter: float, out: Any) -> None:
-        out[0], out[1], out[2], out[3], out[4] = compiled(std, share, parameter)
+        try:
+            out[0], out[1], out[2], out[3], out[4] = margin(std, share, parameter)
+        except Exception:
+            for k in range(5):
+                out[k] = math.nan
 
+    write.__qualname__ = f"margin_{snapshot.digest[:24]}"
+    signature = (types.float64, types.float64, types.float64, types.CPointer(types.float64)), types.void
+    compiled: Any = CFunc(write, signature, {}, OPTIONS)
+    if not snapshot.opaque:
+        name = f"margin-{snapshot.digest[:MARGIN_DIGITS]}"
+        compiled._cache = DiskCache(write, name, snapshot.digest + source_stamp(KERNELS))
     try:
-        return numba.cfunc("void(float64, float64, float64, CPointer(float64))", **OPTIONS)(write)
-    except numba.core.errors.NumbaError:
+        compiled.compile()
+    except Exception:  # Numba's refusals have no common base class, and Python can still run the function
         return None
+    return compiled
