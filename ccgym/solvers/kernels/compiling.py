@@ -15,11 +15,13 @@ from numba.extending import intrinsic
 
 from ccgym.solvers.kernels.caching import KERNELS, DiskCache, source_stamp
 from ccgym.solvers.kernels.freezing import Snapshot
+from ccgym.solvers.kernels.linking import InnerCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and infinity keep their meaning: the checks rely on them.
 OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
+INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": InnerCompiler, **OPTIONS}
 # A margin's file is named by this many hexadecimal digits, so a sweep over a global cannot fill the disk.
 MARGIN_DIGITS = 2
 
@@ -32,12 +34,26 @@ def kernel(function: Function) -> Function:
 
     Without Numba's runtime it does no reference counting, which otherwise costs as much as the arithmetic.
     """
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **OPTIONS)(function)
+    return numba.njit(_nrt=False, **INNER)(function)
+
+
+def strided(function: Function) -> Function:
+    """A kernel that is compiled once, for arrays of any layout and numbers of any value."""
+    compiled = kernel(function)
+    if not numba.config.DISABLE_JIT:
+        specialise = compiled.get_call_template  # type: ignore[attr-defined]
+
+        def generalise(arguments: Any, keywords: Any) -> Any:
+            loose = [a.copy(layout="A") if isinstance(a, types.Array) else types.unliteral(a) for a in arguments]
+            return specialise(tuple(loose), keywords)
+
+        compiled.get_call_template = generalise  # type: ignore[attr-defined]
+    return compiled
 
 
 def allocating(function: Function) -> Function:
     """Compile a function that only compiled code calls, and that makes arrays."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=True, **OPTIONS)(function)
+    return numba.njit(_nrt=True, **INNER)(function)
 
 
 def entry(function: Function) -> Function:
@@ -45,7 +61,7 @@ def entry(function: Function) -> Function:
     compiled = numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         folder = Path(function.__code__.co_filename).parent
-        notice = f"ccgym: compiling the {folder.name} solver, which takes about half a minute."
+        notice = f"ccgym: compiling the {folder.name} solver, which takes up to half a minute."
         compiled._cache = DiskCache(function, function.__name__, source_stamp(folder), notice)
     return compiled
 
