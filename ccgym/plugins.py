@@ -27,7 +27,7 @@ def register(plugin: object) -> None:
 
 def load_scenario(scenario: str | os.PathLike[str] | Scenario) -> Scenario:
     """The scenario with this name (`name[:option=value]...`) or in this file."""
-    from ccgym.model.reading import read_scenario
+    from ccgym.model.parsing.reading import read_scenario
     from ccgym.model.scenario import Scenario
 
     if isinstance(scenario, Scenario):

@@ -48,7 +48,7 @@ def check(
 ) -> None:
     """Show how a scenario was read, and whether it is feasible."""
     with command(plugins) as stdout:
-        from ccgym.model.describe import describe
+        from ccgym.model.facts.describe import describe
         from ccgym.report.description import print_description
         from ccgym.report.first_plan import first_plan, print_status
         from ccgym.report.terminal import Terminal

@@ -7,10 +7,10 @@ import numpy as np
 
 from ccgym.envs.plant import DIVERGED_BEYOND
 from ccgym.errors import InputError, suggestion
-from ccgym.model.editing import edited
 from ccgym.model.linalg import Array
-from ccgym.model.parsing.array_files import Context
 from ccgym.model.parsing.arrays import as_numbers, refuse, shown, vector
+from ccgym.model.parsing.editing import edited
+from ccgym.model.parsing.files.array_files import Context
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import load_scenario
 

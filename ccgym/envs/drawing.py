@@ -52,7 +52,7 @@ def _short(name: str, most: int) -> str:
 
 def _chain_forces(scenario: Scenario) -> Array | None:
     """The force that each input puts on each mass; None if the plant is not a spring-mass chain."""
-    keys, count = scenario._keys["system"], scenario.system.n // 2
+    keys, count = scenario.given["system"], scenario.system.n // 2
     names = tuple(f"{letter}{k + 1}" for letter in "dv" for k in range(count))
     if scenario.name.startswith("spring-mass") and scenario.system.states == names and keys.get("continuous"):
         return keys["B"].reshape(2 * count, -1)[count:]

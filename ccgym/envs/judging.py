@@ -1,14 +1,22 @@
 """Which limits a step broke and what it cost, for the environments and the harness alike."""
 
+from math import sqrt
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ccgym.envs.gauge import Gauge
-from ccgym.envs.plant import Plant, PlantState, Product, batch_product
-from ccgym.model.cost import is_charged_per_window, trace_function
-from ccgym.model.linalg import Array, apply, at_times
+from ccgym.envs.plant import Plant, PlantState, Product, arriving, batch_product
+from ccgym.envs.verdict.charges import Charges
+from ccgym.envs.verdict.gauge import Edges, Gauge, Which, rounding
+from ccgym.envs.verdict.scales import ROUND_OFF, magnitudes, scales_of
+from ccgym.model.cost import is_charged_per_window
+from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
+
+# Bounds that follow the clock are worked out for this many steps at once.
+_STEPS_AHEAD = 128
+
+_Step = tuple[PlantState, Array, PlantState]  # before, the commanded input, after
 
 
 class StepJudgement(NamedTuple):
@@ -26,8 +34,8 @@ class Judgement(NamedTuple):
 
     excess: Array  # (episodes, steps, limits), as in StepJudgement
     broken: Array  # (episodes, steps, limits); False where not measured
-    cost: Array  # (episodes,): stages, windows and terminal; inf, never NaN, after an overflow
-    diverged: Array  # (episodes,)
+    cost: Array  # (episodes,): in all; inf, never NaN, after an overflow or outside cost.function's domain
+    diverged: Array  # (episodes,): whether the state overflowed
 
 
 @np.errstate(all="ignore")
@@ -41,9 +49,17 @@ def judge_episodes(scenario: Scenario, states: Array, inputs: Array) -> Judgemen
     excess = np.empty((episodes, steps, len(scenario.limits)))
     broken = np.empty(excess.shape, dtype=bool)
     cost, diverged = np.zeros(episodes), np.zeros(episodes, dtype=bool)
-    before = PlantState(0, states[:, 0], np.broadcast_to(scenario.u_before, (episodes, m)))
+    depth = int(scenario.system.delay.max())
+    earlier = np.broadcast_to(scenario.u_before, (episodes, depth + 1, m))
+    newest_first = np.concatenate([applied[:, ::-1], earlier], axis=1)
+
+    def state(t: int) -> PlantState:
+        past = newest_first[:, steps - t :]
+        return PlantState(t, states[:, t], past[:, 0], None, past[:, :depth] if depth else None)
+
+    before = state(0)
     for t in range(steps):
-        after = PlantState(t + 1, states[:, t + 1], applied[:, t])
+        after = state(t + 1)
         step = judge.step(before, inputs[:, t], after)
         excess[:, t], broken[:, t] = step.excess, step.broken
         cost += step.stage_cost + step.extra_cost
@@ -53,18 +69,32 @@ def judge_episodes(scenario: Scenario, states: Array, inputs: Array) -> Judgemen
 
 
 def measured_steps(scenario: Scenario, steps: int) -> Array:
-    """Whether each limit is measured at each step. A tied one is, at its stages of whole windows."""
+    """Whether each limit is measured at each step: if it is judged and has a bound then.
+
+    A tied one is measured at its stages of whole windows.
+    """
     horizon = scenario.horizon
-    measured = _stage_table(scenario)[np.arange(steps) % horizon]
+    measured = ~_off_stage(scenario)[np.arange(steps) % horizon]
     measured[steps - steps % horizon :, [k for k, limit in enumerate(scenario.limits) if limit.tied]] = False
+    if scenario.timetable.varies("bounds"):
+        measured &= np.isfinite(scenario.timetable.over("bounds", 0, steps))
     return measured
 
 
-def _stage_table(scenario: Scenario) -> Array:
-    table = np.zeros((scenario.horizon, len(scenario.limits)), dtype=bool)
-    for place, limit in enumerate(scenario.limits):
-        table[list(limit.stages), place] = True
-    return table
+def _unjudged(scenario: Scenario) -> Array:
+    return np.array([not scenario.budgets[limit.budget].judged for limit in scenario.limits], dtype=bool)
+
+
+def _off_stage(scenario: Scenario) -> Array:
+    """Whether each limit goes unmeasured at each stage of a whole window."""
+    tied = {place: limit for place, limit in enumerate(scenario.limits) if limit.tied}
+    unjudged = _unjudged(scenario)
+    off = np.broadcast_to(unjudged, (scenario.horizon, len(unjudged)))
+    off = off.copy() if tied else off
+    for place, limit in tied.items():
+        off[:, place] = True
+        off[list(limit.stages), place] = unjudged[place]
+    return off
 
 
 class _Scratch:
@@ -79,7 +109,6 @@ class _Scratch:
         parts = np.split(joined, np.cumsum([m, n, m, n, m]), axis=-1)
         self.applied, self.x, self.u, self.x_next, self.u_before, self.one = parts
         self.charged, self.step_vector, self.flat = joined[..., : m + n], joined[..., m:], joined.ravel(order)
-        self.magnitudes = np.empty_like(self.step_vector)
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Copied one by one, the views would no longer share memory.
@@ -95,113 +124,115 @@ class Judge:
     def __init__(
         self, scenario: Scenario, batch: tuple[int, ...], product: Product = apply, steps: int | None = None
     ) -> None:
-        self._scenario, self._product = scenario, product
+        self._scenario = scenario
         self._steps = scenario.steps if steps is None else steps
-        n, m, N, cost = scenario.system.n, scenario.system.m, scenario.horizon, scenario.cost
-        limits = scenario.limits
+        n, m, N = scenario.system.n, scenario.system.m, scenario.horizon
         self._whole = self._steps - self._steps % N
-        self._gauge = Gauge([None if limit.on_window else limit for limit in limits], 2 * (n + m), product)
-        # A limit on the window is measured at the last step that it reads, on the window so far.
-        due: dict[int, list[int]] = {}
-        for place, limit in enumerate(limits):
-            if limit.on_window:
-                due.setdefault(limit.stages[0], []).append(place)
-        width = (N + 1) * (n + m)
-        self._window_gauges = {
-            stage: (places, Gauge([limits[k] for k in places], width, product)) for stage, places in due.items()
-        }
-        self._tied = np.array([limit.tied for limit in limits], dtype=bool)
-        self._off_stage = ~_stage_table(scenario) if self._tied.any() else None
-        self._window_cost = is_charged_per_window(cost)
-        self._keeps_window = self._window_cost or bool(due)
-        self._window: list[tuple[PlantState, Array, PlantState]] = []
-        self._function = cost.function and trace_function(cost.function, N, n, m)
-
-        # The stage cost reads (applied input, state).
-        self._weights = np.zeros((N, m + n, m + n))
-        self._weights[:, :m, :m], self._weights[:, m:, m:] = cost.R, cost.Q
-        times = max(len(cost.x_ref), len(cost.u_ref))
-        reference = np.hstack([at_times(cost.u_ref, 0, times), at_times(cost.x_ref, 0, times)])
-        self._reference = reference if reference.any() else None
+        self._charges = Charges(scenario, product)
         self._scratch = _Scratch(n, m, batch, "F" if product is batch_product else "C")
+
+        limits = scenario.limits
+        with np.errstate(all="ignore"):
+            scales = scales_of(scenario)
+            gains = 1 + np.pad(magnitudes(scenario).sum(axis=1), (0, m))
+            on_step = [None if limit.on_window else limit for limit in limits]
+            self._gauge = Gauge(on_step, np.tile(np.arange(n + m), 2), scales, gains, product)
+            # A limit on the window is measured at the last step that it reads, on the window so far.
+            due: dict[int, list[int]] = {}
+            for place, limit in enumerate(limits):
+                if limit.on_window:
+                    due.setdefault(limit.stages[0], []).append(place)
+            variables = np.concatenate([np.tile(part, N + 1 if due else 0) for part in np.split(np.arange(n + m), [n])])
+            self._window_gauges = {
+                stage: (places, Gauge([limits[k] for k in places], variables, scales, gains, product))
+                for stage, places in due.items()
+            }
+        self._ahead: tuple[int, Edges] | None = None
+        self._off_at_end = _unjudged(scenario) | np.array([limit.tied for limit in limits], dtype=bool)
+        self._off_stage = _off_stage(scenario) if self._off_at_end.any() else None
+        self._window_cost = is_charged_per_window(scenario.cost)
+        self._keeps_window = self._window_cost or bool(due)
+        self._window: list[_Step] = []
 
     def step(self, before: PlantState, commanded: Array, after: PlantState) -> StepJudgement:
         """Limits are judged on the commanded input, and the cost on the applied one."""
         t, horizon = before.t, self._scenario.horizon
         stage = t % horizon
-        scratch = self._scratch
+        scratch, gauge = self._scratch, self._gauge
         scratch.applied[...] = after.applied
         scratch.x[...] = before.x
         scratch.u[...] = commanded
         scratch.x_next[...] = after.x
         scratch.u_before[...] = before.applied
-        excess, broken = self._gauge.measure(scratch.step_vector, scratch.magnitudes)
-        error = scratch.charged
-        if self._reference is not None:
-            error = error - self._reference[min(t, len(self._reference) - 1)]
-        stage_cost = self._quadratic(self._weights[stage], error)
+        size = sqrt(scratch.flat.dot(scratch.flat))
+        edges = self._moving_edges(t) if gauge.moves else gauge.fixed_edges
+        excess, broken = gauge.measure(
+            scratch.step_vector,
+            edges,
+            size if before.recent is None else size + float(np.abs(before.recent).max()),
+            lambda which: np.concatenate(self._slack((before, commanded, after), which), -1),
+        )
+        stage_cost = self._charges.stage(t, scratch.charged, scratch.u_before)
 
         extra_cost: Array | float = 0.0
         if self._keeps_window and t < self._whole:
             self._window[stage:] = [(before, commanded, after)]
             if stage in self._window_gauges:
-                places, gauge = self._window_gauges[stage]
-                excess[..., places], broken[..., places] = gauge.measure(self._window_vector())
+                places, window_gauge = self._window_gauges[stage]
+                excess[..., places], broken[..., places] = self._measure_window(window_gauge)
             if self._window_cost and stage == horizon - 1:
                 extra_cost = self._cost_of_window()
         if after.t == self._steps:
-            cost = self._scenario.cost
-            extra_cost = extra_cost + self._quadratic(
-                cost.terminal, after.x - cost.x_ref[min(after.t, len(cost.x_ref) - 1)]
-            )
+            extra_cost = extra_cost + self._charges.terminal(after)
 
         diverged: Array | bool = False
         # One cheap test spares ordinary steps the search for what overflowed.
-        if not float(scratch.flat.dot(scratch.flat)) < 1e100 or self._keeps_window:
+        if not size < 1e50 or self._keeps_window:
             diverged = np.asarray(~np.isfinite(after.x).all(axis=-1))
             lost = ~np.isfinite(scratch.step_vector).all(axis=-1, keepdims=True) | ~(excess < np.inf)
-            excess, broken = np.where(lost, np.inf, excess), broken | lost
+            has_row = edges.bound < np.inf
+            excess, broken = np.where(has_row, np.where(lost, np.inf, excess), -np.inf), (broken | lost) & has_row
             stage_cost, extra_cost = (np.where(np.isfinite(c), c, np.inf) for c in (stage_cost, extra_cost))
         if self._off_stage is not None:
-            off = self._off_stage[stage] if t < self._whole else self._tied
+            off = self._off_stage[stage] if t < self._whole else self._off_at_end
             excess[..., off], broken[..., off] = -np.inf, False
         return StepJudgement(excess, broken, stage_cost, extra_cost, diverged)
 
-    def _quadratic(self, weight: Array, error: Array) -> Array:
-        weighted = self._product(weight, error)
-        if error.ndim == 1:
-            return error.dot(weighted)
-        weighted *= error
-        return self._product(np.ones(len(weight)), weighted)
+    def _moving_edges(self, t: int) -> Edges:
+        first = t - t % _STEPS_AHEAD
+        if self._ahead is None or self._ahead[0] != first:
+            self._ahead = first, self._gauge.edges(self._scenario.timetable.over("bounds", first, _STEPS_AHEAD))
+        bounds, floors, bands = self._ahead[1]
+        return Edges(bounds[t - first], floors[t - first], bands[t - first])
 
-    def _window_vector(self) -> Array:
-        """With zeros for the steps still to come."""
-        first, missing = self._window[0][0], self._scenario.horizon - len(self._window)
-        states = [after.x for _, _, after in self._window] + [np.zeros(first.x.shape)] * missing
-        inputs = [commanded for _, commanded, _ in self._window] + [np.zeros(first.applied.shape)] * missing
-        return np.concatenate([first.x, *states, *inputs, first.applied, self._scratch.one], -1)
+    def _slack(self, step: _Step, which: Which) -> tuple[Array, Array, Array, Array]:
+        """What rounding explains in each part of the step vector."""
+        before, commanded, after = step
+        A, B = (np.abs(self._scenario.timetable.over(name, before.t, 1)[0]) for name in "AB")
+        in_x = ROUND_OFF * np.abs(before.x[which])
+        acting = arriving(before, after.applied, self._scenario.system.delay)[which]
+        in_next = ROUND_OFF * np.abs(after.x[which]) + apply(A, in_x) + apply(B, rounding(acting))
+        return in_x, rounding(commanded[which]), in_next, rounding(before.applied[which])
+
+    def _measure_window(self, gauge: Gauge) -> tuple[Array, Array]:
+        def slack(which: Which) -> Array:
+            return self._window_vector([self._slack(step, which) for step in self._window])
+
+        steps = [(before.x, commanded, after.x, before.applied) for before, commanded, after in self._window]
+        y = np.concatenate([self._window_vector(steps), self._scratch.one], -1)
+        in_transit = self._window[0][0].recent
+        size = np.abs(y).max() + (0.0 if in_transit is None else np.abs(in_transit).max())
+        return gauge.measure(y, gauge.fixed_edges, size, slack)
+
+    def _window_vector(self, steps: list[tuple[Array, Array, Array, Array]]) -> Array:
+        """From the parts of each step's vector, with zeros for the steps still to come."""
+        (first, _, _, u_before), missing = steps[0], self._scenario.horizon - len(steps)
+        states = [x_next for _, _, x_next, _ in steps] + [np.zeros(first.shape)] * missing
+        inputs = [u for _, u, _, _ in steps] + [np.zeros(u_before.shape)] * missing
+        return np.concatenate([first, *states, *inputs, u_before], -1)
 
     def _cost_of_window(self) -> Array:
-        cost, first = self._scenario.cost, self._window[0][0]
+        first = self._window[0][0]
         x = np.stack([first.x, *(after.x for _, _, after in self._window)], axis=-2)
         u = np.stack([after.applied for _, _, after in self._window], axis=-2)
-        batch = x.shape[:-2]
-        total = np.zeros(batch)
-        if cost.M is not None:
-            errors = (
-                x - at_times(cost.x_ref, first.t, x.shape[-2]),
-                u - at_times(cost.u_ref, first.t, u.shape[-2]),
-            )
-            total += self._quadratic(cost.M, np.concatenate([part.reshape(*batch, -1) for part in errors], -1))
-        if self._function:
-            for row in np.ndindex(batch):
-                total[row] += _function_value(self._function, x[row], u[row])
-        return total
-
-
-def _function_value(traced: tuple[Any, Any, Any], x: Array, u: Array) -> float:
-    if not (np.isfinite(x).all() and np.isfinite(u).all()):
-        return np.inf
-    x_variable, u_variable, expression = traced
-    x_variable.value, u_variable.value = x, u
-    return float(np.asarray(expression.value).item())
+        return self._charges.window(first.t, x, u)

@@ -15,8 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.model.clock.schedule import Schedule
 from ccgym.model.linalg import Array, apply, psd_factor
 from ccgym.model.scenario import Scenario
+from ccgym.model.system import StepFunction, call_step
 
 # The square of a larger state, and so its cost, overflows.
 DIVERGED_BEYOND = 1e150
@@ -38,7 +40,7 @@ def batch_product(matrix: Array, vectors: Array) -> Array:
 class Draws(NamedTuple):
     """The white noise of one episode."""
 
-    initial: Array  # (rank of x0_covariance,)
+    initial: Array  # for the spread of x0, then for a load
     process: Array  # (steps, noise.width); row t drives step t
     sensor: Array  # (steps + 1, rank of the sensor's covariance); row t is in y(t)
 
@@ -54,7 +56,20 @@ class PlantState(NamedTuple):
     t: int
     x: Array
     applied: Array  # u(t-1), as the actuator delivered it
-    memory: Array | None = None  # of correlated noise
+    memory: Array | None = None  # of correlated noise, and the load
+    recent: Array | None = None  # with dead time: u(t-1), u(t-2), ... as applied, along the last axis but one
+
+
+def arriving(state: PlantState, applied: Array, delay: Array) -> Array:
+    """The input that reaches the plant in the step from `state`, in which `applied` is sent."""
+    if state.recent is None:
+        return applied
+    return np.where(delay > 0, state.recent[..., delay - 1, np.arange(len(delay))], applied)
+
+
+def remembered(recent: Array, applied: Array) -> Array:
+    """The recent inputs one step later."""
+    return np.concatenate([applied[..., None, :], recent[..., :-1, :]], axis=-2)
 
 
 class Plant:
@@ -66,16 +81,19 @@ class Plant:
     def __init__(self, scenario: Scenario, product: Product = apply) -> None:
         self.scenario = scenario
         self._product = product
-        system = scenario.system
-        # Correlated noise enters through its filter instead.
-        direct = scenario.noise.factor * (not scenario.noise.memory_size)
-        self._dynamics = np.hstack([system.A, system.B, direct])
-        drift = system.offset + scenario.noise.mean
-        self._drift = drift if drift.any() else None
+        system, noise, timetable = scenario.system, scenario.noise, scenario.timetable
+        self._is_filtered = bool(noise.memory_size) or noise.varies
+        self._direct = np.zeros((system.n, noise.width)) if self._is_filtered else noise.factor
+        self._dynamics = None if system.varies else np.hstack([system.A, system.B, self._direct])
+        # A true plant of the user's holds its own offset.
+        times = max(len(system.offset), len(noise.means))
+        drift = noise.means if system.step else timetable.over("drift", 0, times)
+        self._drift = Schedule(drift, scenario.period) if drift.any() else None
         self._clip = (-system.u_limit, system.u_limit) if np.isfinite(system.u_limit).any() else None
         self._spread = psd_factor(scenario.x0_covariance)
-        self.initial_width = self._spread.shape[1]
+        self.initial_width = self._spread.shape[1] + noise.initial.shape[1]
         self.sensor_width = scenario.measurement.factor.shape[1] if scenario.measurement else 0
+        self._has_sensor_offset = bool(scenario.measurement and scenario.measurement.offset.any())
 
     def draw(self, rng: np.random.Generator, steps: int) -> Draws:
         """One episode's noise. The disturbances come first: a sensor or a spread in x0 leaves them alone."""
@@ -86,10 +104,13 @@ class Plant:
     def start(self, initial: Array) -> PlantState:
         """The state at time 0."""
         scenario, batch = self.scenario, initial.shape[:-1]
-        x = scenario.x0 + self._product(self._spread, initial)
-        size = scenario.noise.memory_size
-        applied = np.zeros((*batch, scenario.system.m)) + scenario.u_before
-        return PlantState(0, x, applied, np.zeros((*batch, size)) if size else None)
+        of_x0, of_load = np.split(initial, [self._spread.shape[1]], axis=-1)
+        x = scenario.x0 + self._product(self._spread, of_x0)
+        m, depth, noise = scenario.system.m, scenario.system.delay.max(), scenario.noise
+        applied = np.zeros((*batch, m)) + scenario.u_before
+        memory = np.ascontiguousarray(self._product(noise.initial, of_load)) if noise.memory_size else None
+        recent = np.zeros((*batch, depth, m)) + scenario.u_before if depth else None
+        return PlantState(0, x, applied, memory, recent)
 
     def observe(self, state: PlantState, sensor: Array) -> Array:
         """What a controller may see, as a new array: the state or, where there is a sensor, y."""
@@ -98,6 +119,8 @@ class Plant:
             return state.x.copy()
         with np.errstate(all="ignore"):
             y = self._product(measurement.C, state.x) + self._product(measurement.factor, sensor)
+            if self._has_sensor_offset:
+                y += measurement.offset
         return np.ascontiguousarray(y)
 
     def clip(self, commanded: Array) -> Array:
@@ -108,18 +131,41 @@ class Plant:
 
     def advance(self, state: PlantState, commanded: Array, process: Array) -> PlantState:
         """`step`, for a caller that has silenced NumPy's overflow warnings itself."""
-        t, x, _, memory = state
-        product, applied = self._product, self.clip(commanded)
-        x = product(self._dynamics, np.concatenate((x, applied, process), -1))
+        t, x, _, memory, recent = state
+        product, system = self._product, self.scenario.system
+        acting = applied = self.clip(commanded)
+        if recent is not None:
+            acting, recent = arriving(state, applied, system.delay), remembered(recent, applied)
+        if system.step is not None:
+            x = _true_step(system.step, x, acting, t) + product(self._direct, process)
+        else:
+            dynamics = self._dynamics_at(t) if self._dynamics is None else self._dynamics
+            x = product(dynamics, np.concatenate((x, acting, process), -1))
         if self._drift is not None:
-            x += self._drift[min(t, len(self._drift) - 1)]
+            x += self._drift.at(t)
         if memory is not None:
             read, direct, keep, write = self.scenario.noise.step(t)
             x += product(read, memory) + product(direct, process)
             memory = keep * memory + product(write, process)
-        return PlantState(t + 1, x, applied, memory)
+        elif self._is_filtered:
+            x += product(self.scenario.noise.step(t).direct, process)
+        return PlantState(t + 1, x, applied, memory, recent)
 
     @np.errstate(all="ignore")
     def step(self, state: PlantState, commanded: Array, process: Array) -> PlantState:
         """The state one step later."""
         return self.advance(state, commanded, process)
+
+    def _dynamics_at(self, t: int) -> Array:
+        schedules = self.scenario.timetable.schedules
+        return np.concatenate([schedules["A"].at(t), schedules["B"].at(t), self._direct], axis=1)
+
+
+def _true_step(step: StepFunction, x: Array, u: Array, t: int) -> Array:
+    """The user's function always gets a batch, and none of the episodes that are lost."""
+    states, inputs = np.atleast_2d(x, u)
+    alive = np.isfinite(states).all(axis=1) & np.isfinite(inputs).all(axis=1)
+    after = np.full(states.shape, np.nan)
+    if alive.any():
+        after[alive] = call_step(step, states[alive], inputs[alive], t)
+    return after.reshape(x.shape)

@@ -12,7 +12,7 @@ import numpy as np
 from ccgym.envs.spaces import observation_size
 from ccgym.errors import InputError
 from ccgym.evaluation.contenders import Contender, contenders_from, toml_text
-from ccgym.model.caveats import caveats
+from ccgym.model.facts.caveats import caveats
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import load_scenario
 from ccgym.registry import registry

@@ -13,8 +13,6 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 
-# A row H y <= b is broken when it is over by more than this times |b| + |H| |y|.
-BROKEN_TOLERANCE = 1e-6
 # People write such numbers for no bound. They are rows all the same, but set no action space or axis.
 NO_BOUND = 1e12
 
@@ -26,6 +24,7 @@ class Budget:
     name: str
     risk: float
     per: str  # horizon, step or row
+    judged: bool = True  # if not, it is planned for and gets no verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,19 +34,21 @@ class Limit:
     label: str  # such as "u1 <= 0.1"
     budget: int  # its place in `scenario.budgets`
     H: Array  # a vector for a row, a matrix for an ellipsoid
-    bound: float
+    bound: float  # of a schedule, its first finite value; the timetable has it at each step
     center: Array | None
     # The steps of the horizon where it applies. For a limit on the window: the last step that it reads.
     stages: tuple[int, ...]
     on_window: bool  # whether y is the window vector
     tied: bool  # to the horizon: measured on whole windows only
+    soft: float = np.inf  # the price at which a plan may exceed it, per unit
+    scheduled: bool = False  # whether its bound differs by time
 
 
 def interval_bounds(limits: Iterable[Limit], n: int, m: int) -> tuple[Array, Array]:
     """The tightest low and high bounds that hold at every step on each state, then each input, alone."""
     low, high = np.full(n + m, -np.inf), np.full(n + m, np.inf)
     for limit in limits:
-        if limit.tied or limit.center is not None or np.count_nonzero(limit.H) != 1:
+        if limit.tied or limit.scheduled or limit.center is not None or np.count_nonzero(limit.H) != 1:
             continue
         place = int(np.flatnonzero(limit.H)[0])
         edge = limit.bound / limit.H[place]

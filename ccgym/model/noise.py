@@ -1,72 +1,156 @@
 """The disturbance w, as a linear filter of white noise."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.model.clock.schedule import Rhythm, Schedule, joint_rhythm
 from ccgym.model.linalg import Array
 
 
 class NoiseStep(NamedTuple):
-    """w(t) = mean + read s(t) + direct e(t) and s(t+1) = keep s(t) + write e(t), from s(0) = 0.
+    """w(t) = mean + read s(t) + direct e(t) and s(t+1) = keep * s(t) + write e(t), from s(0) = initial z.
 
-    e is white with unit variance. The memory s is what the past says about the future.
+    e is white with unit variance, and z is standard Gaussian. The memory s is what the past says about the future.
     """
 
     read: Array
     direct: Array
-    keep: float
+    keep: Array  # a vector
     write: Array
 
 
 @dataclass(frozen=True, eq=False)
-class Noise:
-    """The mean, the covariance over time and the distribution of w."""
+class Source:
+    """The random vector that the [noise] table describes, about its mean."""
 
-    mean: Array
-    covariance: Array  # of w(0)
-    factor: Array  # (n, width), with factor factor' = covariance
+    factor: Array  # factor factor' is its covariance at time 0
     correlation: float = 0.0
-    distribution: str = "gaussian"  # or uniform, laplace, student-t, recorded
-    dof: float | None = None
     recorded: Array | None = None  # (count, width): the recorded disturbances, whitened
-    # Block lower triangular factor of the covariance of w(0), ..., w(T-1), in n by n blocks.
-    # Consecutive stretches of T steps are independent.
+    # Block lower triangular factor of the covariance of T steps. Consecutive stretches of T steps are independent.
     stacked_factor: Array | None = None
-
-    @property
-    def width(self) -> int:
-        """The number of white components drawn per step."""
-        return self.factor.shape[1]
 
     @property
     def memory_size(self) -> int:
         if self.stacked_factor is not None:
             return len(self.stacked_factor)
-        return len(self.mean) if self.correlation else 0
+        return len(self.factor) if self.correlation else 0
+
+    @property
+    def rhythm(self) -> Rhythm:
+        if self.stacked_factor is not None:
+            return Rhythm(0, len(self.stacked_factor) // len(self.factor))
+        return Rhythm(1 if self.correlation else 0)
+
+    def step(self, t: int) -> NoiseStep:
+        size, width = self.factor.shape
+        phase, memory = self.rhythm.phase(t), self.memory_size
+        if self.stacked_factor is not None:
+            now = slice(phase * size, (phase + 1) * size)
+            keep = float(now.stop < memory)
+            read, columns = np.eye(size, memory, now.start), self.stacked_factor[:, now]
+            return NoiseStep(read, columns[now], np.full(memory, keep), keep * columns)
+        if self.correlation:
+            direct = self.factor * (np.sqrt(1 - self.correlation**2) if phase else 1.0)
+            return NoiseStep(self.correlation * np.eye(size), direct, np.full(size, self.correlation), direct)
+        return NoiseStep(np.zeros((size, 0)), self.factor, np.zeros(0), np.zeros((0, width)))
+
+
+@dataclass(frozen=True, eq=False)
+class Load:
+    """A random walk that nobody measures."""
+
+    through: Schedule  # into the states
+    start: Array  # the factor of its covariance at time 0
+    drift: Array  # and of each step that it takes
+
+
+@dataclass(frozen=True, eq=False)
+class Noise:
+    """The mean, the covariance over time and the distribution of w. A load is the last part of its memory."""
+
+    means: Array  # (times, n); more than a row only where `through` differs by time
+    covariance: Array  # of w(0), without the load
+    factor: Array  # factor factor' = covariance; its columns may be dependent
+    source: Source
+    through: Schedule | None = None  # from the source to the states; None is the identity
+    distribution: str = "gaussian"  # or uniform, laplace, student-t, recorded
+    dof: float | None = None
+    load: Load | None = None
+
+    @property
+    def mean(self) -> Array:
+        """Of w(0)."""
+        return self.means[0]
+
+    @property
+    def correlation(self) -> float:
+        return self.source.correlation
+
+    @property
+    def recorded(self) -> Array | None:
+        return self.source.recorded
+
+    @property
+    def stacked_factor(self) -> Array | None:
+        return self.source.stacked_factor
+
+    @property
+    def has_load(self) -> bool:
+        return self.load is not None
+
+    @property
+    def varies(self) -> bool:
+        """Whether the way in differs by time."""
+        return any(way.varies for way in self._ways_in)
+
+    @property
+    def width(self) -> int:
+        """The number of white components drawn per step. Those of a load's drift come last."""
+        return self.factor.shape[1] + (self.load.drift.shape[1] if self.load else 0)
+
+    @property
+    def memory_size(self) -> int:
+        return self.source.memory_size + (len(self.load.start) if self.load else 0)
+
+    @property
+    def initial(self) -> Array:
+        """The factor of the memory's Gaussian draw at time 0."""
+        start = self.load.start if self.load else np.zeros((0, 0))
+        return np.vstack([np.zeros((self.source.memory_size, start.shape[1])), start])
 
     def phase(self, t: int) -> int:
         """The earliest time from which the filter runs as it does from t."""
-        if self.stacked_factor is not None:
-            return t % (len(self.stacked_factor) // len(self.mean))
-        return min(t, 1) if self.correlation else 0
+        return self._rhythm.phase(t)
 
     def step(self, t: int) -> NoiseStep:
-        n, phase = len(self.mean), self.phase(t)
-        if self.stacked_factor is not None:
-            now = slice(phase * n, (phase + 1) * n)
-            keep = float(now.stop < self.memory_size)
-            read = np.eye(n, self.memory_size, now.start)
-            return NoiseStep(read, self.stacked_factor[now, now], keep, keep * self.stacked_factor[:, now])
-        if self.correlation:
-            direct = self.factor * (np.sqrt(1 - self.correlation**2) if phase else 1.0)
-            return NoiseStep(self.correlation * np.eye(n), direct, self.correlation, direct)
-        return NoiseStep(np.zeros((n, 0)), self.factor, 0.0, np.zeros((0, self.width)))
+        read, direct, keep, write = self.source.step(t)
+        if self.through is not None:
+            read, direct = self.through.at(t) @ read, self.through.at(t) @ direct
+        if self.load is None:
+            return NoiseStep(read, direct, keep, write)
+        drift = self.load.drift
+        both = np.zeros((self.memory_size, self.width))
+        both[: len(write), : write.shape[1]] = write
+        both[len(write) :, write.shape[1] :] = drift
+        return NoiseStep(
+            np.hstack([read, self.load.through.at(t)]),
+            np.hstack([direct, np.zeros((len(direct), drift.shape[1]))]),
+            np.concatenate([keep, np.ones(len(drift))]),
+            both,
+        )
 
     def white(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
         """Draws of e, of shape (*shape, width)."""
-        size = (*shape, self.width)
+        own = self._source_draws(rng, shape)
+        if self.load is None:
+            return own
+        return np.concatenate([own, rng.standard_normal((*shape, self.load.drift.shape[1]))], axis=-1)
+
+    def _source_draws(self, rng: np.random.Generator, shape: tuple[int, ...]) -> Array:
+        size = (*shape, self.factor.shape[1])
         if self.recorded is not None:
             return self.recorded[rng.integers(len(self.recorded), size=shape)]
         if self.distribution == "uniform":
@@ -76,3 +160,11 @@ class Noise:
         if self.dof is not None:
             return rng.standard_t(self.dof, size) * np.sqrt(1 - 2 / self.dof)
         return rng.standard_normal(size)
+
+    @property
+    def _ways_in(self) -> list[Schedule]:
+        return [way for way in (self.through, self.load and self.load.through) if way is not None]
+
+    @cached_property
+    def _rhythm(self) -> Rhythm:
+        return joint_rhythm([self.source.rhythm, *(way.rhythm for way in self._ways_in)])

@@ -13,9 +13,13 @@ from ccgym.model.units import natural_units
 _LEAST_MARGIN = 1e-8
 
 
-def solve_riccati(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]:
-    """The cost to go x' P x and the gain of u = K x, best among the laws that stabilise the plant."""
+def solve_riccati(A: Array, B: Array, Q: Array, R: Array, cross: Array | None = None) -> tuple[Array, Array]:
+    """The cost to go x' P x and the gain of u = K x, best among the laws that stabilise the plant.
+
+    A step costs x' Q x + 2 x' cross u + u' R u.
+    """
     n, m = B.shape
+    cross = np.zeros((n, m)) if cross is None else cross
     if not Q.any() and spectral_radius(A) < 1 - 1e-12:
         return np.zeros((n, n)), np.zeros((m, n))
     if not is_stabilisable(A, B):
@@ -26,7 +30,7 @@ def solve_riccati(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]
     links[-1, :-1] = np.sqrt(np.abs(np.concatenate([np.diag(Q), np.diag(R)])))
     scale = natural_units(links)
     x, u = scale[:n] / scale[-1], scale[n:-1] / scale[-1]
-    scaled = A * x / x[:, None], B * u / x[:, None], Q * x * x[:, None], R * u * u[:, None]
+    scaled = A * x / x[:, None], B * u / x[:, None], Q * x * x[:, None], R * u * u[:, None], cross * u * x[:, None]
     # SciPy's solver needs a regular problem, so it only starts Newton's method, on slightly raised weights.
     for ridge in (1e-8, 1e-4, 1.0):
         with warnings.catch_warnings(), np.errstate(all="ignore"):
@@ -44,14 +48,14 @@ def solve_riccati(A: Array, B: Array, Q: Array, R: Array) -> tuple[Array, Array]
     )
 
 
-def _newton(A: Array, B: Array, Q: Array, R: Array, ridge: float) -> tuple[Array, Array] | None:
+def _newton(A: Array, B: Array, Q: Array, R: Array, S: Array, ridge: float) -> tuple[Array, Array] | None:
     """Policy iteration. Where no solution stabilises, it creeps towards the unit circle and never settles."""
     from scipy.linalg import solve_discrete_are
 
     n, m = B.shape
     raised = R + ridge * np.eye(m)
-    P = solve_discrete_are(A, B, Q + ridge * np.eye(n), raised)
-    K = -np.linalg.solve(raised + B.T @ P @ B, B.T @ P @ A)
+    P = solve_discrete_are(A, B, Q + ridge * np.eye(n), raised, s=S if S.any() else None)
+    K = -np.linalg.solve(raised + B.T @ P @ B, B.T @ P @ A + S.T)
     last_margin, last_costs, settled = np.inf, np.full(n, np.inf), 0
     for _ in range(100):
         closed = A + B @ K
@@ -59,7 +63,7 @@ def _newton(A: Array, B: Array, Q: Array, R: Array, ridge: float) -> tuple[Array
         if not margin > _LEAST_MARGIN:
             return None
         # `gross` is the cost if no terms cancelled: the scale of the round-off in P.
-        weights = [Q + K.T @ R @ K, np.diag(np.diag(Q) + np.diag(R) @ K**2)]
+        weights = [Q + K.T @ R @ K + S @ K + K.T @ S.T, np.diag(np.diag(Q) + np.diag(R) @ K**2)]
         P, gross = _cost_to_go(closed, np.array(weights))
         gross = np.abs(np.diag(gross))
         gain = ((last_costs - np.diag(P)) / nonzero(gross)).sum()
@@ -71,7 +75,7 @@ def _newton(A: Array, B: Array, Q: Array, R: Array, ridge: float) -> tuple[Array
         size = nonzero(np.sqrt(np.diag(R) + gross @ B**2))[:, None]
         values, vectors = np.linalg.eigh((R + B.T @ P @ B) / size / size.T)
         seen = values > 1e-12
-        slope = (R @ K + B.T @ P @ closed) / size
+        slope = (R @ K + S.T + B.T @ P @ closed) / size
         K = K - (vectors[:, seen] / values[seen]) @ vectors[:, seen].T @ slope / size
     return None
 

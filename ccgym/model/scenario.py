@@ -1,6 +1,7 @@
 """The scenario: one description that drives the environments, the controllers and the harness."""
 
-from dataclasses import is_dataclass
+from collections.abc import Mapping
+from dataclasses import is_dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -8,17 +9,20 @@ import numpy as np
 
 from ccgym.model.constraints import Budget, Limit
 from ccgym.model.cost import Cost
-from ccgym.model.editing import edited
 from ccgym.model.linalg import Array
 from ccgym.model.noise import Noise
 from ccgym.model.parsing.arrays import refuse, semidefinite, vector
-from ccgym.model.parsing.constraints import build_constraints, input_before
-from ccgym.model.parsing.cost import build_cost
+from ccgym.model.parsing.editing import edited
 from ccgym.model.parsing.keys import given, parse_keys
-from ccgym.model.parsing.noise import build_measurement, build_noise
-from ccgym.model.parsing.system import build_system
+from ccgym.model.parsing.tables.constraints import build_constraints
+from ccgym.model.parsing.tables.cost import build_cost
+from ccgym.model.parsing.tables.noise import build_measurement, build_noise
+from ccgym.model.parsing.tables.system import build_outputs, build_system
+from ccgym.model.parsing.tables.timing import held_stages, input_before
+from ccgym.model.parsing.usage import is_given
 from ccgym.model.sizes import MAX_ENTRIES, check_size
-from ccgym.model.system import Measurement, System
+from ccgym.model.system import Measurement, Outputs, System
+from ccgym.model.timetable import Timetable, make_timetable
 
 
 class Scenario:
@@ -44,18 +48,32 @@ class Scenario:
     cost: Cost
     budgets: tuple[Budget, ...]
     limits: tuple[Limit, ...]
-    u_before: Array
-    _keys: dict[str, Any]
+    outputs: Outputs | None
+    u_before: Array  # u(t) for all t < 0
+    period: int | None
+    held: Array  # (horizon,): whether a stage's mean input is that of the stage before
+    timetable: Timetable
+    given: Mapping[str, Any]  # the keys as they were set, with arrays loaded; not to be changed
 
     def __init__(self, /, **keys: Any) -> None:
         parsed = parse_keys(keys, Path())
         horizon, steps = parsed.horizon, parsed.steps or 4 * parsed.horizon
         if parsed.replan_every > horizon:
             refuse("replan_every", f"a whole number from 1 to the horizon, {horizon}", parsed.replan_every)
-        system = build_system(parsed.system, horizon)
-        n = system.n
-        check_size("steps", "for steps x (states + inputs)", steps * (n + system.m), MAX_ENTRIES)
+        system, stated = build_system(parsed, steps)
+        n, m = system.n, system.m
+        check_size("steps", "for steps x (states + inputs)", steps * (n + m), MAX_ENTRIES)
+        x0 = vector("x0", parsed.x0, n)
         spread = np.zeros(()) if parsed.x0_covariance is None else parsed.x0_covariance
+        outputs = parsed.outputs and build_outputs(parsed.outputs, n, m)
+        measurement = parsed.measurement and build_measurement(parsed.measurement, n, outputs)
+        noise = build_noise(parsed, system, stated, measurement)
+        cost, riccati = build_cost(parsed, system, outputs)
+        budgets, limits, bound_keys = build_constraints(parsed, system, outputs)
+        timetable = make_timetable(system, outputs, noise, cost, bound_keys, parsed.period, riccati)
+        if (tail := timetable.tail(horizon)) is not None:
+            timetable.tail(steps)  # refuses now what the judge would at an episode's end
+            cost = replace(cost, terminal=tail[0][:n, :n].copy())
         parts = {
             "name": parsed.name or "scenario",
             "description": parsed.description or "",
@@ -63,29 +81,44 @@ class Scenario:
             "horizon": horizon,
             "steps": steps,
             "replan_every": parsed.replan_every,
-            "x0": vector("x0", parsed.x0, n),
+            "x0": x0,
             "x0_covariance": semidefinite("x0_covariance", spread, n),
             "system": system,
-            "noise": build_noise(parsed.noise, n, horizon),
-            "measurement": parsed.measurement and build_measurement(parsed.measurement, n),
-            "cost": build_cost(parsed.cost, system, horizon),
-            "u_before": input_before(parsed, system.m),
-            "_keys": given(parsed),
+            "noise": noise,
+            "measurement": measurement,
+            "cost": cost,
+            "budgets": budgets,
+            "limits": limits,
+            "outputs": outputs,
+            "u_before": input_before(parsed, m),
+            "period": parsed.period,
+            "held": held_stages(parsed.control_horizon, horizon),
+            "timetable": timetable,
+            "given": given(parsed),
         }
-        parts["budgets"], parts["limits"] = build_constraints(parsed, system)
         self.__setstate__(parts)
+
+    def uses(self, key: str) -> bool:
+        """Whether a dotted key is given, and not at a value without effect. "constraints.soft" asks of any."""
+        if key == "control_horizon":
+            return bool(self.held.any())
+        if key == "period":
+            return self.timetable.rhythm.cycle > 1
+        if key.partition(".")[0] == "load" and not self.noise.has_load:
+            return False
+        return is_given(self.given, key)
 
     def replace(self, /, **changes: Any) -> "Scenario":
         """A scenario with some keys changed.
 
         A dict merges into its table, dotted keys reach inside one (`**{"constraints.0.u_max": 2}`), and
-        None removes a key. Setting one of `std`, `covariance` and `samples` drops the others.
+        None removes a key. Setting one of `std`, `covariance`, `intensity` and `samples` drops the others.
         """
-        return Scenario(**edited(self._keys, changes))
+        return Scenario(**edited(self.given, changes))
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that build this scenario again, with arrays loaded, as lists."""
-        return _plain(self._keys)
+        return _plain(self.given)
 
     def __setstate__(self, parts: dict[str, Any]) -> None:
         # Also after unpickling, which makes arrays writeable again.
@@ -117,6 +150,8 @@ def _plain(value: Any) -> Any:
 def _freeze(value: Any) -> None:
     if isinstance(value, np.ndarray):
         value.flags.writeable = False
+    elif isinstance(value, Limit):  # passing over its stages, which may be many
+        _freeze([value.H, value.center])
     elif isinstance(value, dict | tuple | list):
         for item in value.values() if isinstance(value, dict) else value:
             _freeze(item)

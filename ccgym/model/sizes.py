@@ -5,9 +5,11 @@ from math import prod
 
 from ccgym.errors import InputError
 
-MAX_VARIABLES = 2_000  # states plus inputs
-MAX_PLAN_SIDE = 10_000  # horizon * (states + inputs): the side of the planner's dense matrices
-MAX_PLAN_ROWS = 100_000  # constraint rows over one horizon
+MAX_VARIABLES = 2_000  # states plus inputs, and states plus inputs in transit
+MAX_PLAN_LENGTH = 1_000_000  # horizon * (states + inputs), where every term fits one stage
+MAX_PLAN_SIDE = 10_000  # the same with a term across stages: the side of dense matrices
+MAX_PLAN_ROWS = 4_000_000  # constraint rows over one horizon
+MAX_LIMITS = 100_000  # rows of one constraint
 MAX_STEPS = 1_000_000
 MAX_ENTRIES = 25_000_000  # in one array: 200 MB
 MAX_TEXT_BYTES = 100_000_000
@@ -21,3 +23,8 @@ def check_size(where: str, what: str, found: int, most: int) -> None:
 
 def check_shape(where: str, shape: Sequence[int]) -> None:
     check_size(where, "entries in an array", prod(int(side) for side in shape), MAX_ENTRIES)
+
+
+def check_dense_plan(key: str, horizon: int, variables: int) -> None:
+    """For a key that ties a plan's stages together."""
+    check_size("horizon", f"for horizon x (states + inputs) with {key}", horizon * variables, MAX_PLAN_SIDE)

@@ -82,7 +82,7 @@ class Estimator:
     def _predict(self, t: int, error: Array) -> Array:
         step, n = self.noise.step(t), self.system.n
         state = self.system.A @ error[:n] + step.read @ error[n:]
-        return np.block([[state, step.direct], [step.keep * error[n:], step.write]])
+        return np.block([[state, step.direct], [step.keep[:, None] * error[n:], step.write]])
 
     def _observe(self, prior: Array) -> Update:
         state, sizes = prior[: self.system.n], np.linalg.norm(prior, axis=1)

@@ -42,11 +42,11 @@ class Uncertainty:
 
         self.drive = np.zeros((N, n, self.size))
         self.forecast = np.zeros((N, n, self.noise.memory_size))  # of w less its mean, per unit of memory
-        memory, kept = np.zeros((self.noise.memory_size, self.size)), 1.0
+        memory, kept = np.zeros((self.noise.memory_size, self.size)), np.ones(self.noise.memory_size)
         for k, (step, update) in enumerate(zip(self._steps, self._updates)):
             now = slice(self.known[k], self.known[k + 1])
             self.drive[k], self.forecast[k] = step.read @ memory, kept * step.read
-            memory, kept = step.keep * memory, step.keep * kept
+            memory, kept = step.keep[:, None] * memory, step.keep * kept
             self.drive[k, :, now], memory[:, now] = update.gain[:n], update.gain[n:]
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:

@@ -10,7 +10,7 @@ _LISTED_LIMITS = 20
 
 
 def print_description(facts: dict[str, Any], terminal: Terminal) -> None:
-    """From `ccgym.model.describe.describe`."""
+    """From `ccgym.model.facts.describe.describe`."""
     terminal.say(": ".join(filter(None, [facts["name"], facts["description"]])), "bold")
     seen = "the exact state" if facts["outputs"] is None else f"{facts['outputs']} noisy outputs"
     sampled = "continuous time, sampled" if facts["continuous"] else "discrete time"

@@ -6,7 +6,7 @@ from importlib.resources import files
 import pytest
 
 import ccgym
-from ccgym.model.reading import read_scenario
+from ccgym.model.parsing.reading import read_scenario
 
 STARTER = (files("ccgym.model") / "starter.toml").read_text()
 TEXT = STARTER.replace('"position"', '"Höhe"')

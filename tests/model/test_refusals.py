@@ -19,7 +19,7 @@ CASES = [
     ({"horizen": 3}, "horizen: unknown key; did you mean 'horizon'?"),
     ({"cost": {"risk": 0.1}}, "cost.risk: unknown key; it belongs at the top"),
     ({"horizon": None}, "horizon: this key is required"),
-    ({"horizon": 2.5}, "horizon: expected a whole number from 1 to 5,000, but found 2.5"),
+    ({"horizon": 2.5}, "horizon: expected a whole number from 1 to 500,000, but found 2.5"),
     ({"horizon": True}, "but found True"),
     ({"format": 2}, "format: expected 1"),
     ({"risk": 10}, "risk: expected a probability above 0 and below 1 (10% is 0.1), but found 10"),
@@ -91,14 +91,18 @@ CASES = [
     ),
 ]
 TOO_LARGE = [
-    {"horizon": 4000},
+    {"horizon": 400_000},
     {"steps": 10**12},
     {"system": {"A": sparse.eye_array(100_000)}},
     {"x0": np.broadcast_to(0.0, (10**6, 10**6))},
     {"system": {"A": [[0.0] * 6000] * 6000}},
     {"horizon": 3000, "cost": {"M": 1}},
     {"horizon": 3000, **only("ellipsoid", Wx=1, over="horizon", bound=1)},
-    {"horizon": 3000, **only("polytope", Hx=np.ones((40, 2)), b=1)},
+    {"horizon": 30_000, **only("polytope", Hx=np.ones((140, 2)), b=1)},
+    {"horizon": 4000, "cost": {"function": lambda x, u: cp.sum(u)}},
+    {"horizon": 4000, "noise": {"stacked_covariance": np.eye(4)}},
+    {"horizon": 4000, **only("stacked", Xi=1)},
+    {"system": {"delay": 10**9}},
 ]
 
 

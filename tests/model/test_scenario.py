@@ -10,8 +10,8 @@ from scipy import signal, sparse
 
 from cart import KEYS, A, B, cart, with_everything
 from ccgym import InputError, Scenario
-from ccgym.model.caveats import caveats
-from ccgym.model.describe import describe
+from ccgym.model.facts.caveats import caveats
+from ccgym.model.facts.describe import describe
 
 
 def test_defaults():

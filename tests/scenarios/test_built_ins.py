@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ccgym
 import ccgym_scenarios
 from ccgym.envs.registration import IDS
-from ccgym.model.describe import describe
+from ccgym.model.facts.describe import describe
 
 
 def test_each_has_an_id_and_a_source():

@@ -1,5 +1,6 @@
 """Whatever stands for numbers, as float arrays of the shape that a key needs."""
 
+import math
 import os
 import reprlib
 import warnings
@@ -11,7 +12,7 @@ import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array, nonzero
-from ccgym.model.parsing.array_files import Context, read_array
+from ccgym.model.parsing.files.array_files import Context, read_array
 from ccgym.model.sizes import check_shape
 
 # Relative to the diagonal. Covers single precision and numbers printed to seven digits.
@@ -31,6 +32,16 @@ def shown(value: object) -> str:
     if isinstance(value, np.ndarray | np.generic):
         value = value.item()
     return f"{value:.12g}" if isinstance(value, float) else reprlib.repr(value)
+
+
+def exact(value: float) -> str:
+    """A bound for a label: short, but with every digit that was written, and three decimals of a large fraction."""
+    for digits in range(6, 14):
+        text = f"{value:.{digits}g}"
+        if math.isclose(float(text), value, rel_tol=1e-15):
+            return text
+    whole_digits = len(f"{abs(value):.0f}")
+    return f"{value:.{min(max(6, whole_digits + 3), 16)}g}"
 
 
 def as_numbers(key: str, value: Any, context: Context, unbounded: float | None = None) -> Array:
@@ -110,8 +121,19 @@ def vector(key: str, array: Array, size: int) -> Array:
     return array.reshape(size)
 
 
-def schedule(key: str, array: Array | None, size: int) -> Array:
+def schedule(key: str, array: Array | None, size: int, period: int | None = None) -> Array:
     """One row per time step; a vector is a single row, and nothing is a row of zeros."""
+    table = _rows_over_time(key, array, size)
+    check_period(key, len(table), period)
+    return table
+
+
+def check_period(key: str, times: int, period: int | None) -> None:
+    if period is not None and times not in (1, period):
+        refuse(key, f"one value for all times, or {period} rows as period says", f"{times} rows")
+
+
+def _rows_over_time(key: str, array: Array | None, size: int) -> Array:
     if array is None:
         return np.zeros((1, size))
     if array.ndim == 2 and array.shape[1] == size:
@@ -142,6 +164,16 @@ def square(key: str, array: Array, size: int) -> Array:
     if array.shape not in ((), (1, 1), (size,), (size, 1), (1, size)):
         refuse(key, f"a number, a list of {size} or a {size} x {size} matrix", shown(array))
     return np.diag(vector(key, array, size))
+
+
+def cross_weight(key: str, array: Array | None, n: int, m: int) -> Array:
+    """An n x m matrix, which may be a list if it has one row or column, or a plain 0."""
+    if array is None or (array.ndim == 0 and not array):
+        return np.zeros((n, m))
+    flat = min(n, m) == 1 and array.size == n * m and (array.ndim == 0 or is_flat(array))
+    if array.shape != (n, m) and not flat:
+        refuse(key, f"a {n} x {m} matrix", shown(array))
+    return array.reshape(n, m)
 
 
 def semidefinite(key: str, array: Array, size: int) -> Array:

@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import ValidationError
 
 from ccgym.errors import InputError, suggestion
-from ccgym.model.parsing.array_files import Context
 from ccgym.model.parsing.arrays import as_numbers, refuse, shown
-from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, UNBOUNDED, ScenarioKeys, SystemKeys, Table
+from ccgym.model.parsing.files.array_files import Context
+from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, UNBOUNDED, ScenarioKeys, SystemKeys, Table, folded
 from ccgym.model.parsing.state_space import unpack_model
 
 AnyTable = TypeVar("AnyTable", bound=Table)
@@ -31,11 +31,6 @@ def given(table: Table) -> dict[str, Any]:
         return given(value) if isinstance(value, Table) else value
 
     return {key: unpacked(value) for key, value in table if key in table.model_fields_set}
-
-
-def folded(key: object) -> str:
-    """What is left of a key when letter case and the choice of separator are set aside."""
-    return str(key).strip().lower().replace("-", "_").replace(" ", "_")
 
 
 def _name_orders(raw: Any) -> tuple[list[str], ...]:
@@ -63,6 +58,10 @@ def _parse(kind: type[AnyTable], raw: Any, prefix: str, context: Context) -> Any
             if folded(value) != "riccati":
                 refuse(where, 'a square or "riccati"', shown(value))
             values[key] = "riccati"
+        elif key == "through" and isinstance(value, str) and not re.search(r"[\d.]", value):
+            if folded(value) not in ("b", "e"):
+                refuse(where, 'a matrix, "B" or "E"', shown(value))
+            values[key] = folded(value).upper()
         elif np.ndarray in (field.annotation, *get_args(field.annotation)):
             values[key] = as_numbers(where, value, context, UNBOUNDED.get(key))
         elif isinstance(value, np.ndarray | np.generic) and value.size == 1:

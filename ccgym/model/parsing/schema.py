@@ -9,7 +9,14 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from ccgym.model.sizes import MAX_PLAN_SIDE, MAX_STEPS
+from ccgym.model.sizes import MAX_PLAN_LENGTH, MAX_STEPS
+
+MAX_HORIZON = MAX_PLAN_LENGTH // 2
+
+
+def folded(key: object) -> str:
+    """What is left of a key when letter case and the choice of separator are set aside."""
+    return str(key).strip().lower().replace("-", "_").replace(" ", "_")
 
 
 def _number(value: Any) -> Any:
@@ -23,9 +30,13 @@ def _word(value: Any) -> Any:
 def _listed(value: Any) -> Any:
     if isinstance(value, np.ndarray):
         return value.ravel().tolist()
-    if isinstance(value, range):  # cut short, so that a huge one is refused and not spelt out
-        return list(value[: MAX_PLAN_SIDE + 1])
+    if isinstance(value, range):  # a huge one is refused, and not spelt out
+        return [] if value[MAX_HORIZON:] else list(value)
     return [value] if isinstance(value, str | int | float) else value
+
+
+def _blocks(value: Any) -> Any:
+    return _listed(value) if isinstance(value, np.ndarray | range) else value
 
 
 def _count(most: int) -> Any:
@@ -37,6 +48,8 @@ Whole = Annotated[int, BeforeValidator(_number)]
 Real = Annotated[float, BeforeValidator(_number)]
 Word = BeforeValidator(_word)
 Text = Annotated[str | None, Field(description="text")]
+Flag = Annotated[bool, Field(description="true or false")]
+Through = Numbers | Literal["B", "E"] | None
 Names = Annotated[list[str] | None, BeforeValidator(_listed), Field(description="a list of names")]
 Risk = Annotated[Real | None, Field(gt=0, lt=1, description="a probability above 0 and below 1 (10% is 0.1)")]
 Scope = Annotated[Literal["horizon", "step", "row"] | None, Word, Field(description='"horizon", "step" or "row"')]
@@ -47,14 +60,26 @@ class Table(BaseModel):
 
 
 class SystemKeys(Table):
-    A: Numbers
-    B: Numbers
+    A: Numbers | None = None
+    B: Numbers | None = None
+    E: Numbers | None = None
+    forecast: Numbers | None = None
+    delay: Numbers | None = None
+    step: Annotated[Callable[..., Any] | None, Field(description="a Python function of (x, u, t)")] = None
     offset: Numbers | None = None
-    continuous: Annotated[bool, Field(description="true or false")] = False
+    continuous: Flag = False
     dt: Annotated[Real | None, Field(gt=0, allow_inf_nan=False, description="a time above 0")] = None
     states: Names = None
     inputs: Names = None
+    disturbances: Names = None
     u_limit: Numbers | None = None
+
+
+class OutputKeys(Table):
+    C: Numbers | None = None
+    D: Numbers | None = None
+    offset: Numbers | None = None
+    names: Names = None
 
 
 class NoiseKeys(Table):
@@ -62,6 +87,8 @@ class NoiseKeys(Table):
     covariance: Numbers | None = None
     stacked_covariance: Numbers | None = None
     samples: Numbers | None = None
+    intensity: Numbers | None = None
+    through: Through = None
     mean: Numbers | None = None
     correlation: Annotated[Real, Field(gt=-1, lt=1, description="a number above -1 and below 1")] = 0.0
     distribution: Annotated[
@@ -72,8 +99,15 @@ class NoiseKeys(Table):
     dof: Annotated[Real | None, Field(gt=2, allow_inf_nan=False, description="a number above 2")] = None
 
 
+class LoadKeys(Table):
+    through: Through = None
+    std: Numbers | None = None
+    drift: Numbers | None = None
+
+
 class MeasurementKeys(Table):
-    C: Numbers
+    C: Numbers | None = None
+    offset: Numbers | None = None
     std: Numbers | None = None
     covariance: Numbers | None = None
 
@@ -84,6 +118,13 @@ class CostKeys(Table):
     terminal: Numbers | Literal["riccati"] | None = None
     x_ref: Numbers | None = None
     u_ref: Numbers | None = None
+    Qy: Numbers | None = None
+    y_ref: Numbers | None = None
+    R_move: Numbers | None = None
+    Qxu: Numbers | None = None
+    x_price: Numbers | None = None
+    u_price: Numbers | None = None
+    preview: Flag = True
     M: Numbers | None = None
     function: Annotated[Callable[..., Any] | None, Field(description="a Python function of (x, u)")] = None
     samples: Annotated[Whole, _count(100_000)] = 100
@@ -94,13 +135,15 @@ class ConstraintKeys(Table):
     name: Text = None
     risk: Risk = None
     risk_per: Scope = None
+    soft: Annotated[Real, Field(gt=0, description="a price above 0, per unit of excess")] = np.inf
+    judged: Flag = True
 
 
 class StagedKeys(ConstraintKeys):
     stages: Annotated[
         list[Whole] | None,
         BeforeValidator(_listed),
-        Field(min_length=1, max_length=MAX_PLAN_SIDE, description="a list of whole numbers"),
+        Field(min_length=1, max_length=MAX_HORIZON, description="a list of whole numbers"),
     ] = None
 
 
@@ -109,6 +152,8 @@ class BoxKeys(StagedKeys):
     x_min: Numbers | None = None
     u_max: Numbers | None = None
     u_min: Numbers | None = None
+    y_max: Numbers | None = None
+    y_min: Numbers | None = None
 
 
 class PolytopeKeys(StagedKeys):
@@ -123,7 +168,7 @@ class EllipsoidKeys(StagedKeys):
     Wxu: Numbers | None = None
     x_center: Numbers | None = None
     u_center: Numbers | None = None
-    bound: Annotated[Real, Field(gt=0, description="a number above 0")]
+    bound: Numbers
     over: Annotated[Literal["step", "horizon"], Word, Field(description='"step" or "horizon"')] = "step"
 
 
@@ -146,15 +191,24 @@ class ScenarioKeys(Table):
     name: Text = None
     description: Text = None
     source: Text = None
-    horizon: Annotated[Whole, _count(MAX_PLAN_SIDE // 2)]
+    horizon: Annotated[Whole, _count(MAX_HORIZON)]
     steps: Annotated[Whole | None, _count(MAX_STEPS)] = None
     replan_every: Annotated[Whole, Field(ge=1, description="a whole number from 1 to the horizon")] = 1
+    period: Annotated[Whole | None, _count(MAX_STEPS)] = None
+    control_horizon: Annotated[
+        Whole | list[Whole] | None,
+        BeforeValidator(_blocks),
+        Field(description="a whole number of moves, or a list of block lengths"),
+    ] = None
+    u_before: Numbers | None = None
     x0: Numbers
     x0_covariance: Numbers | None = None
     risk: Risk = None
     risk_per: Scope = None
     system: SystemKeys
+    outputs: OutputKeys | None = None
     noise: NoiseKeys
+    load: LoadKeys | None = None
     measurement: MeasurementKeys | None = None
     cost: CostKeys
     constraints: list[ConstraintKeys] = []
@@ -162,7 +216,9 @@ class ScenarioKeys(Table):
 
 TABLES: dict[str, type[Table]] = {
     "system": SystemKeys,
+    "outputs": OutputKeys,
     "noise": NoiseKeys,
+    "load": LoadKeys,
     "measurement": MeasurementKeys,
     "cost": CostKeys,
 }
@@ -175,8 +231,8 @@ CONSTRAINTS: dict[str, type[ConstraintKeys]] = {
 }
 # The keys that take an infinity, and the one that means no bound.
 UNBOUNDED = {
-    **dict.fromkeys(("x_max", "u_max", "du_max", "b", "y", "u_limit"), np.inf),
-    **dict.fromkeys(("x_min", "u_min", "du_min"), -np.inf),
+    **dict.fromkeys(("x_max", "u_max", "y_max", "du_max", "b", "bound", "y", "u_limit"), np.inf),
+    **dict.fromkeys(("x_min", "u_min", "y_min", "du_min"), -np.inf),
 }
 # A table takes one of these.
-SPREADS = ("std", "covariance", "stacked_covariance", "samples")
+SPREADS = ("std", "covariance", "stacked_covariance", "samples", "intensity")

@@ -9,8 +9,8 @@ from scipy import sparse
 from scipy.io import savemat
 
 from ccgym import InputError
-from ccgym.model.parsing.array_files import Context
 from ccgym.model.parsing.arrays import as_numbers
+from ccgym.model.parsing.files.array_files import Context
 
 MATRIX = [[1.5, -0.25], [0, 1200]]
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array
-from ccgym.model.parsing.text import read_text
+from ccgym.model.parsing.files.text import read_text
 from ccgym.model.sizes import MAX_ENTRIES, check_size
 
 # A number, a mistyped one, or the mark of a missing one.

@@ -10,8 +10,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError, suggestion
-from ccgym.model.parsing.spreadsheet import read_spreadsheet
-from ccgym.model.parsing.text import check_file
+from ccgym.model.parsing.files.spreadsheet import read_spreadsheet
+from ccgym.model.parsing.files.text import check_file
 from ccgym.model.sizes import MAX_BINARY_BYTES, check_shape
 
 _REFERENCE = re.compile(r"(.+\.(?:csv|tsv|txt|dat|npy))|(.+\.(?:npz|mat))(?:\s*:\s*(.+))?", re.IGNORECASE)

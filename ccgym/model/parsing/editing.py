@@ -4,11 +4,10 @@ from collections.abc import Mapping
 from typing import Any
 
 from ccgym.errors import InputError
-from ccgym.model.parsing.keys import folded
-from ccgym.model.parsing.schema import SPREADS, TABLES
+from ccgym.model.parsing.schema import SPREADS, TABLES, folded
 
 
-def edited(keys: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
     """A copy of `keys` with the changes made. Unknown keys are kept, for the check that follows to refuse."""
     merged = dict(keys)
     table_changes: dict[str, dict[str, Any]] = {}

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from ccgym.model.caveats import caveats
 from ccgym.model.dynamics import is_stabilisable, spectral_radius
+from ccgym.model.facts.caveats import caveats
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
@@ -13,6 +13,7 @@ from ccgym.model.scenario import Scenario
 def describe(scenario: Scenario) -> dict[str, Any]:
     """Sizes, noise, risk budgets and stability, as plain JSON values."""
     system, noise, measurement = scenario.system, scenario.noise, scenario.measurement
+    A, B = (scenario.timetable.over(name, 0, 1)[0] for name in "AB")
     budgets = []
     for place, budget in enumerate(scenario.budgets):
         limits = [limit for limit in scenario.limits if limit.budget == place]
@@ -36,15 +37,15 @@ def describe(scenario: Scenario) -> dict[str, Any]:
         "steps": scenario.steps,
         "replan_every": scenario.replan_every,
         "dt": system.dt,
-        "continuous": bool(scenario._keys["system"].get("continuous")),  # as given; it is sampled either way
+        "continuous": bool(scenario.given["system"].get("continuous")),  # as given; it is sampled either way
         "distribution": noise.distribution,
         "correlated": noise.memory_size > 0,
         "noise_std": _spread(system.states, noise.covariance),
         "x0_std": _spread(system.states, scenario.x0_covariance),
         "budgets": budgets,
-        "spectral_radius": spectral_radius(system.A),
-        "stabilisable": is_stabilisable(system.A, system.B),
-        "detectable": is_stabilisable(system.A.T, measurement.C.T) if measurement else None,
+        "spectral_radius": spectral_radius(A),
+        "stabilisable": is_stabilisable(A, B),
+        "detectable": is_stabilisable(A.T, measurement.C.T) if measurement else None,
         "caveats": caveats(scenario),
     }
 

@@ -1,6 +1,6 @@
 """What a reader of a scenario's results should know."""
 
-from ccgym.model.cost import is_charged_per_window, varies_by_stage
+from ccgym.model.cost import RICCATI_IGNORES_M, is_charged_per_window, varies_by_stage
 from ccgym.model.scenario import Scenario
 
 
@@ -43,7 +43,9 @@ def caveats(scenario: Scenario) -> list[str]:
         if unmeasured:
             notes.append(f"{where}, so {' and '.join(unmeasured)} are not measured there.")
 
-    keys = scenario._keys
+    keys = scenario.given
+    if scenario.cost.M is not None and isinstance(keys["cost"].get("terminal"), str):
+        notes.append(RICCATI_IGNORES_M)
     if "risk" in keys and all("risk" in table for table in keys.get("constraints", [])):
         notes.append("The top-level risk has no effect: no constraint draws on it.")
     return notes

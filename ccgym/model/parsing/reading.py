@@ -8,8 +8,8 @@ from pathlib import Path
 from typing import Any
 
 from ccgym.errors import InputError
+from ccgym.model.parsing.files.text import read_text
 from ccgym.model.parsing.keys import given, parse_keys
-from ccgym.model.parsing.text import read_text
 from ccgym.model.scenario import Scenario
 
 # What comes along when a matrix is pasted from a paper or a web page: unbreakable spaces, the minus sign.

@@ -1,0 +1,1 @@
+"""The parts of the judge: what a step costs, and when a limit counts as broken."""

@@ -1,0 +1,87 @@
+"""What a step, a window and the end of an episode cost."""
+
+import numpy as np
+
+from ccgym.envs.plant import PlantState, Product
+from ccgym.model.clock.schedule import Schedule
+from ccgym.model.cost import distinct_stages, function_value, trace_function
+from ccgym.model.linalg import Array
+from ccgym.model.scenario import Scenario
+
+
+class Charges:
+    """A scenario's costs, of the inputs that the actuator applied."""
+
+    def __init__(self, scenario: Scenario, product: Product) -> None:
+        self._scenario, self._product = scenario, product
+        n, m, cost, outputs = scenario.system.n, scenario.system.m, scenario.cost, scenario.outputs
+        self._function = cost.function and trace_function(cost.function, scenario.horizon, n, m)
+        # A stage reads (applied input, state).
+        Q, R = distinct_stages(cost.Q), distinct_stages(cost.R)
+        self._weights = np.zeros((max(len(Q), len(R)), m + n, m + n))
+        self._weights[:, :m, :m] = R
+        self._weights[:, m:, m:] = Q
+        if cost.Qxu is not None:
+            self._weights[:, m:, :m] = 2 * cost.Qxu
+        self._reference = _joined(scenario.period, cost.u_ref, cost.x_ref)
+        self._price = _joined(scenario.period, cost.u_price, cost.x_price)
+        self._reads = outputs and np.hstack([outputs.D, outputs.C])
+        self._target = outputs and _joined(scenario.period, cost.y_ref - outputs.offset)
+        self._is_plain = cost.Qy is None and cost.R_move is None and self._price is None
+
+    def stage(self, t: int, charged: Array, u_before: Array) -> Array:
+        """`charged` holds the applied input, then the state."""
+        error = charged if self._reference is None else charged - self._reference.at(t)
+        total = self._quadratic(self._weights[t % len(self._weights)], error)
+        if self._is_plain:
+            return total
+        cost = self._scenario.cost
+        if cost.Qy is not None:
+            total = total + self._of_outputs(cost.Qy, t, charged)
+        if cost.R_move is not None:
+            total = total + self._quadratic(cost.R_move, charged[..., : len(cost.R_move)] - u_before)
+        if self._price is not None:
+            total = total + self._product(self._price.at(t), charged)
+        return total
+
+    def terminal(self, last: PlantState) -> Array:
+        cost, timetable = self._scenario.cost, self._scenario.timetable
+        if (tail := timetable.tail(last.t)) is not None:
+            past = last.applied if last.recent is None else last.recent.reshape(*last.x.shape[:-1], -1)
+            return self._quadratic(tail[0], np.concatenate([last.x, past], -1) - tail[1])
+        total = self._quadratic(cost.terminal, last.x - timetable.over("x_ref", last.t, 1)[0])
+        if cost.terminal_Qy is None:
+            return total
+        return total + self._of_outputs(cost.terminal_Qy, last.t, np.concatenate([last.applied, last.x], -1))
+
+    def window(self, t: int, x: Array, u: Array) -> Array:
+        """Of the states and the inputs of a whole window from time t, with time along the last axis but one."""
+        M, timetable = self._scenario.cost.M, self._scenario.timetable
+        batch = x.shape[:-2]
+        total = np.zeros(batch)
+        if M is not None:
+            errors = x - timetable.over("x_ref", t, x.shape[-2]), u - timetable.over("u_ref", t, u.shape[-2])
+            total += self._quadratic(M, np.concatenate([part.reshape(*batch, -1) for part in errors], -1))
+        if self._function:
+            for row in np.ndindex(batch):
+                total[row] += function_value(self._function, x[row], u[row])
+        return total
+
+    def _of_outputs(self, weight: Array, t: int, charged: Array) -> Array:
+        assert self._reads is not None
+        y = self._product(self._reads, charged)
+        return self._quadratic(weight, y if self._target is None else y - self._target.at(t))
+
+    def _quadratic(self, weight: Array, error: Array) -> Array:
+        weighted = self._product(weight, error)
+        if error.ndim == 1:
+            return error.dot(weighted)
+        weighted *= error
+        return self._product(np.ones(len(weight)), weighted)
+
+
+def _joined(period: int | None, *tables: Array) -> Schedule | None:
+    """Schedules side by side; None if they are zero throughout."""
+    times = max(map(len, tables))
+    rows = np.hstack([Schedule(table).over(0, times) for table in tables])
+    return Schedule(rows, period) if rows.any() else None

@@ -1,0 +1,62 @@
+"""Each limit's own size, of which an excess must be a millionth to count."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ccgym.envs.verdict.scales import ROUND_OFF, Scales, distance, first_known, smallest_known
+from ccgym.model.constraints import Limit
+from ccgym.model.linalg import Array
+
+# Of a limit's size: above what a planner misses by, and far too little to move a measured risk.
+BROKEN_TOLERANCE = 1e-6
+# A size is at least this much of the way from the start, or a tiny noise would make a planner's tolerance count.
+_LEAST_SHARE = 1e-4
+# The same between equal bounds. A planner cannot stay inside those, and misses by up to 1e-8 of the way.
+_LEAST_SHARE_IF_PINNED = 0.1
+
+
+class Sizing:
+    """Limits that read one vector, whose entries are the states and inputs that `variables` lists.
+
+    A size is the least of: the width to the opposite bound, the distance to the start and to the reference, and
+    the spread under the noise. An ellipsoid is sized along its radius.
+    """
+
+    def __init__(self, limits: Sequence[Limit], variables: Array, scales: Scales) -> None:
+        self._round = np.array([limit.center is not None for limit in limits], dtype=bool)
+        places = {limit.H.tobytes(): place for place, limit in enumerate(limits) if limit.center is None}
+        self._opposite = np.array([places.get((0.0 - limit.H).tobytes(), -1) for limit in limits], dtype=int)
+        points = np.vstack([scales.start, scales.references])[:, variables]
+        spread, travel = scales.spread[variables], scales.travel[variables]
+        facts = []
+        for limit in limits:
+            read = np.flatnonzero(np.atleast_2d(limit.H).any(axis=0))
+            H = np.atleast_2d(limit.H)[:, read]
+            values, gross = points[:, read] @ H.T, np.abs(points[0, read]) @ np.abs(H.T)
+            levels = values[:, 0] if limit.center is None else np.linalg.norm(values - limit.center, axis=1)
+            # Noise that the states share may cancel in a row. Over several steps it does not.
+            apart = np.linalg.norm(H * spread[read])
+            together = 0.0 if limit.on_window else np.linalg.norm(H @ scales.noise[variables[read]])
+            is_less = ROUND_OFF * apart < together < apart
+            own = levels[0], levels[1:].min(), levels[1:].max(), np.linalg.norm(gross)
+            facts.append([*own, together if is_less else apart, np.linalg.norm(H * travel[read])])
+        self._start, self._lowest, self._highest, self._gross, self._spread, self._travel = np.reshape(facts, (-1, 6)).T
+
+    def sizes(self, bounds: Array) -> Array:
+        """For these bounds, with the limits along the last axis. In each limit's own units, and above 0."""
+        edge = np.where(self._round, np.sqrt(np.abs(bounds)), bounds)
+        has_opposite = self._opposite >= 0
+        opposite = np.where(has_opposite, -edge[..., self._opposite], -np.inf)
+        width = np.where(self._round, 2 * edge, distance(edge, opposite))
+        to_start = self._from(edge, self._start)
+        to_reference = np.maximum(self._from(edge, self._lowest), self._from(edge, self._highest))
+        least = first_known(smallest_known(width, to_start, to_reference, self._spread), self._travel)
+        way = first_known(to_start, smallest_known(width, to_reference, self._travel))
+        is_pinned = np.isfinite(opposite) & (width == 0)
+        size = np.maximum(least, np.where(is_pinned, _LEAST_SHARE_IF_PINNED, _LEAST_SHARE) * way)
+        return np.where(np.isfinite(edge), np.where(self._round, 2 * edge * size, size), 1.0)
+
+    def _from(self, edge: Array, level: Array) -> Array:
+        gap = distance(edge, level)
+        return np.where(gap > ROUND_OFF * self._gross, gap, 0.0)

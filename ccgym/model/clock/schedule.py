@@ -1,0 +1,82 @@
+"""A value for every time, from a finite table of rows."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from math import lcm
+from typing import NamedTuple
+
+import numpy as np
+
+from ccgym.model.linalg import Array
+
+
+class Rhythm(NamedTuple):
+    """From the time `settled` on, something repeats every `cycle` steps."""
+
+    settled: int = 0
+    cycle: int = 1
+
+    @property
+    def span(self) -> int:
+        """The times from 0 that show everything."""
+        return self.settled + self.cycle
+
+    def phase(self, t: int) -> int:
+        """The earliest time from which it runs as it does from t."""
+        return t if t < self.settled else self.settled + (t - self.settled) % self.cycle
+
+
+def joint_rhythm(rhythms: Iterable[Rhythm]) -> Rhythm:
+    settled, cycles = zip(Rhythm(), *rhythms)
+    return Rhythm(max(settled), lcm(*cycles))
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    """Row k is the value at time `start` + k, and row 0 that of earlier times.
+
+    The rows repeat if there are `period` of them. Otherwise the last holds on.
+    """
+
+    rows: Array
+    period: int | None = None
+    start: int = 0
+
+    @property
+    def varies(self) -> bool:
+        return len(self.rows) > 1
+
+    @property
+    def rhythm(self) -> Rhythm:
+        count = len(self.rows)
+        if count == 1:
+            return Rhythm()
+        return Rhythm(self.start, count) if count == self.period else Rhythm(self.start + count - 1)
+
+    def at(self, t: int) -> Array:
+        count, k = len(self.rows), max(t - self.start, 0)
+        return self.rows[k % count if count == self.period else min(k, count - 1)]
+
+    def over(self, t: int, count: int) -> Array:
+        """The values at `count` times from t. Of a constant, a view."""
+        length = len(self.rows)
+        if length == 1:
+            return np.broadcast_to(self.rows, (count, *self.rows.shape[1:]))
+        k = np.maximum(np.arange(t - self.start, t - self.start + count), 0)
+        return self.rows[k % length if length == self.period else np.minimum(k, length - 1)]
+
+
+def matrix_schedule(matrices: Array, period: int | None) -> Schedule:
+    """The schedule of a matrix, or of one per time."""
+    return Schedule(matrices if matrices.ndim == 3 else matrices[None], period)
+
+
+def collapsed(matrices: Array) -> Array:
+    """One matrix per time as they are, or the one matrix if all are alike."""
+    return matrices[0].copy() if (matrices == matrices[0]).all() else matrices
+
+
+def aligned(*tables: Array) -> list[Array]:
+    """Tables of one scenario, with the shorter ones held on to the length of the longest. One row stays one row."""
+    times = max(map(len, tables))
+    return [table if len(table) in (1, times) else Schedule(table).over(0, times) for table in tables]

@@ -1,0 +1,1 @@
+"""Data files that a scenario names."""

@@ -1,0 +1,1 @@
+"""From each checked table to its part of a scenario."""

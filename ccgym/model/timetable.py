@@ -1,0 +1,186 @@
+"""Everything in a scenario that follows the clock."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from ccgym.errors import InputError, suggestion
+from ccgym.model.clock.bounds import BoundKey, check_ellipsoid_bound, check_order
+from ccgym.model.clock.schedule import Rhythm, Schedule, joint_rhythm, matrix_schedule
+from ccgym.model.clock.tail import Settling, Tail
+from ccgym.model.cost import Cost
+from ccgym.model.linalg import Array, apply
+from ccgym.model.noise import Noise
+from ccgym.model.parsing.arrays import as_numbers, exact, refuse, schedule
+from ccgym.model.parsing.files.array_files import Context
+from ccgym.model.parsing.schema import UNBOUNDED, folded
+from ccgym.model.system import Outputs, System
+
+COST_SCHEDULES = ("x_ref", "u_ref", "y_ref", "x_price", "u_price")
+_DRIFT_KEYS = frozenset({"system.offset", "system.forecast"})
+
+
+@dataclass(frozen=True, eq=False)
+class Timetable:
+    """A, B, the drift, references, prices and bounds at any time. No call takes longer for a longer schedule."""
+
+    schedules: Mapping[str, Schedule]
+    bound_keys: Mapping[str, BoundKey]  # by dotted key
+    limit_count: int
+    period: int | None
+    outputs: Outputs | None
+    Qy: Array | None
+    riccati: Tail | None
+    changed: frozenset[str] = frozenset()  # the dotted keys that `updated` has replaced
+
+    def over(self, name: str, t: int, count: int) -> Array:
+        """The values at times t, t + 1, ..., along a first axis of `count`. Do not write to them.
+
+        A, B              in discrete time
+        drift             the offset, E times the forecast and the noise's mean, as they enter x(t+1)
+        x_ref, u_ref, y_ref, x_price, u_price, forecast
+        bounds            of each limit at step t; inf where it has no row
+        """
+        if name == "bounds":
+            bounds = np.empty((count, self.limit_count))
+            for bound_key in self.bound_keys.values():
+                bound_key.fill(bounds, t)
+            return bounds
+        if name == "drift":
+            return self._known_drift(t, count) + self.over("noise_mean", t, count)
+        return self.schedules[name].over(t, count)
+
+    def varies(self, name: str) -> bool:
+        """Whether `over(name, ...)` may differ by time."""
+        if name == "bounds":
+            return any(bound_key.values.varies for bound_key in self.bound_keys.values())
+        parts = ("hold", "offset", "E", "forecast", "noise_mean") if name == "drift" else (name,)
+        return any(self.schedules[part].varies for part in parts)
+
+    @cached_property
+    def rhythm(self) -> Rhythm:
+        every = [*self.schedules.values(), *(bound_key.values for bound_key in self.bound_keys.values())]
+        return joint_rhythm(one.rhythm for one in every)
+
+    def phase(self, t: int) -> int:
+        """Equal for two times only if every schedule runs alike from both on."""
+        return self.rhythm.phase(t)
+
+    def plant_phase(self, t: int) -> int:
+        """As `phase`, for A and B alone."""
+        return self._plant_rhythm.phase(t)
+
+    def tail(self, t: int, references_at: int | None = None) -> tuple[Array, Array] | None:
+        """The weight and the centre of the terminal cost at time t, on (x(t), u(t-1), ..., u(t-D)).
+
+        D is the largest delay, and at least 1. None where the terminal cost is `cost.terminal` about x_ref.
+        """
+        if self.riccati is None:
+            return None
+        settling = self._settling(self.riccati, t)
+        seen = t if references_at is None else references_at
+        x_ref, u_ref, y_ref = (self.schedules[name].at(seen) for name in ("x_ref", "u_ref", "y_ref"))
+        A, B, x_price, u_price = (self.schedules[name].at(t) for name in ("A", "B", "x_price", "u_price"))
+        # Measured from the references, so that a far origin costs no digits.
+        drift = A @ x_ref - x_ref + B @ u_ref + self.over("drift", t, 1)[0]
+        slope = np.concatenate([x_price, u_price])
+        if self.outputs is not None and self.Qy is not None:
+            miss = self.outputs.of(x_ref, u_ref) - y_ref
+            slope = slope + 2 * np.hstack([self.outputs.C, self.outputs.D]).T @ self.Qy @ miss
+        steady = np.concatenate([x_ref, u_ref]) + settling.per_drift @ drift + settling.per_slope @ slope
+        return settling.weight, self.riccati.spread(steady)
+
+    def tail_shift(self, t: int) -> Array | None:
+        """How the centre of `tail(t)` moves per unit of a further constant drift, such as a load's."""
+        return self.riccati and self.riccati.spread(self._settling(self.riccati, t).per_drift)
+
+    def updated(self, now: int, changes: Mapping[str, Any]) -> "Timetable":
+        """A timetable with the schedules of some dotted keys replaced, by rows that start at the time `now`."""
+        schedules, bound_keys = dict(self.schedules), dict(self.bound_keys)
+        keys = [self._updatable(key) for key in changes]
+        for key, value in zip(keys, changes.values()):
+            if keys.count(key) > 1:
+                refuse(key, "it once", "it twice")
+            name = key.rpartition(".")[2]
+            old = bound_keys[key].values if key in bound_keys else schedules[name]
+            numbers = as_numbers(key, value, Context(), UNBOUNDED.get(name))
+            new = Schedule(schedule(key, numbers, old.rows.shape[1]), self.period, now)
+            new.rows.flags.writeable = False
+            if key in bound_keys:
+                bound_keys[key] = _rebounded(bound_keys[key], new)
+            else:
+                schedules[name] = new
+        for stem in {key[:-4] for key in keys if key.endswith(("_min", "_max"))}:
+            check_order(bound_keys[f"{stem}_min"], bound_keys[f"{stem}_max"], now)
+        return replace(self, schedules=schedules, bound_keys=bound_keys, changed=self.changed | set(keys))
+
+    def _updatable(self, written: str) -> str:
+        """The key's proper spelling."""
+        known = [*(f"cost.{name}" for name in COST_SCHEDULES), *sorted(_DRIFT_KEYS), *self.bound_keys]
+        key = next((key for key in known if folded(key) == folded(written)), None)
+        if key is None:
+            what = "only references, prices, the forecast, the offset and a constraint's bounds change at run time"
+            raise InputError(f"{written}: cannot be updated: {what}; {suggestion(written, known)}")
+        if key == "cost.y_ref" and self.outputs is None:
+            refuse(key, "a scenario with [outputs]", "none")
+        if key == "system.forecast" and not self.schedules["E"].rows.size:
+            refuse(key, "a scenario with system.E", "none")
+        return key
+
+    def _known_drift(self, t: int, count: int) -> Array:
+        if not self.changed & _DRIFT_KEYS:
+            return self.over("sampled_offset", t, count)
+        hold, offset, E, forecast = (self.over(name, t, count) for name in ("hold", "offset", "E", "forecast"))
+        return (apply(hold, offset) if hold.shape[-1] else offset) + apply(E, forecast)
+
+    @cached_property
+    def _plant_rhythm(self) -> Rhythm:
+        return joint_rhythm(self.schedules[name].rhythm for name in "AB")
+
+    def _settling(self, tail: Tail, t: int) -> Settling:
+        A, B = self.schedules["A"], self.schedules["B"]
+        try:
+            return tail.settling(self.plant_phase(t), A.at(t), B.at(t))
+        except InputError as error:
+            when = f" for the plant of time {t}," if A.varies or B.varies else ""
+            raise InputError(f'cost.terminal = "riccati":{when} {error}') from None
+
+
+def make_timetable(
+    system: System,
+    outputs: Outputs | None,
+    noise: Noise,
+    cost: Cost,
+    bound_keys: list[BoundKey],
+    period: int | None,
+    riccati: Tail | None,
+) -> Timetable:
+    """From the parts of a scenario."""
+    hold = np.zeros((0, 0)) if system.hold is None else system.hold
+    matrices = {"A": system.A, "B": system.B, "E": system.E, "hold": hold}
+    vectors = {
+        "sampled_offset": system.offset,
+        "offset": system.stated_offset,
+        "forecast": system.forecast,
+        "noise_mean": noise.means,
+        **{name: getattr(cost, name) for name in COST_SCHEDULES},
+    }
+    schedules = {name: matrix_schedule(rows, period) for name, rows in matrices.items()}
+    schedules |= {name: Schedule(rows, period) for name, rows in vectors.items()}
+    count = sum(int((bound_key.places >= 0).sum()) for bound_key in bound_keys)
+    by_key = {bound_key.key: bound_key for bound_key in bound_keys}
+    return Timetable(schedules, by_key, count, period, outputs, cost.Qy, riccati)
+
+
+def _rebounded(old: BoundKey, values: Schedule) -> BoundKey:
+    if old.on_window and values.varies:
+        refuse(old.key, "one value for all times, as it bounds a whole horizon", f"{len(values.rows)} rows")
+    if old.key.endswith(".bound"):
+        check_ellipsoid_bound(old.key, values.rows)
+    for row, k in np.argwhere(np.isfinite(values.rows) & (old.places < 0))[:1]:
+        expected = f"no bound on {old.names[k]}, as the scenario has none there and an update adds no limit"
+        refuse(old.key, expected, exact(values.rows[row, k]))
+    return replace(old, values=values)
