@@ -163,7 +163,7 @@ class Noise:
 
     @property
     def _ways_in(self) -> list[Schedule]:
-        return [way for way in (self.through, self.load and self.load.through) if way is not None]
+        return [way for way in (self.through, self.load.through if self.load else None) if way is not None]
 
     @cached_property
     def _rhythm(self) -> Rhythm:

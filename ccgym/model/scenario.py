@@ -65,8 +65,8 @@ class Scenario:
         check_size("steps", "for steps x (states + inputs)", steps * (n + m), MAX_ENTRIES)
         x0 = vector("x0", parsed.x0, n)
         spread = np.zeros(()) if parsed.x0_covariance is None else parsed.x0_covariance
-        outputs = parsed.outputs and build_outputs(parsed.outputs, n, m)
-        measurement = parsed.measurement and build_measurement(parsed.measurement, n, outputs)
+        outputs = None if parsed.outputs is None else build_outputs(parsed.outputs, n, m)
+        measurement = None if parsed.measurement is None else build_measurement(parsed.measurement, n, outputs)
         noise = build_noise(parsed, system, stated, measurement)
         cost, riccati = build_cost(parsed, system, outputs)
         budgets, limits, bound_keys = build_constraints(parsed, system, outputs)

@@ -95,7 +95,7 @@ class Timetable:
 
     def tail_shift(self, t: int) -> Array | None:
         """How the centre of `tail(t)` moves per unit of a further constant drift, such as a load's."""
-        return self.riccati and self.riccati.spread(self._settling(self.riccati, t).per_drift)
+        return self.riccati.spread(self._settling(self.riccati, t).per_drift) if self.riccati else None
 
     def updated(self, now: int, changes: Mapping[str, Any]) -> "Timetable":
         """A timetable with the schedules of some dotted keys replaced, by rows that start at the time `now`."""

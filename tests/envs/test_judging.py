@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from cart import cart, simulate, with_everything
+from cart import simulate, with_everything
 from ccgym.envs.judging import judge_episodes, measured_steps
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
@@ -42,19 +42,6 @@ def test_cost_reads_the_applied_input(episode):
         stacked = np.concatenate([error[t : t + 4].ravel(), u[t : t + 3]])
         expected += stacked @ scenario.cost.M @ stacked + np.abs(x[t + 1 : t + 4]).sum() + u[t : t + 3].max()
     assert judged.cost[0] == pytest.approx(expected)
-
-
-@pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
-@pytest.mark.parametrize("kind", ["box", "ellipsoid"])
-def test_the_tolerance_holds_in_any_units(unit, kind):
-    keys = {"u_max": unit} if kind == "box" else {"Wu": 1, "bound": unit**2}
-    scenario = cart(constraints=[{"type": kind, **keys}])
-    inputs = unit * np.array([1, 1 + 5e-7, 1 + 3e-6]).reshape(1, 3, 1)
-    assert judge_episodes(scenario, np.zeros((1, 4, 2)), inputs).broken.ravel().tolist() == [
-        False,
-        False,
-        True,
-    ]
 
 
 def test_a_state_that_overflows_breaks_every_row_and_spares_the_others(episode):

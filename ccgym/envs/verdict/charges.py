@@ -25,8 +25,8 @@ class Charges:
             self._weights[:, m:, :m] = 2 * cost.Qxu
         self._reference = _joined(scenario.period, cost.u_ref, cost.x_ref)
         self._price = _joined(scenario.period, cost.u_price, cost.x_price)
-        self._reads = outputs and np.hstack([outputs.D, outputs.C])
-        self._target = outputs and _joined(scenario.period, cost.y_ref - outputs.offset)
+        self._reads = np.hstack([outputs.D, outputs.C]) if outputs else None
+        self._target = _joined(scenario.period, cost.y_ref - outputs.offset) if outputs else None
         self._is_plain = cost.Qy is None and cost.R_move is None and self._price is None
 
     def stage(self, t: int, charged: Array, u_before: Array) -> Array:

@@ -41,7 +41,8 @@ class Sizing:
             is_less = ROUND_OFF * apart < together < apart
             own = levels[0], levels[1:].min(), levels[1:].max(), np.linalg.norm(gross)
             facts.append([*own, together if is_less else apart, np.linalg.norm(H * travel[read])])
-        self._start, self._lowest, self._highest, self._gross, self._spread, self._travel = np.reshape(facts, (-1, 6)).T
+        table = np.array(facts, dtype=float).reshape(-1, 6).T
+        self._start, self._lowest, self._highest, self._gross, self._spread, self._travel = table
 
     def sizes(self, bounds: Array) -> Array:
         """For these bounds, with the limits along the last axis. In each limit's own units, and above 0."""

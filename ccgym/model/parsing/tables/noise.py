@@ -75,7 +75,7 @@ def build_noise(scenario: ScenarioKeys, system: System, stated: Stated, sensor: 
         way_in,
         keys.distribution if keys.samples is None else "recorded",
         keys.dof,
-        scenario.load and _load(scenario.load, ways, sensor),
+        None if scenario.load is None else _load(scenario.load, ways, sensor),
     )
 
 

@@ -64,7 +64,7 @@ class Site:
 
     def on_states_and_inputs(self, on_x: Array, on_u: Array) -> tuple[Array, Array]:
         """Rows over the step vector, and whether each is on states alone, so that it reads x(t+1)."""
-        late = ~on_u.any(axis=1, keepdims=True)
+        late = np.count_nonzero(on_u, axis=1, keepdims=True) == 0
         H = self.on_step(len(on_x), x=np.where(late, 0.0, on_x), u=on_u, x_next=np.where(late, on_x, 0.0))
         return H, late[:, 0]
 
