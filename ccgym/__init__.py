@@ -6,6 +6,12 @@ from typing import TYPE_CHECKING, Any
 from ccgym.envs import registration as _registration  # noqa: F401  (registers the Gymnasium ids)
 
 if TYPE_CHECKING:
+    from ccgym.control.chance import ChanceController, TighteningController
+    from ccgym.control.controller import Controller
+    from ccgym.control.plan import Plan
+    from ccgym.control.problem import Problem
+    from ccgym.control.rows import Rows
+    from ccgym.control.solution import Solution
     from ccgym.errors import InputError, Unsupported
     from ccgym.evaluation.results.loading import load_results
     from ccgym.evaluation.results.results import Results
@@ -13,28 +19,22 @@ if TYPE_CHECKING:
     from ccgym.evaluation.studies.comparison import evaluate
     from ccgym.evaluation.studies.sweeps import sweep
     from ccgym.model.scenario import Scenario
-    from ccgym.planning.chance import ChanceController, TighteningController
-    from ccgym.planning.controller import Controller
-    from ccgym.planning.plan import Plan
-    from ccgym.planning.problem import Problem
-    from ccgym.planning.rows import Rows
-    from ccgym.planning.solution import Solution
     from ccgym.plugins import hookimpl, load_scenario, make_controller, register
     from ccgym.safety import SafetyFilter
 
 # Public names load on first use, so that `import ccgym` and `ccgym --help` stay quick.
 _HOMES = {
-    "ChanceController": "planning.chance",
-    "Controller": "planning.controller",
+    "ChanceController": "control.chance",
+    "Controller": "control.controller",
     "InputError": "errors",
-    "Plan": "planning.plan",
-    "Problem": "planning.problem",
+    "Plan": "control.plan",
+    "Problem": "control.problem",
     "Results": "evaluation.results.results",
-    "Rows": "planning.rows",
+    "Rows": "control.rows",
     "SafetyFilter": "safety",
     "Scenario": "model.scenario",
-    "Solution": "planning.solution",
-    "TighteningController": "planning.chance",
+    "Solution": "control.solution",
+    "TighteningController": "control.chance",
     "Unsupported": "errors",
     "calibrate": "evaluation.studies.calibration",
     "evaluate": "evaluation.studies.comparison",

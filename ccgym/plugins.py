@@ -11,8 +11,8 @@ from ccgym.registry import Entry, Kind, describe_error, hookimpl, registry
 from ccgym.specs import check_options, parse_spec
 
 if TYPE_CHECKING:
+    from ccgym.control.controller import Controller
     from ccgym.model.scenario import Scenario
-    from ccgym.planning.controller import Controller
 
 __all__ = ["find_controller", "hookimpl", "load_scenario", "make_controller", "register"]
 
@@ -27,7 +27,7 @@ def register(plugin: object) -> None:
 
 def load_scenario(scenario: str | os.PathLike[str] | Scenario) -> Scenario:
     """The scenario with this name (`name[:option=value]...`) or in this file."""
-    from ccgym.model.reading import read_scenario
+    from ccgym.model.parsing.reading import read_scenario
     from ccgym.model.scenario import Scenario
 
     if isinstance(scenario, Scenario):

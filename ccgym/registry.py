@@ -177,7 +177,7 @@ class Registry:
 
 def _unmet_expectation(kind: Kind, value: object) -> str | None:
     if kind == "controller":
-        from ccgym.planning.controller import Controller
+        from ccgym.control.controller import Controller
 
         fits = isinstance(value, type) and issubclass(value, Controller)
         return None if fits else "a subclass of ccgym.Controller"

@@ -5,11 +5,11 @@ from typing import Any, SupportsFloat
 import gymnasium as gym
 import numpy as np
 
+from ccgym.control.chance import ChanceController
+from ccgym.control.filtering import Filter, scenario_to_filter
 from ccgym.errors import InputError, Unsupported
+from ccgym.model.arguments import checked_array
 from ccgym.model.linalg import Array
-from ccgym.planning.arguments import checked_array
-from ccgym.planning.chance import ChanceController
-from ccgym.planning.filtering import Filter, scenario_to_filter
 from ccgym.plugins import make_controller
 
 _MISPLACED = "SafetyFilter: put it inside the wrappers that change actions or observations"

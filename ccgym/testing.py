@@ -7,11 +7,11 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from ccgym.control.controller import Controller
 from ccgym.envs.single import ScenarioEnv
 from ccgym.evaluation.running.rollout import acts_on_batches
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
-from ccgym.planning.controller import Controller
 from ccgym.plugins import load_scenario, make_controller
 
 __all__ = ["check_controller"]

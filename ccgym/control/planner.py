@@ -20,7 +20,7 @@ from ccgym.solvers.batch import Batch, Ledger
 from ccgym.solvers.recent import Recent
 from ccgym.solvers.unaided import UNBOUNDED
 from ccgym.stages.feedback import fixed_gain, on_stages
-from ccgym.stages.layout import Layout
+from ccgym.stages.layout import Layout, standing_bounds
 from ccgym.stages.saturation import SaturatedUncertainty
 from ccgym.stages.spans import find_spans
 from ccgym.stages.translation import Translation
@@ -59,10 +59,11 @@ class Planner:
         self._fixed_gains = None if self.gain is None else on_stages(translation, self.gain)
         self._has_moving_bounds = any(limit.scheduled for limit in scenario.limits)
         self.has_soft_limits = any(np.isfinite(limit.soft) for limit in scenario.limits)
-        self._layouts, self._baselines, self._horizons = (Recent(1) for _ in range(3))
+        self._layouts, self._baselines, self._horizons, self._new_prices = (Recent(1) for _ in range(4))
         try:
             with np.errstate(over="raise"):
-                self._spans = find_spans(scenario, translation.stages(0), translation.start)
+                prices = translation.largest_prices(scenario.timetable)
+                self._spans = find_spans(scenario, translation.stages(0), translation.start, prices)
                 self.first = self.horizon(0, translation.estimator.update_at(0).error)
         except (FloatingPointError, OverflowError):
             raise Unsupported(
@@ -75,17 +76,17 @@ class Planner:
             kept.room = int(np.clip(HORIZON_MEMORY / BYTES_PER_ENTRY / entries, 2, KEPT_HORIZONS))
 
     def horizon(self, t: int, error: Array) -> Horizon:
-        present = self._present(t)
+        standing = self._standing(t)
         phase = self.translation.estimator.phase(t)
         prices = self._prices()
-        pattern = None if present is None else present.tobytes()
+        pattern = None if standing is None else standing.tobytes()
 
         def make() -> Horizon:
             translation, saturation = self.translation, self.method.saturation
             start = (translation.estimator, self.places, t, error)
             noise = Uncertainty(*start) if saturation is None else SaturatedUncertainty(*start, saturation)
             layout = self._layouts.get_or_make(
-                pattern, lambda: Layout(self.scenario, self.places, translation.last_input, present)
+                pattern, lambda: Layout(self.scenario, self.places, translation.last_input, standing)
             )
             baseline = self._baselines.get_or_make((phase, prices.tobytes()), lambda: self._baseline(t, prices))
             return Horizon(baseline, layout, noise, self._fixed_gains, translation.signals(self.scenario.timetable, 0))
@@ -118,18 +119,16 @@ class Planner:
             raise TypeError(f"solve() must return a Solution for its {len(problem)} problems but gave {solution!r}")
         return solution
 
-    def _present(self, t: int) -> Array | None:
-        """Which limits have a bound at which steps; None if all do."""
+    def _standing(self, t: int) -> Array | None:
         if not (self._has_moving_bounds or self.timetable.changed):
             return None
-        present = np.isfinite(self.timetable.over("bounds", t, self.places.N))
-        return None if present.all() else present
+        return standing_bounds(self.scenario.limits, self.timetable.over("bounds", t, self.places.N))
 
     def _prices(self) -> Array:
         """The largest of each entry of y. Only an update that brings prices to a scenario without any changes them."""
         if not self.timetable.changed or self._spans.price.any():
             return self._spans.price
-        return self.translation.largest_prices(self.timetable)
+        return self._new_prices.get_or_make(self.timetable, lambda: self.translation.largest_prices(self.timetable))
 
     def _baseline(self, t: int, prices: Array) -> Baseline:
         stages = self.translation.stages(t)

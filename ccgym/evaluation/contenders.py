@@ -7,10 +7,10 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from ccgym.control.controller import Controller
 from ccgym.errors import InputError
 from ccgym.evaluation.commands import is_writable, toml_text
 from ccgym.model.scenario import Scenario
-from ccgym.planning.controller import Controller
 from ccgym.plugins import find_controller
 from ccgym.registry import registry
 from ccgym.specs import check_options, options_of, parse_spec, refuse_option

@@ -12,7 +12,7 @@ from ccgym.errors import InputError
 from ccgym.evaluation.commands import is_writable, shell_line, toml_text
 from ccgym.evaluation.contenders import Contender, contenders_from
 from ccgym.evaluation.settings import Settings, applied, combined
-from ccgym.model.caveats import caveats
+from ccgym.model.facts.caveats import caveats
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import load_scenario
 from ccgym.registry import registry

@@ -45,10 +45,13 @@ def mean_gradient(stages: Stages, signals: Signals, path: Array) -> Array:
 def spread_cost(policies: Policies, b: int) -> float:
     horizon, feedback = policies.batch.horizon, policies.feedback
     stages = horizon.stages
+    # The terminal cost may read a load, of which the errors below, being those of x, know nothing.
+    error, n = horizon.uncertainty.updates[-1].error, horizon.places.n
+    total = np.sum((stages.root[-1, :, : len(error)] @ error) ** 2) - np.sum((stages.root[-1, :, :n] @ error[:n]) ** 2)
     if stages.across is None and (feedback.V is None or not feedback.V[b].any()):
-        return _cost_under(horizon, horizon.gains + policies.extra_gains(b))
+        return float(total + _cost_under(horizon, horizon.gains + policies.extra_gains(b)))
     spread = policies.spread(b)
-    total = np.sum((stages.root @ spread.reshape(len(stages.root), horizon.places.width, spread.shape[1])) ** 2)
+    total += np.sum((stages.root @ spread.reshape(len(stages.root), horizon.places.width, spread.shape[1])) ** 2)
     return float(total if stages.across is None else total + np.sum((stages.across @ spread) ** 2))
 
 

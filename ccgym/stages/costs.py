@@ -25,6 +25,8 @@ class Costs:
         weights = self._stage_roots()
         terminal = self._terminal_root()
         self._has_tail = scenario.timetable.tail(0) is not None
+        past = places.n + (history.ages - 1) * places.m + history.inputs
+        self._in_tail = np.concatenate([np.arange(places.n), past])  # where x and the history are in a tail's vector
         terms = max(weights.shape[1], places.n + history.size if self._has_tail else len(terminal))
         self._roots = np.zeros((places.N + 1, terms, len(self._reading)))
         self._roots[:-1, : weights.shape[1]] = weights
@@ -40,6 +42,7 @@ class Costs:
             tail, _ = self._tail(self._scenario.timetable, t)
             root[-1, : len(tail), : places.n] = tail[:, : places.n]
             root[-1, : len(tail), places.states - self._history.size : places.states] = tail[:, places.n :]
+            root[-1, : len(tail), places.n : places.states - self._history.size] = -tail @ self._shift_by_memory(t)
         return root
 
     def across(self) -> Array | None:
@@ -105,15 +108,22 @@ class Costs:
         outputs = self._scenario.outputs
         return _square_root(weight, 0 if outputs is None else len(outputs.C))
 
+    def _shift_by_memory(self, t: int) -> Array:
+        """How the tail's centre moves with the noise's memory: a load shifts the steady state, as an offset does."""
+        noise, end = self._scenario.noise, t + self._places.N
+        shift = np.zeros((len(self._in_tail), noise.memory_size))
+        per_drift = self._scenario.timetable.tail_shift(end)
+        if noise.load is not None and per_drift is not None:
+            shift[:, noise.source.memory_size :] = per_drift[self._in_tail] @ noise.load.through.at(end)
+        return shift
+
     def _tail(self, timetable: Timetable, t: int) -> tuple[Array, Array]:
         """The root and the centre of a terminal cost that also weighs past inputs, on x and the history."""
-        places, history = self._places, self._history
-        end = t + places.N
+        end = t + self._places.N
         tail = timetable.tail(end) if self._scenario.cost.preview else timetable.tail(end, references_at=t)
         assert tail is not None
         weight, center = tail
-        kept = np.concatenate([np.arange(places.n), places.n + (history.ages - 1) * places.m + history.inputs])
-        return triangular_factor(weight[np.ix_(kept, kept)]).T, center[kept]
+        return triangular_factor(weight[np.ix_(self._in_tail, self._in_tail)]).T, center[self._in_tail]
 
 
 def _square_root(weight: Array | None, size: int) -> Array:

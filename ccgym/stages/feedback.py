@@ -6,11 +6,9 @@ from numpy.typing import ArrayLike
 from ccgym.errors import InputError, Unsupported
 from ccgym.model.arguments import checked_array
 from ccgym.model.cost import is_charged_per_window, varies_by_stage
-from ccgym.model.linalg import Array, nonzero
+from ccgym.model.linalg import Array
 from ccgym.model.riccati import solve_riccati
 from ccgym.stages.translation import Translation
-
-UNSEEN = 1e-12  # an eigenvalue of the inputs' curvature, with its diagonal scaled to 1, that is round-off
 
 
 def fixed_gain(translation: Translation, feedback: str | ArrayLike) -> Array | None:
@@ -49,15 +47,9 @@ def _read_by_lqr(translation: Translation) -> Array:
 
 
 def _stage_lqr(translation: Translation) -> Array:
-    """With (s, u) as the state and the next input as the control, the cost has no cross term left."""
     stages, places = translation.stages(0), translation.places
     read = _read_by_lqr(translation)
-    count = len(read)
-    step = np.hstack([stages.A[0][np.ix_(read, read)], stages.B[0][read]])
-    root = np.hstack([stages.root[0][:, read], stages.root[0][:, places.states :]])
-    A, B = np.pad(step, ((0, places.m), (0, 0))), np.eye(count + places.m, places.m, -count)
-    to_go = solve_riccati(A, B, root.T @ root, np.zeros((places.m, places.m)))[0]
-    size = nonzero(np.sqrt(np.abs(np.diag(to_go)[count:])))[:, None]
-    inverse = np.linalg.pinv(to_go[count:, count:] / size / size.T, rcond=UNSEEN, hermitian=True) / size / size.T
-    gain = -inverse @ to_go[count:, :count]
+    on_state, on_input = stages.root[0][:, read], stages.root[0][:, places.states :]
+    A, B = stages.A[0][np.ix_(read, read)], stages.B[0][read]
+    gain = solve_riccati(A, B, on_state.T @ on_state, on_input.T @ on_input, on_state.T @ on_input)[1]
     return gain if gain[:, places.n :].any() else gain[:, : places.n]

@@ -1,5 +1,6 @@
 """A scenario's limits, unrolled over one horizon onto the path."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -30,6 +31,17 @@ class Ellipsoid(NamedTuple):
     bound: float  # the user's units in one of its square
 
 
+def standing_bounds(limits: Sequence[Limit], by_step: Array) -> Array | None:
+    """What a layout must know of the bounds at each step; None if that is what the limits say themselves.
+
+    That is where a bound is infinite, and an ellipsoid's bound. A row's finite bound may move freely.
+    """
+    stated = np.array([limit.bound for limit in limits])
+    is_row = np.array([limit.center is None for limit in limits], dtype=bool)
+    standing = np.where(is_row & np.isfinite(by_step), stated, by_step)
+    return None if np.all(standing == stated) else standing
+
+
 class Layout:
     """The rows T path <= b, the ellipsoids, and which of them are constrained jointly.
 
@@ -37,19 +49,22 @@ class Layout:
     differ by sign alone, as a box's sides do, share a direction and so a std.
     """
 
-    def __init__(self, scenario: Scenario, places: Places, last_input: Array, present: Array | None = None) -> None:
-        """`present` (steps, limits) is False where a schedule has no bound."""
+    def __init__(self, scenario: Scenario, places: Places, last_input: Array, standing: Array | None = None) -> None:
+        """`standing` is what `standing_bounds` gives."""
         self.places = places
         self._limits = limits = scenario.limits
         self._last_input = last_input
         applies = np.zeros((places.N, len(limits)), dtype=bool)
         for number, limit in enumerate(limits):
             applies[list(limit.stages), number] = True
-        steps, numbers = np.nonzero(applies if present is None else applies & present)
+        if standing is None:
+            standing = np.broadcast_to([limit.bound for limit in limits], applies.shape)
+        steps, numbers = np.nonzero(applies & np.isfinite(standing))
         is_round = np.array([limit.center is not None for limit in limits], dtype=bool)[numbers]
         order = np.argsort(is_round, kind="stable")
         self.steps, self.numbers = steps[order], numbers[order]
         self.entries = len(order)
+        self._bounds = standing[self.steps, self.numbers]
         self.count = int(np.count_nonzero(~is_round))  # of rows
 
         self._columns, self._coefficients = zip(*map(self._on_path, limits)) if limits else ((), ())
@@ -58,7 +73,7 @@ class Layout:
         self.on_window = self._per_entry([limit.on_window for limit in limits], bool)
         self.price = self._per_entry([limit.soft for limit in limits], float)  # of relief; infinite if hard
         # An ellipsoid's relief is in units of its bound.
-        self.price[self.count :] *= self._per_entry([limit.bound for limit in limits], float)[self.count :]
+        self.price[self.count :] *= self._bounds[self.count :]
         self.soft = np.isfinite(self.price)
         self.has_soft = bool(self.soft.any())
         self.groups = self._grouped(scenario)
@@ -66,7 +81,7 @@ class Layout:
         self.T = self._rows()
         self._dense = self.T.toarray() if self.count * places.size <= DENSE_ENTRIES else None
         self._pair_rows()
-        self.b = self._per_entry([limit.bound for limit in limits], float)[: self.count]  # at some time; for sizes
+        self.b = self._bounds[: self.count]  # at some time; for sizes
         self.width = self.widths(self.b)
 
     def values(self, paths: Array) -> Array:
@@ -94,10 +109,11 @@ class Layout:
         found = []
         for entry in range(self.count, self.entries):
             number = self.numbers[entry]
-            limit, radius = self._limits[number], np.sqrt(self._limits[number].bound)
-            assert limit.center is not None
+            center, bound = self._limits[number].center, self._bounds[entry]
+            assert center is not None
+            radius = np.sqrt(bound)
             columns = self._columns[number] + self._first_column(entry)
-            found.append(Ellipsoid(columns, self._coefficients[number] / radius, limit.center / radius, limit.bound))
+            found.append(Ellipsoid(columns, self._coefficients[number] / radius, center / radius, bound))
         return found
 
     @cached_property

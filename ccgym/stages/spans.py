@@ -1,5 +1,7 @@
 """How large an ordinary move of each state and input is, and about what value."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from ccgym.model.constraints import NO_BOUND, interval_bounds
@@ -11,12 +13,14 @@ from ccgym.stages.form import Spans, Stages
 WIDEST_BOX = 100.0
 
 
-def find_spans(scenario: Scenario, stages: Stages, start: Array) -> Spans:
+def find_spans(scenario: Scenario, stages: Stages, start: Array, price: Array) -> Spans:
     """From the limits where there are any, carried through the dynamics, and otherwise from the cost."""
     places, cost = stages.places, scenario.cost
     own = np.concatenate([np.arange(places.n), np.arange(places.states, places.width)])  # x and u, within y
     low, high = np.full(places.width, -np.inf), np.full(places.width, np.inf)
-    low[own], high[own] = interval_bounds(scenario.limits, places.n, places.m)
+    low[own], high[own] = interval_bounds(
+        [replace(limit, scheduled=False) for limit in scenario.limits], places.n, places.m
+    )
     usual_input = np.where(np.diag(cost.R[0]) > 0, cost.u_ref[0], scenario.u_before)
     anchor = np.concatenate([start, usual_input])
 
@@ -37,8 +41,6 @@ def find_spans(scenario: Scenario, stages: Stages, start: Array) -> Spans:
         size = _carried(size, links)
 
     room = np.minimum(size, width) / 2
-    price = np.zeros(places.width)
-    price[own] = np.concatenate([np.abs(cost.x_price).max(axis=0), np.abs(cost.u_price).max(axis=0)])
     return Spans(size, np.minimum(np.maximum(anchor, low + room), high - room), limited, price)
 
 

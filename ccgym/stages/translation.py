@@ -57,8 +57,8 @@ class Translation:
     def largest_prices(self, timetable: Timetable) -> Array:
         """In magnitude, for each entry of y."""
         largest = np.zeros(self.places.width)
-        largest[: self.places.n] = timetable.largest("x_price")
-        largest[self.places.states :] = timetable.largest("u_price")
+        largest[: self.places.n] = np.abs(timetable.schedules["x_price"].rows).max(axis=0)
+        largest[self.places.states :] = np.abs(timetable.schedules["u_price"].rows).max(axis=0)
         return largest
 
     def signals(self, timetable: Timetable, t: int) -> Signals:

@@ -12,6 +12,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that `one_thread` finds it)
 from threadpoolctl import threadpool_limits
 
+from ccgym.control.controller import Controller
 from ccgym.envs.judging import Judgement, judge_episodes
 from ccgym.envs.plant import DIVERGED_BEYOND, Draws, Plant
 from ccgym.evaluation.contenders import Contender
@@ -21,7 +22,6 @@ from ccgym.evaluation.statistics.tally import Chunk, Trajectories, count
 from ccgym.evaluation.store.fingerprint import is_library
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
-from ccgym.planning.controller import Controller
 from ccgym.registry import describe_error
 
 # Beyond this a square overflows single precision, in which most learnt policies compute.

@@ -1,7 +1,7 @@
 """One horizon as dense matrices, whose size grows as N^2. Built only for a solver or a method that needs them.
 
-    path = base path + mean.to_path v + (spread + moves.to_path V) z
-    direction j has the mean h_j + G_j v, and the std |P_j + F_j V|
+path = base path + mean.to_path v + (spread + moves.to_path V) z
+direction j has the mean h_j + G_j v, and the std |P_j + F_j V|
 """
 
 from functools import cached_property

@@ -12,7 +12,6 @@ from ccgym.model.sizes import MAX_PLAN_SIDE
 from ccgym.solvers.baseline.law import TIE_BREAK, Law, feedforward, find_law
 from ccgym.stages.form import Places, Signals, Spans, Stages
 
-
 REMNANT = 1e-10  # of an aid: far below the solvers' gap, and far above the round-off of subtracting the rest
 
 

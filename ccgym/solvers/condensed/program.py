@@ -14,8 +14,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.solvers.kernels.compiling import allocating, call_margin, kernel
 from ccgym.solvers.kernels.blas import product
+from ccgym.solvers.kernels.compiling import allocating, call_margin, kernel
 from ccgym.solvers.kernels.dense import add, row_dot, row_times, squares
 
 # Columns of the table that `evaluate_rows` fills.

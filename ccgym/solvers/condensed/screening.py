@@ -12,7 +12,6 @@ from ccgym.solvers.kernels import dense
 from ccgym.solvers.kernels.blas import product
 from ccgym.solvers.kernels.compiling import allocating, entry, kernel
 
-
 SPREAD_IN_SCALE = 0.8  # how much of a broken row's steerable spread the feedback is expected to remove
 RETRIES = 2  # another scale is another start, and often gets past a stall
 RESCALE = 5.0

@@ -14,7 +14,6 @@ from scipy import linalg
 from ccgym.model.linalg import Array
 from ccgym.solvers.forms import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, OPTIMAL, STALLED_GAP
 
-
 TO_THE_BOUNDARY = 0.95  # longer steps lose the matrices' definiteness to round-off
 RESIDUAL = 1e-9  # of the matrix inequalities, whose entries are of order one, in an iterate that counts
 LEAST_COST = 0.01  # the gap is relative to the cost plus this

@@ -131,7 +131,9 @@ class Symbols:
             x, u = cp.reshape(x, (places.N + 1, -1), order="C"), cp.reshape(u, (places.N, -1), order="C")
             total += stages.function(x, u) / stages.samples
 
-        root = np.vstack([sparse.block_diag(stages.root).toarray(), *([] if stages.across is None else [stages.across])])
+        root = np.vstack(
+            [sparse.block_diag(stages.root).toarray(), *([] if stages.across is None else [stages.across])]
+        )
         H, H_V = ((root @ T).T @ (root @ T) for T in (lifting.mean.to_path, to_path))
         C = (root @ to_path).T @ (root @ lifting.spread[:, : lifting.width])
         return total / self.size**2 + self._quadratic_cost(H, H_V, C), [definition]

@@ -5,7 +5,7 @@ import pytest
 
 import ccgym
 from cart import cart
-from ccgym.planning import conic
+from ccgym.solvers.conic import clarabel
 from simulation import in_plan_order, near_mean, simulate, to_its_end
 
 FAR = ccgym.load_scenario("spring-mass").replace(x0=[0, 0, 0, 30, 0, 0, 0, 0])
@@ -63,7 +63,7 @@ def test_a_relaxed_plan_runs_to_the_next_scheduled_one():
 
 
 def test_a_stalled_solver_is_reported_and_falls_back(monkeypatch):
-    monkeypatch.setitem(conic.SETTINGS, "max_iter", 1)
+    monkeypatch.setitem(clarabel.SETTINGS, "max_iter", 1)
     scenario = ccgym.load_scenario("corner").replace(steps=2)
     controller = ccgym.make_controller("separation", scenario, solver="conic")
     plan = controller.plan(scenario.x0)
