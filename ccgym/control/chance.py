@@ -157,7 +157,7 @@ class ChanceController(Controller):
     def out_of_reach(self) -> list[str]:
         """The labels of the first plan's rows and ellipsoids that none of its inputs can move."""
         first = self._planner.first
-        return [first.layout.label(entry) for entry in np.flatnonzero(first.out_of_reach)]
+        return [first.layout.label(entry) for entry in np.flatnonzero(first.out_of_reach).tolist()]
 
     def _new_episodes(self, seeds: Sequence[int | None]) -> Episodes:
         return Episodes(planner_of(self), seeds)

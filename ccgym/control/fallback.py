@@ -66,7 +66,11 @@ def _first_input_rows(batch: Batch) -> tuple[Array, Array, Array]:
     first = np.flatnonzero((layout.on_input & (layout.steps == 0))[: layout.count])
     on_state, H = np.hsplit(layout.T[first][:, : places.width].toarray(), [places.states])
     states = np.where(on_state.any(axis=0), batch.paths[:, : places.states], 0.0)
-    return H, batch.moment.edges.b[first] - np.sum(on_state * states[:, None], axis=2), on_state.any(axis=1)
+    return (
+        H,
+        batch.moment.edges.b[first] - np.sum(on_state * states[:, None], axis=2),
+        np.count_nonzero(on_state, axis=1) > 0,
+    )
 
 
 def _last_resort(batch: Batch) -> Array:

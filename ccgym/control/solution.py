@@ -31,9 +31,9 @@ class Solution:
         if stages.function is None:
             total = policies.mean_cost + policies.feedback.cost
         else:
-            total = np.array(
-                [expected_cost(policies, b, 0, stages.samples) if ok else 0.0 for b, ok in enumerate(solved)]
-            )
+            total = np.zeros(len(solved))
+            for b in np.flatnonzero(solved).tolist():
+                total[b] = expected_cost(policies, b, 0, stages.samples)
         if batch.soft.any():
             total += np.sum(np.where(batch.soft, batch.prices, 0.0) * self.relief, axis=1)
         return np.where(solved, total, np.inf)

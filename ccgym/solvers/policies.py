@@ -120,10 +120,10 @@ class Policies:
         return 0.0 if self.feedback.gains is None else self.feedback.gains[b]
 
     def pushes(self, which: Array) -> Array | None:
-        """(policies, N, m, length of z): what each input adds to its gains' feedback per unit of z; None for nothing."""
+        """(policies, N, m, length of z): what each input adds to its gains' feedback per unit of z, if anything."""
         horizon, V = self.batch.horizon, self.feedback.V
         own = None if horizon.stages.across is None else horizon.lifting.base_feedback
-        if V is None and own is None:
+        if (V is None and own is None) or not horizon.lifting.width:
             return None
         lifting = horizon.lifting
         whole = np.zeros((len(which), *lifting.causal.shape)) if V is None else V[which]

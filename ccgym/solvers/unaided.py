@@ -9,12 +9,10 @@ from ccgym.solvers.expected import mean_costs, spread_cost
 from ccgym.solvers.forms import FAILED, OPTIMAL
 from ccgym.solvers.policies import Policies
 
-UNBOUNDED = (
-    "cost.u_price or cost.x_price make the cost fall without end, and neither a quadratic term nor a limit stops that"
-)
+UNBOUNDED = "cost.u_price or cost.x_price make the cost fall without end, and no weight or limit stops that"
 NOTICEABLE = 1e-6  # a share of the cost: the accuracy to which the solvers agree
 HOLDS_BACK = 0.1  # a remnant that is this share of what a plan gains is all that keeps the plan finite
-# A tie-break costs TIE_BREAK times the square of a move in spans, which from here on is a thousandth of an ordinary cost.
+# A tie-break costs TIE_BREAK times the square of a move in spans: from here on, a thousandth of an ordinary cost.
 FAR_FREE_MOVE = 300.0
 
 

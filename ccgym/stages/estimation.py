@@ -97,7 +97,7 @@ class Estimator:
             shown = prior[: self.n, live]
             whiten = left_inverse(shown)
             if np.allclose(whiten @ shown, np.eye(len(whiten)), rtol=0, atol=LEAST_SINGULAR_VALUE):
-                sources = np.eye(len(live))
+                sources = np.eye(prior.shape[1])
                 return Update(whiten, prior[:, live], sources[live], prior, sources[:0], prior[:, :0])
         return self.observe(prior)
 

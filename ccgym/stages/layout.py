@@ -67,7 +67,9 @@ class Layout:
         self._bounds = standing[self.steps, self.numbers]
         self.count = int(np.count_nonzero(~is_round))  # of rows
 
-        self._columns, self._coefficients = zip(*map(self._on_path, limits)) if limits else ((), ())
+        on_path = [self._on_path(limit) for limit in limits]
+        self._columns = [columns for columns, _ in on_path]
+        self._coefficients = [coefficients for _, coefficients in on_path]
         on_input = [not np.any(columns % places.width < places.n) for columns in self._columns]
         self.on_input = self._per_entry(on_input, bool)
         self.on_window = self._per_entry([limit.on_window for limit in limits], bool)

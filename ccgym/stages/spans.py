@@ -18,9 +18,8 @@ def find_spans(scenario: Scenario, stages: Stages, start: Array, price: Array) -
     places, cost = stages.places, scenario.cost
     own = np.concatenate([np.arange(places.n), np.arange(places.states, places.width)])  # x and u, within y
     low, high = np.full(places.width, -np.inf), np.full(places.width, np.inf)
-    low[own], high[own] = interval_bounds(
-        [replace(limit, scheduled=False) for limit in scenario.limits], places.n, places.m
-    )
+    at_first = [replace(limit, scheduled=False) for limit in scenario.limits]
+    low[own], high[own] = interval_bounds(at_first, places.n, places.m)
     usual_input = np.where(np.diag(cost.R[0]) > 0, cost.u_ref[0], scenario.u_before)
     anchor = np.concatenate([start, usual_input])
 

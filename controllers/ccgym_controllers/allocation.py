@@ -6,10 +6,14 @@ import numpy as np
 from scipy.special import ndtri
 
 import ccgym
-from ccgym_controllers.gaussian import quantile
+from ccgym_controllers.gaussian import CERTAIN_STDS, quantile
 from ccgym_controllers.per_row import even_shares, usual_std, whole_risk
 
 SEARCH_ROUNDS = 30  # how long a first feasible plan is looked for
+SEARCH_GAIN = 0.99  # that search goes on while each round cuts the relaxed objective below this share
+LEAST_STD = 3e-3  # of a row's usual std. A bound that is taken at a smaller one is too steep to solve well
+LEAST_FACTOR = 0.1  # likewise
+HOPEFUL_ROWS = 5  # the first bound supposes that this many of a group's rows use all of its risk
 
 
 def exact_margin(std: float, share: float, weight: float) -> tuple[float, float, float, float, float]:
@@ -20,8 +24,8 @@ def exact_margin(std: float, share: float, weight: float) -> tuple[float, float,
 
 def bounding_margin(std: float, share: float, ratio: float) -> tuple[float, float, float, float, float]:
     """(ratio x^2 + std^2 / ratio) / 2 is convex, at least x std, and equal to it where std = ratio x."""
-    if ratio == 0:  # no noise reaches the row
-        return 0.0, 0.0, 0.0, 0.0, 0.0
+    if ratio == 0:  # no noise reaches the row, or none may
+        return CERTAIN_STDS * std, CERTAIN_STDS, 0.0, 0.0, 0.0
     x, slope, curve = quantile(min(share, 0.5))
     return (
         (ratio * x**2 + std**2 / ratio) / 2,
@@ -63,30 +67,33 @@ class Allocation(ccgym.ChanceController):
 
     def _improvable(self, problem: ccgym.Problem, best: ccgym.Solution) -> np.ndarray:
         """Not where LQG's policy will do, nor where the rows fail even if each is given the whole risk."""
-        hope, missed = best.objective != 0, ~best.solved | best.relief.any(axis=1)
+        is_relaxed = problem.relaxed() is problem  # otherwise a relief is a soft limit's, and worth its price
+        hope = best.objective != 0
+        missed = ~best.solved | (is_relaxed & best.relief.any(axis=1))
         if missed.any():
             lavish = problem[missed].tighten(_factors(problem.per_row(whole_risk)))
-            hope[missed] &= lavish.solved & ~lavish.relief.any(axis=1)
+            hope[missed] &= lavish.solved & ~(is_relaxed & lavish.relief.any(axis=1))
         return np.flatnonzero(hope)
 
     def _improve(self, problem: ccgym.Problem, best: ccgym.Solution, which: np.ndarray) -> None:
         # The equal split pins many stds to zero, and each such pin is a local optimum. So the first bound is
         # taken at the policy that would do if only a few rows needed any risk.
-        shares, floor = problem.per_row(even_shares), 3e-3 * problem.per_row(usual_std)
+        shares = problem.per_row(even_shares)
+        floor = LEAST_STD * problem.per_row(usual_std) * ~problem.pinned
         factors = np.tile(_factors(problem.per_row(_hopeful_shares)), (len(which), 1))
         guide = problem[which].tighten(factors)
         if (stuck := ~guide.solved).any():
             guide.update(stuck, problem[which[stuck]].relaxed().tighten(factors[stuck]))
         std, steps, shortfall = guide.std, np.zeros(len(which), dtype=int), np.full(len(which), np.inf)
         for _ in range(SEARCH_ROUNDS + self.iterations):
-            ratios = np.maximum(std, floor) * (floor > 0) / np.maximum(factors, 0.1)
+            ratios = np.maximum(std, floor) * (floor > 0) / np.maximum(factors, LEAST_FACTOR)
             guide = problem[which].smooth(bounding_margin, ratios, shares)
             _keep_cheaper(best, which, guide)
             steps += guide.solved
             going = steps < self.iterations
             if (stuck := ~guide.solved).any():  # move towards feasibility for as long as that gains
                 eased = problem[which[stuck]].relaxed().smooth(bounding_margin, ratios[stuck], shares)
-                going[stuck] = eased.objective < 0.99 * shortfall[stuck]
+                going[stuck] = eased.objective < SEARCH_GAIN * shortfall[stuck]
                 shortfall[stuck] = eased.objective
                 guide.update(stuck, eased)
             if not going.any():
@@ -105,4 +112,4 @@ def _keep_cheaper(best: ccgym.Solution, which: np.ndarray, trial: ccgym.Solution
 
 
 def _hopeful_shares(rows: ccgym.Rows) -> float:
-    return rows.risk / min(len(rows), 5)
+    return rows.risk / min(len(rows), HOPEFUL_ROWS)

@@ -7,13 +7,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 import ccgym
+from ccgym_controllers.gaussian import CERTAIN_STDS
 from ccgym_controllers.per_row import even_shares, usual_std, whole_risk
+
+HARD = 1e-3  # of a row's usual std: a pilot plan that leaves it less has saturated it
+LEAST_STD = 0.03  # likewise: the t for a smaller std is so large that it solves badly
 
 
 def margin(std: float, share: float, t: float) -> tuple[float, float, float, float, float]:
     """exp(t mean + t^2 std^2 / 2) <= share, solved for the mean."""
     if t == math.inf:  # a hard row: at its best t, its term is below exp(-40) and needs no share
-        return 9 * std, 9.0, 0.0, 0.0, 0.0
+        return CERTAIN_STDS * std, CERTAIN_STDS, 0.0, 0.0, 0.0
     return t * std**2 / 2 - math.log(share) / t, t * std, -1 / (t * share), t, 1 / (t * share**2)
 
 
@@ -45,8 +49,8 @@ class Exponential(ccgym.ChanceController):
                 pilot.update(stuck, problem[stuck].tighten(np.sqrt(-2 * np.log(larger))))
         if (found := pilot.solved).any():
             std = pilot.std[found]
-            hard = (usual == 0) | (std < 1e-3 * usual)
-            t = np.where(hard, np.inf, factors / np.maximum(std, 0.03 * usual + hard))  # a larger t solves badly
+            hard = (usual == 0) | (std < HARD * usual)
+            t = np.where(hard, np.inf, factors / np.maximum(std, LEAST_STD * usual + hard))
             pilot.update(found, problem[found].smooth(margin, t, shares))
         return pilot
 

@@ -2,6 +2,8 @@
 
 import math
 
+CERTAIN_STDS = 9.0  # a row this far inside breaks with a probability of 1e-19, and needs no share of any risk
+
 
 def density(x: float) -> float:
     return math.exp(-x * x / 2) / math.sqrt(2 * math.pi)

@@ -10,7 +10,13 @@ import ccgym
 from ccgym_controllers.allocation import Allocation, exact_margin
 from ccgym_controllers.per_row import even_shares, usual_std
 
-ROUNDS = 12
+ROUNDS = 12  # each costs an estimate and a solve, and the weights are damped to settle well before
+STILL = 1e-6  # of a row's usual std: less is a solver's zero
+NEGLIGIBLE = 1e-5  # of the risk: what the rows that are left out of the estimate may use between them
+LEAST_WEIGHT = 0.02  # a row that nearly always breaks along with others must still cost something
+LEAST_BUDGET = 0.1  # of the risk, so that a poor first estimate leaves a problem to solve
+SMALL_GAIN = 0.01  # of the cost above LQG's, below which another round is not worth its time
+TIE = 1e-9  # in stds: rows this near each other's bounds are copies
 CLOSE = 0.004  # the search ends within this fraction below the risk
 
 
@@ -46,23 +52,24 @@ class Joint(Allocation):
         if not guide.solved[0]:
             return
         problem, noise, std = problem.with_feedback_of(guide), guide.noise(0), guide.std[0]
-        random = std > 1e-6 * problem.per_row(usual_std)
+        random = std > STILL * problem.per_row(usual_std)
         weights, shares, cheapest = np.ones(len(std)), problem.per_row(even_shares).copy(), best.objective[b]
         is_plan = False
         for turn in range(ROUNDS):
             levels, used = (guide.relief[0] - guide.mean[0]) / np.where(random, std, 1.0), []
             for rows in problem.groups:
-                i = rows.index[random[rows.index] & (ndtr(-levels[rows.index]) > 1e-5 * rows.risk / len(rows))]
+                i = rows.index[random[rows.index] & (ndtr(-levels[rows.index]) > NEGLIGIBLE * rows.risk / len(rows))]
                 union, alone = self._estimate(noise[i] / std[i, None], levels[i])
-                union += 1e-5 * rows.risk  # for the rows left out
-                weights[i] += (np.maximum(alone, 0.02) - weights[i]) / max(turn - 1, 1)  # damped, so that it settles
+                union += NEGLIGIBLE * rows.risk  # for the rows left out
+                damping = max(turn - 1, 1)
+                weights[i] += (np.maximum(alone, LEAST_WEIGHT) - weights[i]) / damping
                 budget = rows.risk * (1 - CLOSE / 2) - union + weights[i] @ ndtr(-levels[i])
-                shares[rows.index] = max(budget, 0.1 * rows.risk) / len(rows)
+                shares[rows.index] = max(budget, LEAST_BUDGET * rows.risk) / len(rows)
                 used.append(union / rows.risk)
             if is_plan and max(used) <= 1:
                 gain, cheapest = cheapest - guide.objective[0], min(cheapest, guide.objective[0])
                 best.update(np.array([b]), guide, np.array([gain > 0]))
-                if cheapest == 0 or (max(used) > 1 - CLOSE and gain < 0.01 * cheapest):
+                if cheapest == 0 or (max(used) > 1 - CLOSE and gain < SMALL_GAIN * abs(cheapest)):
                     return
             guide = problem.smooth(exact_margin, weights, shares)
             if not (is_plan := guide.solved[0]):
@@ -86,9 +93,9 @@ class Joint(Allocation):
         for i in range(len(levels)):
             on_bound = draws + np.outer(correlation[i], levels[i] - draws[i]) - levels[:, None]
             beyond = on_bound + np.outer(correlation[i], -ndtri(uniform * tails[i]) - levels[i])
-            union += tails[i] * np.mean(1 / np.maximum(np.sum(beyond > -1e-9, axis=0), 1))
-            ties = np.sum(np.abs(on_bound) <= 1e-9, axis=0)  # the row itself, and any copy of it
-            alone[i] = np.mean(np.all(on_bound <= 1e-9, axis=0) / np.maximum(ties, 1))
+            union += tails[i] * np.mean(1 / np.maximum(np.sum(beyond > -TIE, axis=0), 1))
+            ties = np.sum(np.abs(on_bound) <= TIE, axis=0)  # the row itself, and any copy of it
+            alone[i] = np.mean(np.all(on_bound <= TIE, axis=0) / np.maximum(ties, 1))
         return union, alone
 
 

@@ -8,7 +8,8 @@ from scipy.special import ndtri
 
 import ccgym
 
-MOST_SAMPLES = 10**6
+MOST_SAMPLES = 10**6  # a step; more would not fit in memory beside a horizon's noise
+SURPRISE = 0.02  # the chance that the samples ask for more room than the plan that fixes G has left them
 
 
 class Sampled(ccgym.ChanceController):
@@ -41,7 +42,7 @@ class Sampled(ccgym.ChanceController):
         if not problem.groups:
             return problem.unconstrained()
         counts = problem.per_row(self.sample_count).astype(int)
-        factors = -ndtri(0.02 / (counts * len(counts)))  # so that the samples seldom ask for more room than it has
+        factors = -ndtri(SURPRISE / (counts * len(counts)))
         guide = problem.tighten(factors)
         if (stuck := ~guide.solved).any():
             guide.update(stuck, problem[stuck].relaxed().tighten(factors))

@@ -24,6 +24,8 @@ class Saturated(ccgym.ChanceController):
     def __init__(self, scenario: ccgym.Scenario, *, level: float = 1.0, **options: Any) -> None:
         if not (isinstance(level, Real) and 0 < level < math.inf):
             raise ccgym.InputError(f"level: expected a number of stds above 0 but found {level!r}")
+        if scenario.uses("load"):
+            raise ccgym.Unsupported("it cannot handle load: it needs white noise")
         if scenario.measurement or scenario.noise.memory_size or scenario.noise.distribution == "recorded":
             raise ccgym.Unsupported("it needs the state in view, and white noise of a known symmetric distribution")
         self.saturation = float(level)

@@ -10,6 +10,12 @@ import ccgym
 from ccgym_controllers.terminal_set import terminal_rows
 
 DETUNING = 4.0 ** np.arange(8)  # multiples of R to try, until the error's feedback leaves room in the bounds
+STABLE = 1 - 1e-9  # a pole beyond this cannot be told from one on the unit circle
+# Its invariant set needs a plant whose state is x, a cost of Q and R to place that set, and rows that always hold.
+UNSUPPORTED_KEYS = (
+    *("system.delay", "load", "control_horizon", "constraints.soft"),
+    *("cost.Qy", "cost.R_move", "cost.Qxu", "cost.x_price", "cost.u_price"),
+)
 
 
 class Tube(ccgym.ChanceController):
@@ -47,7 +53,7 @@ class Tube(ccgym.ChanceController):
         m, n = gain.shape
         A, B, limits = scenario.system.A, scenario.system.B, scenario.limits
         self._closed_loop = A + B @ gain
-        if np.abs(np.linalg.eigvals(self._closed_loop)).max() >= 1 - 1e-9:
+        if np.abs(np.linalg.eigvals(self._closed_loop)).max() >= STABLE:
             return False
         H = np.array([limit.H for limit in limits]).reshape(len(limits), 2 * n + 2 * m)
         on_x, on_u, on_next = H[:, :n], H[:, n : n + m], H[:, n + m : 2 * n + m]
@@ -56,7 +62,7 @@ class Tube(ccgym.ChanceController):
         self._covariances = [np.zeros((n, n))]
         steady = self._std(solve_discrete_lyapunov(self._closed_loop, scenario.noise.covariance, method="bilinear"))
         bounds = np.array([limit.bound for limit in limits]) - self._factors[: len(limits)] * steady
-        terminal = terminal_rows(scenario, self._closed_loop, self._on_error, H, bounds)
+        terminal = terminal_rows(scenario, self._closed_loop, self._on_error, H, bounds, steady)
         if terminal is None:
             return False
         powers = [np.linalg.matrix_power(self._closed_loop, k) for k in range(scenario.horizon + 1)]
@@ -81,6 +87,11 @@ class Tube(ccgym.ChanceController):
         # The rows' means follow the measured state. Taking the error's part out leaves the nominal ones.
         return problem.tighten(factors, earlier - (self._effect @ problem.carried[..., None])[..., 0])
 
+    def update(self, /, **changes: Any) -> None:
+        for key in changes.keys() - {"cost.x_ref", "cost.u_ref"}:
+            raise ccgym.Unsupported(f"tube cannot update {key}: its invariant set was built for the scenario's")
+        super().update(**changes)
+
     def carry(self, carried: np.ndarray, disturbances: np.ndarray) -> np.ndarray:
         return (self._closed_loop @ carried[..., None])[..., 0] + disturbances
 
@@ -89,15 +100,20 @@ class Tube(ccgym.ChanceController):
 
 
 def _check_support(scenario: ccgym.Scenario, feedback: Any) -> None:
+    for key in UNSUPPORTED_KEYS:
+        if scenario.uses(key):
+            raise ccgym.Unsupported(f"it cannot handle {key}")
     m, cost = scenario.system.m, scenario.cost
     obstacles = {
         "feedback=optimal: a tube has a fixed gain": isinstance(feedback, str) and feedback == "optimal",
         "ellipsoids": any(limit.center is not None for limit in scenario.limits),
         "constraints tied to the horizon": any(limit.tied for limit in scenario.limits),
         "rate limits": any(limit.H[..., -m:].any() for limit in scenario.limits),
+        "a bound that follows the clock (a schedule)": any(limit.scheduled for limit in scenario.limits),
+        "a system.A, system.B or system.E that varies over time": scenario.system.varies or scenario.noise.varies,
         "output feedback": scenario.measurement is not None,
         "noise that is correlated over time": scenario.noise.memory_size > 0,
-        "an offset that varies over time": np.ptp(scenario.system.offset, axis=0).any(),
+        "a system.offset or system.forecast that varies over time": np.ptp(scenario.system.offset, axis=0).any(),
         "a cost that is not one Q and one R": np.ptp(cost.R, axis=0).any() or np.ptp(cost.Q, axis=0).any(),
     }
     for name, present in obstacles.items():

@@ -15,9 +15,7 @@ from ccgym.solvers.baseline.regulator import Aid, Regulator
 from ccgym.stages.form import Spans, Stages
 
 GROWTH = 1e4  # limited states that grow by more than this along the horizon would cost the rows too many digits
-RESTRAINT = (
-    1e-3  # of the root of a quick move's cost. Such states are then held at about 1 / RESTRAINT times their start
-)
+RESTRAINT = 1e-3  # of the root of a quick move's cost. Such states then grow about 1 / RESTRAINT times
 # Weights whose roots differ by less than this lose at most its square in accuracy, and need no check.
 MILD_WEIGHTS = 1e4
 NUDGE = 4 * np.finfo(float).eps  # a relative change of the data that round-off might as well have made

@@ -4,7 +4,7 @@ They are made of differences and spreads, so they follow the user's units and do
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -88,7 +88,7 @@ class Geometry:
         """For each base path: the rows' backed-off offsets, their tolerance, and whether the path is lost."""
         offsets = self._layout.values(paths) - edges.b
         tolerance = edges.tolerance + SOLVER_ROUND_OFF * np.abs(offsets)
-        lost = ~((offsets < self._farthest).all(axis=1) & np.isfinite(paths).all(axis=1))
+        lost: Any = ~((offsets < self._farthest).all(axis=1) & np.isfinite(paths).all(axis=1))
         offsets += np.minimum(tolerance, edges.most_back_off)
         return offsets, tolerance, lost
 

@@ -117,9 +117,8 @@ class Horizon:
             sizes.append(np.sqrt(np.max(self.base.spans.price * self.base.spans.size)))
         if self.stages.function is not None:  # the move that would undo the noise
             span = np.tile(self.base.spans.size, self.places.N + 1)[:, None]
-            sizes.append(
-                np.linalg.norm(self.lifting.spread / span) / np.linalg.norm(self.lifting.moves.to_path / span, 2)
-            )
+            strongest = np.linalg.norm(self.lifting.moves.to_path / span, 2)
+            sizes.append(np.linalg.norm(self.lifting.spread / span) / strongest)
         return float(max(sizes)) or 1.0
 
     @cached_property

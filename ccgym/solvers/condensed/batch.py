@@ -1,5 +1,7 @@
 """The way in: from a batch of problems to the compiled solver, and back."""
 
+from typing import Any
+
 import numba
 import numpy as np
 
@@ -26,15 +28,14 @@ def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
     shape = horizon.tables.get_or_make(("condensed", is_fixed), lambda: _shape(horizon, is_fixed))
     hidden_std = lifting.hidden_std[None] if batch.feedback is None else batch.feedback.std
     pulls = np.zeros((len(batch), 0)) if horizon.base.aid is None else batch.dense_pulls()[:, ::-1].copy()
-    outcome, v, V, std, shares, excess, costs = solve_batch(
-        *shape, margins.group, address, margins.table, batch.tolerance, hidden_std, pulls
-    )
+    arguments = (*shape, margins.group, address, margins.table, batch.tolerance, hidden_std, pulls)
+    outcome, v, V, std, shares, excess, costs = solve_batch(*arguments)
     paths = batch.paths + apply(lifting.mean.to_path, v[:, ::-1])
     feedback = Feedback(std, costs[:, 1], V=V[:, ::-1].copy() if V.size else None)
     return Policies.of_rows(batch, outcome[0], paths, costs[:, 0], feedback, shares, excess), outcome[1]
 
 
-def _shape(horizon: Horizon, is_fixed: bool) -> list[Array]:
+def _shape(horizon: Horizon, is_fixed: bool) -> Any:
     """The leading fields of `screening.Shape`, with the inputs from last to first."""
     lifting, layout = horizon.lifting, horizon.layout
     width = 0 if is_fixed else lifting.width

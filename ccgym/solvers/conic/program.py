@@ -73,9 +73,8 @@ class Program:
             parameter.value = H @ path[columns] - center
         if horizon.stages.function is not None:
             symbols.path.value = path
-            symbols.pull.value = (
-                mean_gradient(horizon.stages, task.batch.moment.signals, path) @ symbols.lifting.mean.to_path
-            )
+            gradient = mean_gradient(horizon.stages, task.batch.moment.signals, path)
+            symbols.pull.value = gradient @ symbols.lifting.mean.to_path
         elif horizon.base.aid is not None:
             symbols.pull.value = task.batch.part(np.array([task.b])).dense_pulls()[0]
         if task.fixed_V is not None and symbols.free is not None:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
+from scipy.linalg import block_diag
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.baseline.horizon import Horizon
@@ -35,7 +36,6 @@ class Symbols:
         self.lifting = lifting = horizon.lifting
         self.layout = horizon.layout
         self.size = horizon.policy_size
-        self.noise_dimension = horizon.uncertainty.size
         self._excused = horizon.out_of_reach & excused
         self.moves = cp.Variable(len(lifting.mean.units))
         self.v = cp.multiply(lifting.mean.units, self.moves)
@@ -131,9 +131,9 @@ class Symbols:
             x, u = cp.reshape(x, (places.N + 1, -1), order="C"), cp.reshape(u, (places.N, -1), order="C")
             total += stages.function(x, u) / stages.samples
 
-        root = np.vstack(
-            [sparse.block_diag(stages.root).toarray(), *([] if stages.across is None else [stages.across])]
-        )
+        root = block_diag(*stages.root)
+        if stages.across is not None:
+            root = np.vstack([root, stages.across])
         H, H_V = ((root @ T).T @ (root @ T) for T in (lifting.mean.to_path, to_path))
         C = (root @ to_path).T @ (root @ lifting.spread[:, : lifting.width])
         return total / self.size**2 + self._quadratic_cost(H, H_V, C), [definition]

@@ -1,0 +1,2 @@
+def seconds(*a: int) -> float:
+    return 1e300
