@@ -208,7 +208,7 @@ class Judge:
     def _slack(self, step: _Step, which: Which) -> tuple[Array, Array, Array, Array]:
         """What rounding explains in each part of the step vector."""
         before, commanded, after = step
-        A, B = (np.abs(self._scenario.timetable.over(name, before.t, 1)[0]) for name in "AB")
+        A, B = (np.abs(self._scenario.timetable.at(name, before.t)) for name in "AB")
         in_x = ROUND_OFF * np.abs(before.x[which])
         acting = arriving(before, after.applied, self._scenario.system.delay)[which]
         in_next = ROUND_OFF * np.abs(after.x[which]) + apply(A, in_x) + apply(B, rounding(acting))
@@ -216,20 +216,22 @@ class Judge:
 
     def _measure_window(self, gauge: Gauge) -> tuple[Array, Array]:
         def slack(which: Which) -> Array:
-            return self._window_vector([self._slack(step, which) for step in self._window])
+            x, u, x_next, u_before = zip(*(self._slack(step, which) for step in self._window))
+            return self._window_vector([x[0], *x_next], list(u), u_before[0])
 
-        steps = [(before.x, commanded, after.x, before.applied) for before, commanded, after in self._window]
-        y = np.concatenate([self._window_vector(steps), self._scratch.one], -1)
-        in_transit = self._window[0][0].recent
-        size = np.abs(y).max() + (0.0 if in_transit is None else np.abs(in_transit).max())
+        first = self._window[0][0]
+        states = [first.x, *(after.x for _, _, after in self._window)]
+        inputs = [commanded for _, commanded, _ in self._window]
+        y = self._window_vector(states, inputs, first.applied, self._scratch.one)
+        flat = y.ravel("K")
+        size = sqrt(flat.dot(flat)) + (0.0 if first.recent is None else np.abs(first.recent).max())
         return gauge.measure(y, gauge.fixed_edges, size, slack)
 
-    def _window_vector(self, steps: list[tuple[Array, Array, Array, Array]]) -> Array:
-        """From the parts of each step's vector, with zeros for the steps still to come."""
-        (first, _, _, u_before), missing = steps[0], self._scenario.horizon - len(steps)
-        states = [x_next for _, _, x_next, _ in steps] + [np.zeros(first.shape)] * missing
-        inputs = [u for _, u, _, _ in steps] + [np.zeros(u_before.shape)] * missing
-        return np.concatenate([first, *states, *inputs, u_before], -1)
+    def _window_vector(self, states: list[Array], inputs: list[Array], *rest: Array) -> Array:
+        """With zeros for the steps still to come."""
+        if missing := self._scenario.horizon - len(inputs):
+            states, inputs = (part + [np.zeros(part[0].shape)] * missing for part in (states, inputs))
+        return np.concatenate([*states, *inputs, *rest], -1)
 
     def _cost_of_window(self) -> Array:
         first = self._window[0][0]

@@ -17,11 +17,14 @@ import numpy as np
 
 from ccgym.model.clock.schedule import Schedule
 from ccgym.model.linalg import Array, apply, psd_factor
+from ccgym.model.noise import NoiseStep
 from ccgym.model.scenario import Scenario
 from ccgym.model.system import StepFunction, call_step
 
 # The square of a larger state, and so its cost, overflows.
 DIVERGED_BEYOND = 1e150
+# The noise's filter is kept for this many of its phases, and worked out afresh for the rest.
+_KEPT_PHASES = 16
 
 Product = Callable[[Array, Array], Array]
 
@@ -83,6 +86,7 @@ class Plant:
         self._product = product
         system, noise, timetable = scenario.system, scenario.noise, scenario.timetable
         self._is_filtered = bool(noise.memory_size) or noise.varies
+        self._noise_steps: dict[int, NoiseStep] = {}
         self._direct = np.zeros((system.n, noise.width)) if self._is_filtered else noise.factor
         self._dynamics = None if system.varies else np.hstack([system.A, system.B, self._direct])
         # A true plant of the user's holds its own offset.
@@ -144,17 +148,26 @@ class Plant:
         if self._drift is not None:
             x += self._drift.at(t)
         if memory is not None:
-            read, direct, keep, write = self.scenario.noise.step(t)
+            read, direct, keep, write = self._noise_step(t)
             x += product(read, memory) + product(direct, process)
             memory = keep * memory + product(write, process)
         elif self._is_filtered:
-            x += product(self.scenario.noise.step(t).direct, process)
+            x += product(self._noise_step(t).direct, process)
         return PlantState(t + 1, x, applied, memory, recent)
 
     @np.errstate(all="ignore")
     def step(self, state: PlantState, commanded: Array, process: Array) -> PlantState:
         """The state one step later."""
         return self.advance(state, commanded, process)
+
+    def _noise_step(self, t: int) -> NoiseStep:
+        noise = self.scenario.noise
+        phase = noise.phase(t)
+        if phase >= _KEPT_PHASES:
+            return noise.step(t)
+        if phase not in self._noise_steps:
+            self._noise_steps[phase] = noise.step(t)
+        return self._noise_steps[phase]
 
     def _dynamics_at(self, t: int) -> Array:
         schedules = self.scenario.timetable.schedules

@@ -38,7 +38,7 @@ class Source:
             return len(self.stacked_factor)
         return len(self.factor) if self.correlation else 0
 
-    @property
+    @cached_property
     def rhythm(self) -> Rhythm:
         if self.stacked_factor is not None:
             return Rhythm(0, len(self.stacked_factor) // len(self.factor))

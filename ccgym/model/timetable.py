@@ -53,6 +53,10 @@ class Timetable:
             return self._known_drift(t, count) + self.over("noise_mean", t, count)
         return self.schedules[name].over(t, count)
 
+    def at(self, name: str, t: int) -> Array:
+        """One row of `over`."""
+        return self.schedules[name].at(t) if name in self.schedules else self.over(name, t, 1)[0]
+
     def varies(self, name: str) -> bool:
         """Whether `over(name, ...)` may differ by time."""
         if name == "bounds":
@@ -82,10 +86,10 @@ class Timetable:
             return None
         settling = self._settling(self.riccati, t)
         seen = t if references_at is None else references_at
-        x_ref, u_ref, y_ref = (self.schedules[name].at(seen) for name in ("x_ref", "u_ref", "y_ref"))
-        A, B, x_price, u_price = (self.schedules[name].at(t) for name in ("A", "B", "x_price", "u_price"))
+        x_ref, u_ref, y_ref = (self.at(name, seen) for name in ("x_ref", "u_ref", "y_ref"))
+        A, B, x_price, u_price = (self.at(name, t) for name in ("A", "B", "x_price", "u_price"))
         # Measured from the references, so that a far origin costs no digits.
-        drift = A @ x_ref - x_ref + B @ u_ref + self.over("drift", t, 1)[0]
+        drift = A @ x_ref - x_ref + B @ u_ref + self.at("drift", t)
         slope = np.concatenate([x_price, u_price])
         if self.outputs is not None and self.Qy is not None:
             miss = self.outputs.of(x_ref, u_ref) - y_ref

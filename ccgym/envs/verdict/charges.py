@@ -49,7 +49,7 @@ class Charges:
         if (tail := timetable.tail(last.t)) is not None:
             past = last.applied if last.recent is None else last.recent.reshape(*last.x.shape[:-1], -1)
             return self._quadratic(tail[0], np.concatenate([last.x, past], -1) - tail[1])
-        total = self._quadratic(cost.terminal, last.x - timetable.over("x_ref", last.t, 1)[0])
+        total = self._quadratic(cost.terminal, last.x - timetable.at("x_ref", last.t))
         if cost.terminal_Qy is None:
             return total
         return total + self._of_outputs(cost.terminal_Qy, last.t, np.concatenate([last.applied, last.x], -1))

@@ -60,6 +60,7 @@ class Gauge:
         self._scheduled = np.array([limit is not None and limit.scheduled for limit in limits], dtype=bool)
         self.moves = bool(self._scheduled.any())
         self.fixed_edges = self.edges(bounds)
+        self._largest, self._certain = 0.0, self.fixed_edges.floor
 
     def edges(self, bounds: Array) -> Edges:
         """From the bounds, of one step or of several."""
@@ -87,7 +88,11 @@ class Gauge:
         flags = over.tobytes("A")  # searched and compared in a tenth of an array's time
         if 1 not in flags:
             return excess, over
-        clearly = excess > edges.floor + edges.band * size
+        # The threshold serves while the numbers stay about as large.
+        if self.moves or not self._largest / 16 < size <= self._largest:
+            self._largest = 4 * size
+            self._certain = edges.floor + edges.band * self._largest
+        clearly = excess > self._certain
         if clearly.tobytes("A") != flags:
             which: Which = ... if y.ndim == 1 else np.flatnonzero((over != clearly).any(axis=-1))
             over[which] = excess[which] > edges.floor + self._explained(slack(which), edges.bound)

@@ -34,7 +34,7 @@ def scales_of(scenario: Scenario) -> Scales:
     start = np.concatenate([scenario.x0, nominal_input(scenario)])
     timetable = scenario.timetable
     times = np.unique(np.linspace(0, timetable.rhythm.span - 1, _GLANCES).astype(int))
-    references = np.array([np.hstack([timetable.over(f"{v}_ref", t, 1)[0] for v in "xu"]) for t in times])
+    references = np.array([np.hstack([timetable.at(f"{v}_ref", t) for v in "xu"]) for t in times])
     references = np.where((weights > 0) | is_charged_per_window(scenario.cost), references, start)
 
     step = scenario.noise.step(0)
@@ -62,7 +62,7 @@ def nominal_input(scenario: Scenario) -> Array:
     u_ref, free = scenario.cost.u_ref[0], _weights(scenario)[scenario.system.n :] == 0
     if scenario.uses("cost.u_ref") or not free.any():
         return u_ref
-    A, B, drift = (scenario.timetable.over(name, 0, 1)[0] for name in ("A", "B", "drift"))
+    A, B, drift = (scenario.timetable.at(name, 0) for name in ("A", "B", "drift"))
     sizes = nonzero(np.linalg.norm(B[:, free], axis=0))
     holding = np.zeros(len(u_ref))
     with np.errstate(all="ignore"):
@@ -104,7 +104,7 @@ def _travel(scenario: Scenario, start: Array, references: Array, links: Array, w
         miss = distance(outputs.of(start[:n], start[n:]), scenario.cost.y_ref).max(axis=0)
         reads = np.abs(np.hstack([outputs.C, outputs.D])) * np.diag(scenario.cost.Qy).astype(bool)[:, None]
         to_reference = first_known(to_reference, _undoing(miss, reads))
-    A, B, drift = (scenario.timetable.over(name, 0, 1)[0] for name in ("A", "B", "drift"))
+    A, B, drift = (scenario.timetable.at(name, 0) for name in ("A", "B", "drift"))
     motion = np.abs(A @ start[:n] + B @ start[n:] + drift - start[:n])
     motion = np.where(motion > ROUND_OFF * (links @ np.abs(start) + np.abs(start[:n])), motion, 0.0)
     to_bound = smallest_known(distance(start, low), distance(start, high))

@@ -54,7 +54,10 @@ class Schedule:
         return Rhythm(self.start, count) if count == self.period else Rhythm(self.start + count - 1)
 
     def at(self, t: int) -> Array:
-        count, k = len(self.rows), max(t - self.start, 0)
+        count = len(self.rows)
+        if count == 1 or t <= self.start:
+            return self.rows[0]
+        k = t - self.start
         return self.rows[k % count if count == self.period else min(k, count - 1)]
 
     def over(self, t: int, count: int) -> Array:

@@ -13,7 +13,7 @@ from ccgym.model.scenario import Scenario
 def describe(scenario: Scenario) -> dict[str, Any]:
     """Sizes, noise, risk budgets and stability, as plain JSON values."""
     system, noise, measurement = scenario.system, scenario.noise, scenario.measurement
-    A, B = (scenario.timetable.over(name, 0, 1)[0] for name in "AB")
+    A, B = (scenario.timetable.at(name, 0) for name in "AB")
     budgets = []
     for place, budget in enumerate(scenario.budgets):
         limits = [limit for limit in scenario.limits if limit.budget == place]
