@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ccgym.envs import registration as _registration  # noqa: F401  (registers the Gymnasium ids)
 
 if TYPE_CHECKING:
+    from ccgym.envs.clock import ObserveClock
     from ccgym.errors import InputError, Unsupported
     from ccgym.evaluation.calibration import calibrate
     from ccgym.evaluation.harness import evaluate
@@ -27,6 +28,7 @@ _HOMES = {
     "ChanceController": "planning.chance",
     "Controller": "planning.controller",
     "InputError": "errors",
+    "ObserveClock": "envs.clock",
     "Plan": "planning.plan",
     "Problem": "planning.problem",
     "Results": "evaluation.results",
@@ -49,6 +51,7 @@ __all__ = [
     "ChanceController",
     "Controller",
     "InputError",
+    "ObserveClock",
     "Plan",
     "Problem",
     "Results",

@@ -1,8 +1,10 @@
 """What users pass to either environment: the keywords of `gym.make`, reset options and actions."""
 
+import inspect
 import os
 from typing import Any
 
+import gymnasium as gym
 import numpy as np
 
 from ccgym.envs.plant import DIVERGED_BEYOND
@@ -31,7 +33,15 @@ _INTEGRATOR = {"A": 1, "B": 1, "std": 0.1}
 
 def make_scenario(scenario: ScenarioLike, keywords: dict[str, Any]) -> Scenario:
     """The given scenario, or the plain one, with the keywords as changes to its keys."""
-    if scenario is None and not keywords.keys() & {"A", "B", "system", "system.A", "system.B"}:
+    if scenario is None and not keywords.keys() & {
+        "A",
+        "B",
+        "system",
+        "system.A",
+        "system.B",
+        "system.step",
+        "system.model",
+    }:
         spread = any(key in ("covariance", "std") or key.startswith("noise") for key in keywords)
         keywords = {**_INTEGRATOR, **({"std": None} if spread else {}), **keywords}
     changes = {_SHORTHANDS.get(key, key): value for key, value in keywords.items() if value is not None}
@@ -42,6 +52,23 @@ def make_scenario(scenario: ScenarioLike, keywords: dict[str, Any]) -> Scenario:
         scenario = f"{scenario}:masses={changes.pop('masses')}"
     loaded = load_scenario(scenario)
     return loaded.replace(**changes) if changes else loaded
+
+
+def episode_steps_asked_of_make() -> int | None:
+    """The `max_episode_steps` of a `gym.make` that is building the caller.
+
+    Gymnasium keeps it for a wrapper, which can cut an episode short but can neither lengthen it nor charge its end.
+    No hook shows it to an environment that also has a vector entry point, so it is read from the call itself.
+    """
+    caller = inspect.currentframe()
+    for _ in range(2):
+        caller = caller.f_back if caller else None
+    if caller is None or caller.f_code is not gym.make.__code__:
+        return None
+    asked = caller.f_locals.get("max_episode_steps")
+    if asked is None:
+        asked = getattr(caller.f_locals.get("env_spec"), "max_episode_steps", None)
+    return None if asked == -1 else asked
 
 
 def check_render_mode(mode: str | None) -> str | None:

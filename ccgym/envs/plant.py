@@ -62,6 +62,11 @@ class PlantState(NamedTuple):
     memory: Array | None = None  # of correlated noise, and the load
     recent: Array | None = None  # with dead time: u(t-1), u(t-2), ... as applied, along the last axis but one
 
+    @property
+    def past_inputs(self) -> Array:
+        """As `recent`, but with u(t-1) even without dead time."""
+        return self.applied[..., None, :] if self.recent is None else self.recent
+
 
 def arriving(state: PlantState, applied: Array, delay: Array) -> Array:
     """The input that reaches the plant in the step from `state`, in which `applied` is sent."""

@@ -5,6 +5,7 @@ import gymnasium as gym
 # Each id, and the name of its scenario.
 IDS = {
     "ccgym/LinearGaussian-v0": None,
+    "ccgym/Battery-v0": "battery",
     "ccgym/Building-v0": "building",
     "ccgym/Corner-v0": "corner",
     "ccgym/DcDcConverter-v0": "dc-dc-converter",

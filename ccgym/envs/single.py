@@ -11,12 +11,13 @@ from ccgym.envs.arguments import (
     check_render_mode,
     checked_action,
     chosen_start,
+    episode_steps_asked_of_make,
     make_scenario,
     refuse_lost_action,
 )
 from ccgym.envs.judging import Judge
+from ccgym.envs.pictures.rendering import METADATA, Film
 from ccgym.envs.plant import Plant, PlantState, single_product
-from ccgym.envs.rendering import METADATA, Film
 from ccgym.model.linalg import Array
 
 
@@ -26,7 +27,7 @@ class ScenarioEnv(gym.Env[Array, Array]):
     The reward is minus the stage cost. An episode never terminates; it is truncated at `scenario.steps`.
     `info` holds:
 
-        cost        1.0 if the step broke a limit, else 0.0
+        cost        1.0 if the step broke a judged limit, else 0.0
         excess      by how much each of `scenario.limits` is over its bound; -inf where not measured
         broken      whether each is broken
         extra_cost  the terminal and per-window costs that fall due; an episode costs sum(extra_cost - reward)
@@ -37,6 +38,8 @@ class ScenarioEnv(gym.Env[Array, Array]):
 
     def __init__(self, scenario: ScenarioLike = None, render_mode: str | None = None, **keys: Any) -> None:
         self.render_mode = check_render_mode(render_mode)
+        if steps := keys.pop("max_episode_steps", None) or episode_steps_asked_of_make():
+            keys["steps"] = steps
         self.scenario = make_scenario(scenario, keys)
         self.observation_space = spaces.observation_space(self.scenario)
         self.action_space = spaces.action_space(self.scenario)
@@ -49,9 +52,17 @@ class ScenarioEnv(gym.Env[Array, Array]):
     @property
     def state(self) -> Array:
         """The true state, which under output feedback no observation shows."""
-        if self._state is None:
-            raise gym.error.ResetNeeded("call reset() before reading the state")
-        return self._state.x.copy()
+        return self._current().x.copy()
+
+    @property
+    def time(self) -> int:
+        """The steps taken in this episode."""
+        return self._current().t
+
+    @property
+    def past_inputs(self) -> Array:
+        """u(t-1), u(t-2), ... as applied, back to the largest delay."""
+        return self._current().past_inputs.copy()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start an episode; `options={"x0": x}` starts it exactly at x."""
@@ -104,3 +115,8 @@ class ScenarioEnv(gym.Env[Array, Array]):
             gym.logger.warn('render() gives nothing unless the environment is made with render_mode="rgb_array"')
             return None
         return self._film.frame()
+
+    def _current(self) -> PlantState:
+        if self._state is None:
+            raise gym.error.ResetNeeded("call reset() before reading the state")
+        return self._state

@@ -1,9 +1,12 @@
 """A scenario's observation and action spaces."""
 
+from dataclasses import replace
+
 import numpy as np
 from gymnasium.spaces import Box
 
-from ccgym.model.constraints import interval_bounds
+from ccgym.envs.verdict.scales import nominal_input
+from ccgym.model.constraints import Limit, interval_bounds
 from ccgym.model.scenario import Scenario
 
 DEFAULT_REACH = 10.0
@@ -20,10 +23,24 @@ def observation_space(scenario: Scenario) -> Box:
 def action_space(scenario: Scenario) -> Box:
     """Always finite, as RL libraries need. It only guides an agent: nothing but `u_limit` clips."""
     system = scenario.system
-    low, high = (side[system.n :] for side in interval_bounds(scenario.limits, system.n, system.m))
+    limits = _at_their_loosest(scenario)
+    hard = [limit for limit in limits if np.isinf(limit.soft)]
+    of_hard, of_all = (np.array(interval_bounds(some, system.n, system.m))[:, system.n :] for some in (hard, limits))
+    low, high = np.where(np.isfinite(of_hard), of_hard, of_all)
     closed = np.isfinite(low) & np.isfinite(high) & (low < high)
-    stated = np.abs(np.nan_to_num([low, high], posinf=0.0, neginf=0.0)).max(axis=0)
+    # An input that works far from zero, as one in kelvin does, is measured from there.
+    nominal = nominal_input(scenario)
+    middle = np.where(np.abs(nominal) > DEFAULT_REACH, nominal, 0.0)
+    stated = np.abs(np.nan_to_num([low - middle, high - middle], posinf=0.0, neginf=0.0)).max(axis=0)
     reach = np.maximum(DEFAULT_REACH, 2 * stated)
-    low, high = np.where(closed, low, -reach), np.where(closed, high, reach)
+    low, high = np.where(closed, low, middle - reach), np.where(closed, high, middle + reach)
     clips = np.isfinite(system.u_limit)
     return Box(np.where(clips, -system.u_limit, low), np.where(clips, system.u_limit, high), dtype=np.float64)
+
+
+def _at_their_loosest(scenario: Scenario) -> list[Limit]:
+    limits, timetable = scenario.limits, scenario.timetable
+    if not timetable.varies("bounds"):
+        return list(limits)
+    loosest = timetable.over("bounds", 0, min(timetable.rhythm.span, scenario.steps)).max(axis=0)
+    return [replace(limit, bound=bound, scheduled=False) for limit, bound in zip(limits, loosest)]

@@ -17,8 +17,8 @@ from ccgym.envs.arguments import (
     refuse_lost_action,
 )
 from ccgym.envs.judging import Judge, StepJudgement
+from ccgym.envs.pictures.rendering import METADATA, Film
 from ccgym.envs.plant import Plant, PlantState, batch_product
-from ccgym.envs.rendering import METADATA, Film
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import refuse, shown
 from ccgym.model.sizes import check_shape
@@ -43,7 +43,9 @@ class ScenarioVectorEnv(VectorEnv[Array, Array, Array]):
         if (steps := keys.pop("max_episode_steps", None)) is not None:  # Gymnasium's name for it
             keys["steps"] = steps
         self.scenario = make_scenario(scenario, keys)
-        check_shape("num_envs", (num_envs, max(self.scenario.system.n, len(self.scenario.limits))))
+        system = self.scenario.system
+        in_transit = system.m * int(system.delay.max())
+        check_shape("num_envs", (num_envs, max(system.n, in_transit, len(self.scenario.limits))))
         self.single_observation_space = spaces.observation_space(self.scenario)
         self.single_action_space = spaces.action_space(self.scenario)
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
@@ -57,6 +59,16 @@ class ScenarioVectorEnv(VectorEnv[Array, Array, Array]):
     def state(self) -> Array:
         """The true states, one row per copy."""
         return self._current().x.copy()
+
+    @property
+    def time(self) -> int:
+        """The steps taken in this episode."""
+        return self._current().t
+
+    @property
+    def past_inputs(self) -> Array:
+        """u(t-1), u(t-2), ... as applied, back to the largest delay, for each copy."""
+        return self._current().past_inputs.copy()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start all copies; `options={"x0": x}` takes one state, or one row per copy."""

@@ -108,8 +108,8 @@ def test_state_space_objects(library):
 def test_names_come_from_python_control():
     model = control.ss(A, B, [1, 0], 0, True, states=["p", "v"])
     assert cart(system=model).system.states == ("p", "v")
-    with pytest.raises(InputError, match="TransferFunction"):
-        cart(system=control.tf([1], [1, 1]))
+    with pytest.raises(InputError, match="FrequencyResponseData"):
+        cart(system=control.frd([1, 2], [1, 2]))
 
 
 def test_stage_weights_and_terminal():

@@ -47,7 +47,7 @@ class Charges:
     def terminal(self, last: PlantState) -> Array:
         cost, timetable = self._scenario.cost, self._scenario.timetable
         if (tail := timetable.tail(last.t)) is not None:
-            past = last.applied if last.recent is None else last.recent.reshape(*last.x.shape[:-1], -1)
+            past = last.past_inputs.reshape(*last.x.shape[:-1], -1)
             return self._quadratic(tail[0], np.concatenate([last.x, past], -1) - tail[1])
         total = self._quadratic(cost.terminal, last.x - timetable.at("x_ref", last.t))
         if cost.terminal_Qy is None:

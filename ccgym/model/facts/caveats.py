@@ -7,7 +7,7 @@ from ccgym.model.scenario import Scenario
 def caveats(scenario: Scenario) -> list[str]:
     """Sentences about what is not promised, not measured or without effect."""
     horizon, steps = scenario.horizon, scenario.steps
-    tied = [limit.label for limit in scenario.limits if limit.tied]
+    tied = [limit.label for limit in scenario.limits if limit.tied and scenario.budgets[limit.budget].judged]
     which = f"{tied[0]} and {len(tied) - 1} more" if len(tied) > 1 else "".join(tied)
     window_cost = is_charged_per_window(scenario.cost)
     notes = []
@@ -30,7 +30,7 @@ def caveats(scenario: Scenario) -> list[str]:
             what
             for what, present in (
                 ("constraints tied to the horizon", tied),
-                ("risks per horizon", any(budget.per == "horizon" for budget in scenario.budgets)),
+                ("risks per horizon", any(budget.per == "horizon" and budget.judged for budget in scenario.budgets)),
                 ("costs per window", window_cost),
             )
             if present
@@ -48,4 +48,16 @@ def caveats(scenario: Scenario) -> list[str]:
         notes.append(RICCATI_IGNORES_M)
     if "risk" in keys and all("risk" in table for table in keys.get("constraints", [])):
         notes.append("The top-level risk has no effect: no constraint draws on it.")
+    return notes + _idle_keys(scenario)
+
+
+def _idle_keys(scenario: Scenario) -> list[str]:
+    uses = scenario.uses
+    notes = []
+    if uses("cost.y_ref") and scenario.cost.Qy is None:
+        notes.append("cost.y_ref has no effect on the cost: cost.Qy is 0.")
+    if scenario.period and scenario.period > 1 and not uses("period"):
+        notes.append("period has no effect: no key is a schedule.")
+    if uses("system.step") and (uses("system.forecast") or uses("system.offset")):
+        notes.append("The true plant is system.step alone: system.offset and system.forecast only inform controllers.")
     return notes

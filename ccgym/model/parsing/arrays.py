@@ -48,7 +48,7 @@ def as_numbers(key: str, value: Any, context: Context, unbounded: float | None =
     """A new float array, free of NaN. `unbounded` is the infinity that may stand for no bound."""
     if isinstance(value, str | os.PathLike) and _spelt_number(value) is None:
         try:
-            value = read_array(os.fspath(value), context)
+            value = read_array(os.fspath(value), context, key)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
     array = _floats(key, value, unbounded, depth=0)

@@ -1,10 +1,14 @@
 """Changing some keys of a scenario and keeping the rest."""
 
 from collections.abc import Mapping
+from math import prod
 from typing import Any
+
+import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.model.parsing.schema import SPREADS, TABLES, folded
+from ccgym.model.parsing.state_space import ModelOutputs
 
 
 def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -24,6 +28,11 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
             table_changes.setdefault(table, {})["model"] = value
         else:
             merged = _merged(merged, {dotted: value})
+    # What the old model said of its outputs does not hold for a new plant.
+    if isinstance(keys.get("outputs"), ModelOutputs) and merged.get("outputs") is keys["outputs"]:
+        plant = {folded(key): value for key, value in table_changes.get("system", {}).items()}
+        if "model" in plant or _resizes(keys["system"], plant):
+            del merged["outputs"]
     for table, changed in table_changes.items():
         kept = dict(merged.get(table) or {})
         for key in _displaced(table, {folded(key): value for key, value in changed.items() if value is not None}):
@@ -33,6 +42,15 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
     if isinstance(merged.get("constraints"), list):
         merged["constraints"] = [table for table in merged["constraints"] if table is not None]
     return merged
+
+
+def _resizes(system: Mapping[str, Any], changes: dict[str, Any]) -> bool:
+    """Whether a new B has another size than the old. Only an array or a list shows that before it is read."""
+    new = changes.get("b")
+    if not isinstance(new, list | tuple | np.ndarray):
+        return False
+    shape = np.array(new, dtype=object).shape
+    return prod(shape[-2:]) != prod(system["B"].shape[-2:])
 
 
 def _merged(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

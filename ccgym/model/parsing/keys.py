@@ -8,18 +8,32 @@ from typing import Any, TypeVar, get_args
 import numpy as np
 from pydantic import ValidationError
 
-from ccgym.errors import InputError, suggestion
+from ccgym.errors import InputError
+from ccgym.model.parsing.advice import about_key, about_type
 from ccgym.model.parsing.arrays import as_numbers, refuse, shown
 from ccgym.model.parsing.files.array_files import Context
-from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, UNBOUNDED, ScenarioKeys, SystemKeys, Table, folded
-from ccgym.model.parsing.state_space import unpack_model
+from ccgym.model.parsing.files.timestamps import Timeline, check_timelines
+from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, UNBOUNDED, OutputKeys, ScenarioKeys, Table, folded
+from ccgym.model.parsing.state_space import ModelOutputs, with_model_unpacked
+from ccgym.model.parsing.time_axis import OVER_TIME, matrices_over_time
 
 AnyTable = TypeVar("AnyTable", bound=Table)
 
 
+class ModelOutputKeys(OutputKeys):
+    """As `ModelOutputs`, once checked."""
+
+
 def parse_keys(raw: Any, folder: Path) -> ScenarioKeys:
     """Check a scenario's keys, and load the arrays that they name from `folder`."""
-    return _parse(ScenarioKeys, raw, "", Context(folder, _name_orders(raw)))
+    timelines: list[Timeline] = []
+    keys = with_model_unpacked(_known_keys(ScenarioKeys, raw, ""))
+    parsed = _parse(ScenarioKeys, keys, "", Context(folder, _name_orders(keys), timelines))
+    check_timelines(timelines, parsed.system.dt)
+    if isinstance(keys.get("outputs"), ModelOutputs):
+        assert parsed.outputs is not None
+        parsed.outputs = ModelOutputKeys.model_validate(given(parsed.outputs))
+    return parsed
 
 
 def given(table: Table) -> dict[str, Any]:
@@ -30,20 +44,19 @@ def given(table: Table) -> dict[str, Any]:
             return [unpacked(item) for item in value]
         return given(value) if isinstance(value, Table) else value
 
-    return {key: unpacked(value) for key, value in table if key in table.model_fields_set}
+    keys = {key: unpacked(value) for key, value in table if key in table.model_fields_set}
+    return ModelOutputs(keys) if isinstance(table, ModelOutputKeys) else keys
 
 
-def _name_orders(raw: Any) -> tuple[list[str], ...]:
+def _name_orders(keys: dict[str, Any]) -> tuple[list[str], ...]:
     """A look ahead at the names, before anything is checked."""
-    system = _known_keys(ScenarioKeys, raw, "").get("system")
-    items = system.items() if isinstance(system, Mapping) else ()
-    lists = [value for key, value in items if folded(key) in ("states", "inputs")]
+    tables = [table for table in (keys.get("system"), keys.get("outputs")) if isinstance(table, Mapping)]
+    wanted = ("states", "inputs", "disturbances", "names")
+    lists = [value for table in tables for key, value in table.items() if folded(key) in wanted]
     return tuple([str(name) for name in names] for names in lists if isinstance(names, list | tuple))
 
 
 def _parse(kind: type[AnyTable], raw: Any, prefix: str, context: Context) -> AnyTable:
-    if kind is SystemKeys:
-        raw = unpack_model(raw)
     values = _known_keys(kind, raw, prefix)
     for key, field in kind.model_fields.items():
         where, value = prefix + key, values.get(key)
@@ -62,6 +75,8 @@ def _parse(kind: type[AnyTable], raw: Any, prefix: str, context: Context) -> Any
             if folded(value) not in ("b", "e"):
                 refuse(where, 'a matrix, "B" or "E"', shown(value))
             values[key] = folded(value).upper()
+        elif key in OVER_TIME:
+            values[key] = matrices_over_time(where, value, context, values)
         elif np.ndarray in (field.annotation, *get_args(field.annotation)):
             values[key] = as_numbers(where, value, context, UNBOUNDED.get(key))
         elif isinstance(value, np.ndarray | np.generic) and value.size == 1:
@@ -82,28 +97,11 @@ def _known_keys(kind: type[Table], raw: Any, prefix: str) -> dict[str, Any]:
     for key in raw:
         proper = spelling.get(folded(key))
         if proper is None:
-            raise InputError(f"{prefix}{key}: unknown key; {_advice(folded(key), spelling)}")
+            raise InputError(f"{prefix}{key}: unknown key; {about_key(key, kind)}")
         if proper in written:
             refuse(prefix + proper, "it once", f"both {written[proper]!r} and {key!r}")
         written[proper] = key
     return {proper: raw[key] for proper, key in written.items() if raw[key] is not None}
-
-
-def _advice(key: str, spelling: dict[str, str]) -> str:
-    """Where the key belongs, if it is only misplaced; else the nearest one here."""
-    homes: dict[str, type[Table]] = {
-        "at the top, above the first table": ScenarioKeys,
-        **{f"in [{name}]": kind for name, kind in TABLES.items()},
-        **{f'in a constraint of type "{name}"': kind for name, kind in CONSTRAINTS.items()},
-    }
-    places = [place for place, kind in homes.items() if key in map(folded, kind.model_fields)]
-    if places:
-        return f"it belongs {' or '.join(places[:2])}"
-    nearest = suggestion(key, spelling)
-    for plain, proper in spelling.items():
-        if repr(plain) in nearest:
-            return nearest.replace(repr(plain), repr(proper))
-    return f"expected one of: {', '.join(spelling.values())}"
 
 
 def _parse_constraints(raw: Any, context: Context) -> list[Table]:
@@ -120,6 +118,6 @@ def _parse_constraints(raw: Any, context: Context) -> list[Table]:
         kind = folded(table[key]) if key else ""
         if kind not in CONSTRAINTS:
             found = f"unknown type {shown(table[key])}" if key else "this key is required, but missing"
-            raise InputError(f"{where}.type: {found}; {suggestion(kind, CONSTRAINTS)}")
+            raise InputError(f"{where}.type: {found}; {about_type(kind)}")
         parsed.append(_parse(CONSTRAINTS[kind], {**table, key: kind}, f"{where}.", context))
     return parsed

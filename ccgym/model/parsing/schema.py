@@ -234,5 +234,9 @@ UNBOUNDED = {
     **dict.fromkeys(("x_max", "u_max", "y_max", "du_max", "b", "bound", "y", "u_limit"), np.inf),
     **dict.fromkeys(("x_min", "u_min", "y_min", "du_min"), -np.inf),
 }
+# The keys whose rows are times.
+SCHEDULES = frozenset(
+    {"offset", "forecast", "x_ref", "u_ref", "y_ref", "x_price", "u_price", *UNBOUNDED} - {"y", "u_limit"}
+)
 # A table takes one of these.
 SPREADS = ("std", "covariance", "stacked_covariance", "samples", "intensity")

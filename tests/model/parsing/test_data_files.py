@@ -146,8 +146,3 @@ def test_sizes_are_refused_from_headers(load):
 def test_damaged_files(load, reference):
     with pytest.raises(InputError, match=reference.split(":")[0]):
         load(reference, bytes(range(256)))
-
-
-def test_matlab_hdf5_files_say_how_to_save_them(load):
-    with pytest.raises(InputError, match="-v7"):
-        load("p.mat:A", b"MATLAB 7.3 MAT-file".ljust(124) + b"\x00\x02IM")

@@ -1,6 +1,6 @@
 """A matrix from delimited text, as spreadsheets, MATLAB, NumPy and pandas write it.
 
-Titles, headers, row names, comments and empty rows or columns are passed over. A cell that might have
+Titles, headers, row names, timestamps, comments and empty rows or columns are set aside. A cell that might have
 been meant as a number never is.
 """
 
@@ -14,6 +14,7 @@ import numpy as np
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.files.text import read_text
+from ccgym.model.parsing.files.timestamps import Stamp, is_counted_time, is_stamp
 from ccgym.model.sizes import MAX_ENTRIES, check_size
 
 # A number, a mistyped one, or the mark of a missing one.
@@ -32,8 +33,15 @@ class _Row(NamedTuple):
     cells: list[str]
 
 
-def read_spreadsheet(path: Path) -> tuple[Array, list[str]]:
-    """The numbers, and the words of the headings above them, in their order."""
+class Sheet(NamedTuple):
+    numbers: Array
+    cells: list[list[str]]  # the numbers as they are written
+    headings: list[str]  # the words above them, in their order
+    columns: list[list[str]]  # the words above each column
+    stamps: list[Stamp]  # one for each row, or none
+
+
+def read_spreadsheet(path: Path) -> Sheet:
     lines = dict(enumerate(read_text(path).replace("\u2212", "-").split("\n"), start=1))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[1], re.IGNORECASE)
     if declared:
@@ -42,17 +50,22 @@ def read_spreadsheet(path: Path) -> tuple[Array, list[str]]:
     delimiter = declared[1] if declared else _delimiter(list(lines.values()))
     check_size(str(path), "cells", sum(line.count(delimiter) + 1 for line in lines.values()), MAX_ENTRIES)
     try:
-        rows, headings = _body([_Row(number, _split(line, delimiter)) for number, line in lines.items()], delimiter)
+        rows = [_Row(number, _split(line, delimiter)) for number, line in lines.items()]
+        rows, stamps = _without_stamps([row for row in rows if any(row.cells)])
+        rows, headings, columns = _body(rows, delimiter)
+        for line in sorted({stamp.line for stamp in stamps} - {row.line for row in rows})[:1]:
+            raise InputError(f"line {line}: expected numbers beside the timestamp, but found none")
         decimal = _decimal_mark(rows, delimiter)
         numbers = [[_number(cell, decimal, row.line) for cell in row.cells] for row in rows]
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
-    return np.array(numbers), headings
+    return Sheet(np.array(numbers), [row.cells for row in rows], headings, columns, stamps)
 
 
 def _delimiter(lines: list[str]) -> str:
     """Judged on the last lines, which hold numbers: a title may contain anything."""
     last = re.sub(r'"[^"]*"', "0", lines[-1]).strip() if lines else ""
+    last = re.sub(r"(?<=\d) +(?=\d\d?:\d\d)|(?<=:\d\d) +(?=[-+]\d\d:?\d\d)", "T", last)  # inside a timestamp
     for delimiter in ";\t|":
         if delimiter in last:
             return delimiter
@@ -77,8 +90,47 @@ def _is_data(cell: str) -> bool:
     return _DATA.fullmatch(cell) is not None
 
 
-def _body(rows: list[_Row], delimiter: str) -> tuple[list[_Row], list[str]]:
-    """The rectangle of numbers, and the cells above it."""
+def _without_stamps(rows: list[_Row]) -> tuple[list[_Row], list[Stamp]]:
+    """The rows without their columns of dates and times, and what stood in those."""
+    if not rows:
+        return rows, []
+    # Neither a title nor a line of totals.
+    sample = rows[min(len(rows) * 3 // 4, max(len(rows) - 2, 1), len(rows) - 1)].cells
+    places = [place for place, cell in enumerate(sample) if is_stamp(cell)] or _counted_time(rows)
+    if not places:
+        return rows, []
+    stamped = [[cell for place, cell in enumerate(row.cells) if place in places] for row in rows]
+    rest = [_Row(row.line, [cell for place, cell in enumerate(row.cells) if place not in places]) for row in rows]
+
+    def is_above(k: int) -> bool:
+        """A header, or a title that may hold a date of its own."""
+        if not any(is_stamp(cell) or _is_data(cell) for cell in stamped[k]):
+            return _is_heading(rows[k].cells, sum(map(bool, sample)))
+        return not any(map(_is_data, rest[k].cells)) and k + 1 < len(rows) and not any(map(is_stamp, stamped[k + 1]))
+
+    start = next((k for k in range(len(rows)) if not is_above(k)), len(rows))
+    # pandas numbers columns that have no names, beside an index of times.
+    if not any(map(is_stamp, stamped[0])) and _is_numbering(rest[0].cells):
+        rest, start = rest[1:], 1
+    # Of a period's start and end, the start.
+    parts = 2 if len(places) > 1 and is_stamp(" ".join(sample[place] for place in places[:2])) else 1
+    stamps = [Stamp(row.line, " ".join(cells[:parts])) for row, cells in zip(rows[start:], stamped[start:])]
+    return rest, stamps
+
+
+def _is_numbering(cells: list[str]) -> bool:
+    return cells == [str(k) for k in range(len(cells))]
+
+
+def _counted_time(rows: list[_Row]) -> list[int]:
+    """The first column, if it holds times as plain numbers."""
+    first = [row.cells[0] for row in rows]
+    start = next((k for k, cell in enumerate(first) if _is_data(cell)), 0)
+    return [0] if start and is_counted_time(" ".join(first[max(start - 2, 0) : start]), first[start:]) else []
+
+
+def _body(rows: list[_Row], delimiter: str) -> tuple[list[_Row], list[str], list[list[str]]]:
+    """The rectangle of numbers, the cells above it, and those above each of its columns."""
     rows = [row for row in rows if any(row.cells)]
     width = sum(map(bool, rows[-1].cells)) if rows else 0
     # Above a header, a title may have any width.
@@ -106,7 +158,8 @@ def _body(rows: list[_Row], delimiter: str) -> tuple[list[_Row], list[str]]:
     if len(used) > 1 and (numbered or not any(map(_is_data, first))):
         used = used[1:]
     headings = [cell for row in rows[:start] for cell in row.cells if cell]
-    return [_Row(row.line, [row.cells[place] for place in used]) for row in body], headings
+    columns = [[cell for row in rows[:start] for cell in row.cells[place : place + 1] if cell] for place in used]
+    return [_Row(row.line, [row.cells[place] for place in used]) for row in body], headings, columns
 
 
 def _is_heading(cells: list[str], width: int) -> bool:

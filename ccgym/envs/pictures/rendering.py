@@ -29,7 +29,7 @@ class Film:
         self._broken.append(broken.copy())
 
     def frame(self, *copy: int) -> Array:
-        from ccgym.envs.drawing import draw_frame
+        from ccgym.envs.pictures.drawing import draw_frame
 
         if not self._states:
             raise gym.error.ResetNeeded("call reset() before render()")

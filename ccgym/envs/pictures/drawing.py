@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
+from ccgym.envs.pictures.traces import Trace, traces
 from ccgym.envs.spaces import action_space
-from ccgym.model.constraints import interval_bounds, own_bounds, variables_read
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 from ccgym.text import printable
@@ -54,7 +54,8 @@ def _chain_forces(scenario: Scenario) -> Array | None:
     """The force that each input puts on each mass; None if the plant is not a spring-mass chain."""
     keys, count = scenario.given["system"], scenario.system.n // 2
     names = tuple(f"{letter}{k + 1}" for letter in "dv" for k in range(count))
-    if scenario.name.startswith("spring-mass") and scenario.system.states == names and keys.get("continuous"):
+    is_chain = scenario.name.startswith("spring-mass") and scenario.system.states == names
+    if is_chain and keys.get("continuous") and keys["B"].ndim < 3:
         return keys["B"].reshape(2 * count, -1)[count:]
     return None
 
@@ -95,65 +96,53 @@ def _draw_chain(axes: Axes, scenario: Scenario, pushes: Array, states: Array, in
 
 
 def _draw_traces(figure: Figure, scenario: Scenario, states: Array, inputs: Array, broken: Array) -> None:
-    system, n = scenario.system, scenario.system.n
-    names = system.states + system.inputs
-    low, high = interval_bounds(scenario.limits, n, system.m)
-    # Where not all fit: up to four inputs, and bounded variables before the others.
-    free = np.isinf(low) & np.isinf(high)
-    shown_inputs = n + np.argsort(free[n:], kind="stable")[: max(4, MOST_PANELS - n)]
-    shown = sorted([*np.argsort(free[:n], kind="stable")[: MOST_PANELS - len(shown_inputs)], *shown_inputs])
+    system, end = scenario.system, max(scenario.steps, len(inputs))
+    every = traces(scenario, end)
+    shown = _those_that_fit(every)
     columns = math.ceil(len(shown) / 4) if len(shown) > 3 else 1
     rows = math.ceil(len(shown) / columns)
     # Fixed margins keep the panels still from frame to frame.
     grid = figure.add_gridspec(rows, columns, left=0.08, right=0.98, top=0.86, bottom=0.13, hspace=0.6, wspace=0.3)
-    dt, end = system.dt or 1, max(scenario.steps, len(inputs))
-    times = dt * np.arange(len(states))
-    for panel, k in enumerate(shown):
+    dt = system.dt or 1
+    for panel, trace in enumerate(shown):
         axes = figure.add_subplot(grid[panel % rows, panel // rows])
-        if k < n:
-            axes.plot(times, states[:, k], color=BLUE)
-            axes.plot(times[-1], states[-1, k], "o", color=BLUE, markersize=3, clip_on=False)
-            marks = times[1:], states[1:, k]
-        else:
-            held = inputs[:, k - n]
-            axes.plot(np.repeat(times, 2)[1:-1], np.repeat(held, 2), color=GREEN)
-            marks = times[:-1] + dt / 2, held
-        blamed = broken[:, _limits_on(scenario, k)].any(axis=1)
-        axes.plot(marks[0][blamed], marks[1][blamed], "x", color=RED, markersize=4, clip_on=False)
-        _draw_bounds(axes, scenario, k, (low[k], high[k]))
+        blamed = np.count_nonzero(broken[:, trace.limits], axis=1) > 0
+        _draw_trace(axes, trace, dt, trace.values(states, inputs), blamed)
         axes.set_xlim(0, dt * end)
-        axes.set_title(_short(names[k], 28), size=9, pad=3)
+        axes.set_title(_short(trace.name, 28), size=9, pad=3)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=dt == 1))
         axes.yaxis.set_major_locator(MaxNLocator(3))
         is_lowest = panel % rows == rows - 1 or panel == len(shown) - 1
         axes.tick_params(labelbottom=is_lowest)
         axes.set_xlabel(("time" if system.dt else "step") if is_lowest else "")
-    legend = "Dashed: bounds. Crosses: a limit on this variable was broken."
-    hidden = f" {len(names) - len(shown)} more variables are not shown." if len(shown) < len(names) else ""
-    figure.text(0.5, 0.015, legend + hidden, ha="center", color=GREY)
+    dotted = " Dotted: references." if any(trace.reference is not None for trace in shown) else ""
+    hidden = f" {len(every) - len(shown)} more variables are not shown." if len(shown) < len(every) else ""
+    legend = f"Dashed: bounds.{dotted} Crosses: a limit on this variable was broken.{hidden}"
+    figure.text(0.5, 0.015, legend, ha="center", color=GREY)
 
 
-def _limits_on(scenario: Scenario, variable: int) -> list[int]:
-    """The limits on single steps that read a state or an input."""
-    n, m = scenario.system.n, scenario.system.m
-    return [
-        place
-        for place, limit in enumerate(scenario.limits)
-        if not limit.on_window and variables_read(limit, n, m, scenario.horizon)[variable]
-    ]
+def _those_that_fit(every: list[Trace]) -> list[Trace]:
+    """Where not all fit: up to four inputs, and bounded variables before the others."""
+    bounded_first = sorted(range(len(every)), key=lambda k: bool(np.isnan([every[k].low, every[k].high]).all()))
+    others = [k for k in bounded_first if every[k].kind != "u"]
+    inputs = [k for k in bounded_first if every[k].kind == "u"][: max(4, MOST_PANELS - len(others))]
+    return [every[k] for k in sorted(others[: MOST_PANELS - len(inputs)] + inputs)]
 
 
-def _draw_bounds(axes: Axes, scenario: Scenario, variable: int, always: tuple[float, float]) -> None:
-    """Bounds on this variable alone: a line if at every step, else a dash at each of their steps."""
-    system, horizon = scenario.system, scenario.horizon
-    for edge in filter(np.isfinite, always):
-        axes.axhline(edge, color=GREY, linestyle="--", linewidth=1)
-    # A state is judged at the end of its step, an input over it.
-    centre, dt = 1.0 if variable < system.n else 0.5, system.dt or 1
-    for place in _limits_on(scenario, variable):
-        limit = scenario.limits[place]
-        if limit.tied:
-            starts = np.arange(0, scenario.steps - horizon + 1, horizon)
-            steps = np.add.outer(starts, limit.stages).ravel() + centre
-            for edge in own_bounds(limit, variable, system.n, system.m):
-                axes.hlines([edge] * len(steps), dt * (steps - 0.5), dt * (steps + 0.5), GREY, "--", linewidth=1)
+def _draw_trace(axes: Axes, trace: Trace, dt: float, values: Array, blamed: Array) -> None:
+    """What reads an input is held over its step. A state is judged at the step's end."""
+    is_held, times = trace.on_u.any(), dt * np.arange(len(trace.low) + 1)
+    now = len(blamed)
+    if is_held:
+        axes.plot(np.repeat(times[: now + 1], 2)[1:-1], np.repeat(values, 2), color=GREEN)
+    else:
+        axes.plot(times[: now + 1], values, color=BLUE)
+        axes.plot(times[now], values[-1], "o", color=BLUE, markersize=3, clip_on=False)
+    starts = times if is_held else times + dt / 2
+    marks = starts[:now] + dt / 2, values[len(values) - now :]
+    axes.plot(marks[0][blamed], marks[1][blamed], "x", color=RED, markersize=4, clip_on=False)
+    for bound in (trace.low, trace.high):
+        axes.plot(np.repeat(starts, 2)[1:-1], np.repeat(bound, 2), color=GREY, linestyle="--", linewidth=1)
+    if trace.reference is not None:
+        steps = "steps-post" if is_held else "default"
+        axes.plot(times, trace.reference, color=GREY, linestyle=":", linewidth=1, drawstyle=steps)

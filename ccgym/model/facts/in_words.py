@@ -1,0 +1,103 @@
+"""Sentences on how a scenario's keys were read, where a slip would change every number."""
+
+import numpy as np
+
+from ccgym.model.linalg import Array
+from ccgym.model.scenario import Scenario
+
+# More entries than this are counted, and not listed.
+_LISTED = 8
+
+
+def in_words(scenario: Scenario) -> dict[str, str]:
+    """By heading. A part that the scenario lacks has none."""
+    system, outputs = scenario.system, scenario.outputs
+    delays = [f"{name} acts {_duration(scenario, d)} late" for name, d in zip(system.inputs, system.delay) if d]
+    moves = np.flatnonzero(~scenario.held)
+    parts = {
+        "Units": _units(scenario),
+        "Spread": _spread(scenario),
+        "Load": _load(scenario),
+        "Plant": "the true one is system.step; controllers design on A, B and the offset" if system.step else "",
+        "Delay": _listed(delays),
+        "Outputs": _listed(list(outputs.names)) if outputs else "",
+        "Clock": _clock(scenario),
+        "Moves": f"mean inputs change at steps {_listed(list(map(str, moves)))}" if scenario.held.any() else "",
+    }
+    return {heading: text for heading, text in parts.items() if text}
+
+
+def schedule_lengths(scenario: Scenario) -> dict[str, int]:
+    """The rows of each key that follows the clock."""
+    timetable = scenario.timetable
+    tables = {
+        "system": ("A", "B", "E", "offset", "forecast"),
+        "cost": ("x_ref", "u_ref", "y_ref", "x_price", "u_price"),
+    }
+    schedules = {f"{table}.{name}": timetable.schedules[name] for table, names in tables.items() for name in names}
+    schedules |= {key: bound_key.values for key, bound_key in timetable.bound_keys.items()}
+    return {key: len(schedule.rows) for key, schedule in schedules.items() if schedule.varies}
+
+
+def _listed(items: list[str]) -> str:
+    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
+    return ", ".join(items[:_LISTED]) + more
+
+
+def _duration(scenario: Scenario, steps: int) -> str:
+    dt = scenario.system.dt
+    return f"{steps} step{'s' * int(steps != 1)}" + (f" (time {steps * dt:g})" if dt else "")
+
+
+def _units(scenario: Scenario) -> str:
+    dt = scenario.system.dt
+    if dt is None:
+        return "time is counted in steps"
+    whose = "the unit of time of A and B" if scenario.system.hold is not None else "your unit of time"
+    lengths = f"a plan {scenario.horizon * dt:g} and an episode {scenario.steps * dt:g}"
+    return f"in {whose}, a step lasts {dt:g}, {lengths}; costs and prices are per step"
+
+
+def _stds(scenario: Scenario, factor: Array) -> str:
+    stds = np.linalg.norm(factor, axis=1)
+    return _listed([f"{name} {std:.4g}" for name, std in zip(scenario.system.states, stds)])
+
+
+def _way_in(scenario: Scenario, table: str) -> str:
+    through = scenario.given[table].get("through")
+    if through is None:
+        return ""
+    held = ", held over each step" if scenario.system.hold is not None else ""
+    return f" through {through if isinstance(through, str) else 'its matrix'}{held}"
+
+
+def _spread(scenario: Scenario) -> str:
+    keys, noise = scenario.given["noise"], scenario.noise
+    when = " at time 0" if noise.through is not None and noise.through.varies else ""
+    derived = f"std per step{when}: {_stds(scenario, noise.factor)}"
+    if "intensity" in keys:
+        return f"noise.intensity, integrated over a step, gives the states a {derived}"
+    if "through" in keys:
+        return f"the noise enters{_way_in(scenario, 'noise')}, and gives the states a {derived}"
+    in_time = "; it does not scale with dt, as noise.intensity would" if scenario.system.hold is not None else ""
+    return f"the noise's std is per step{in_time}"
+
+
+def _load(scenario: Scenario) -> str:
+    load = scenario.noise.load
+    if load is None:
+        return ""
+    kind = "a random walk" if load.drift.size else "constant over an episode"
+    effect = _stds(scenario, load.through.at(0) @ load.start)
+    return (
+        f"unmeasured and {kind}; it enters{_way_in(scenario, 'load') or ' as it is'}, with a std per step of {effect}"
+    )
+
+
+def _clock(scenario: Scenario) -> str:
+    lengths = schedule_lengths(scenario)
+    if not lengths:
+        return ""
+    if scenario.period:
+        return f"repeating every {_duration(scenario, scenario.period)}: {_listed(list(lengths))}"
+    return f"{_listed([f'{key} has {rows} rows' for key, rows in lengths.items()])}; the last row holds on"

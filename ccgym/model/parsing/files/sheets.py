@@ -1,0 +1,84 @@
+"""What a key makes of a spreadsheet's header: which columns it takes, and whether a row of numbers is one."""
+
+import re
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+from ccgym.errors import InputError, suggestion
+from ccgym.model.linalg import Array
+from ccgym.model.parsing.files.spreadsheet import Sheet
+from ccgym.model.parsing.schema import SCHEDULES
+
+_SQUARES = frozenset(
+    {"A", "Q", "R", "Qy", "R_move", "M", "terminal", "Wx", "Wu", "Xi", "std", "drift", "intensity"}
+    | {"covariance", "stacked_covariance", "x0_covariance"}
+)
+# Nothing else says how many rows these have.
+_OPEN_ENDED = SCHEDULES | {"samples", "Hx", "Hu", "Tx", "Tu", "C"}
+# From this many rows on, that none has a whole number is no accident.
+_MANY_ROWS = 8
+# A first row that is this many times further from the second than any other row from the next is not of the series.
+_JUMP = 3
+
+
+def named_columns(sheet: Sheet, wanted: str, where: str) -> Array:
+    """The columns that "name" or "name, name" picks, by any line of the header."""
+    names = [name for column in sheet.columns for name in column]
+    if not names:
+        raise InputError(f"{where}: expected a header that names the column {wanted!r}, but found none")
+    places = []
+    for name in [wanted] if wanted in names else wanted.split(","):
+        found = [k for k, column in enumerate(sheet.columns) if _plain(name) in map(_plain, column)]
+        if len(found) != 1:
+            advice = suggestion(name.strip(), names) if not found else "give each a name of its own"
+            raise InputError(f"{where}: found {len(found) or 'no'} columns named {name.strip()!r}; {advice}")
+        places += found
+    return sheet.numbers[:, places]
+
+
+def check_order(headings: list[str], orders: Sequence[list[str]], where: str) -> None:
+    """Columns are read by position, so a header that names them in another order is a trap."""
+    numbered = ([f"{letter}{k + 1}" for k in range(len(headings))] for letter in "xu")
+    for names in orders or numbered:
+        place = {_plain(name): k for k, name in enumerate(names)}
+        found = [heading for heading in headings if _plain(heading) in place]
+        places = [place[_plain(heading)] for heading in found]
+        if len(set(places)) == len(places) and places != sorted(places):
+            expected = ", ".join(names[k] for k in sorted(places))
+            raise InputError(f"{where}: expected columns in the order {expected}, but found {', '.join(found)}")
+
+
+def without_numbered_header(sheet: Sheet, name: str, where: str) -> Array:
+    """pandas writes 0,1,... above columns that have no names. A matrix may well start so too."""
+    numbers, (first, *rest) = sheet.numbers, sheet.cells
+    width = len(first)
+    if sheet.headings or sheet.stamps or not rest or first != [str(k) for k in range(width)]:
+        return numbers
+    if name in _SQUARES and width > 1:
+        return numbers[1:] if len(rest) == width else numbers
+    whole = np.array([[re.fullmatch(r"[-+]?\d+", cell) is not None for cell in row] for row in rest])
+    # pandas writes a whole column with decimals, or without.
+    if (whole.any(axis=0) & ~whole.all(axis=0)).any() or name not in _OPEN_ENDED:
+        return numbers
+    steps = np.abs(np.diff(numbers, axis=0))
+    is_long = len(rest) >= _MANY_ROWS
+    jumps = is_long and bool((steps[0] > _JUMP * steps[1:].max(axis=0)).any())
+    spells_zeros = any(re.fullmatch(r"[-+]?\d+[.,]0", cell) for row in rest for cell in row)
+    is_series = name in SCHEDULES or name == "samples"
+    is_odd = is_long and not whole.all() and (name == "samples" or (jumps and width > 1))
+    if is_series and (spells_zeros or is_odd):
+        return numbers[1:]
+    if not whole.all() or (is_series and (width > 1 or jumps)):
+        line = ",".join(first[:4]) + ",..." * (width > 4)
+        warnings.warn(
+            f"{where}: the first row, {line}, is read as data, but may be the header that pandas writes. If it is "
+            "data, write 0.0 for its 0; if not, save with header=False or name the columns",
+            stacklevel=2,
+        )
+    return numbers
+
+
+def _plain(name: str) -> str:
+    return name.strip().casefold()
