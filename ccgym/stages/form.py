@@ -75,5 +75,6 @@ class Spans(NamedTuple):
 
     size: Array  # of an ordinary move
     anchor: Array  # a value near which plans are expected
+    start: Array  # s(0) of an episode, as expected
     limited: Array  # whether some limit reads it
     price: Array  # the largest that it has, in magnitude

@@ -39,17 +39,18 @@ def find_spans(scenario: Scenario, stages: Stages, start: Array, price: Array) -
         size[seed] = 1 / nonzero(weight)[seed]
         size = _carried(size, links)
 
-    room = np.minimum(size, width) / 2
-    return Spans(size, np.minimum(np.maximum(anchor, low + room), high - room), limited, price)
+    room = np.minimum(size, width) / 2 * (np.arange(places.width) >= places.states)  # an input's anchor is well inside
+    return Spans(size, np.minimum(np.maximum(anchor, low + room), high - room), start, limited, price)
 
 
 def _from_limits(scenario: Scenario, usual_input: Array) -> tuple[Array, Array]:
-    """For each of x and u: the largest move that takes some limit from the start to its bound; whether any reads it."""
+    """For each of x and u: the median move that takes a limit from the start to its bound; whether any reads it."""
     n, m, N = scenario.system.n, scenario.system.m, scenario.horizon
     x, u = np.arange(n), n + np.arange(m)
     start = np.concatenate([scenario.x0, usual_input])
     spread = np.concatenate([np.sqrt(np.diag(scenario.noise.covariance)), np.zeros(m)])
-    size, limited = np.zeros(n + m), np.zeros(n + m, dtype=bool)
+    moves: list[list[float]] = [[] for _ in range(n + m)]
+    limited = np.zeros(n + m, dtype=bool)
     for limit in scenario.limits:
         read = np.concatenate([np.tile(x, N + 1), np.tile(u, N + 1)] if limit.on_window else [x, u, x, u])
         strength = np.linalg.norm(np.atleast_2d(limit.H), axis=0)
@@ -59,9 +60,10 @@ def _from_limits(scenario: Scenario, usual_input: Array) -> tuple[Array, Array]:
             distance = np.sqrt(limit.bound)
         used = strength > 0
         limited[read[used]] = True
-        if abs(limit.bound) < NO_BOUND:
-            np.maximum.at(size, read[used], distance / strength[used])
-    return size, limited
+        if 0 < distance < NO_BOUND:
+            for variable, move in zip(read[used], distance / strength[used]):
+                moves[variable].append(move)
+    return np.array([np.median(own) if own else 0.0 for own in moves]), limited
 
 
 def _carried(size: Array, links: Array) -> Array:

@@ -69,7 +69,7 @@ class Regulator:
         self.stages = stages
         self.spans = spans
         self.aid = aid
-        self.origin = spans.anchor[: stages.places.states]  # paths are found from here, so that less cancels
+        self.origin = spans.start  # paths are found from here, so that less cancels
         self.root = stages.root
         self._aid_target = np.zeros((len(self.root), 0))
         if aid is not None:

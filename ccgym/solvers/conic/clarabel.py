@@ -18,6 +18,7 @@ RETRIES: tuple[dict[str, Any], ...] = (
     {},
     {"equilibrate_enable": False},
     {"max_step_fraction": 0.8, "static_regularization_constant": 1e-10},
+    {"max_step_fraction": 0.9, "equilibrate_enable": False, "min_switch_step_length": 0.01},
 )
 ACCEPTED = 2e-7  # the residual and gap up to which the answer of a stalled solve still counts
 LEAST_COST = 0.1  # that gap is relative to the cost, or to this if the cost is less
