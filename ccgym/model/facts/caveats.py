@@ -1,6 +1,7 @@
 """What a reader of a scenario's results should know."""
 
 from ccgym.model.cost import RICCATI_IGNORES_M, is_charged_per_window, varies_by_stage
+from ccgym.model.facts.lag import late_inputs
 from ccgym.model.scenario import Scenario
 
 
@@ -11,6 +12,13 @@ def caveats(scenario: Scenario) -> list[str]:
     which = f"{tied[0]} and {len(tied) - 1} more" if len(tied) > 1 else "".join(tied)
     window_cost = is_charged_per_window(scenario.cost)
     notes = []
+
+    if late := late_inputs(scenario):
+        notes.append(
+            f"The horizon of {horizon} steps ends before {', '.join(late)} can move the cost or any limit through "
+            f"the plant, so plans see no use for {'it' if len(late) == 1 else 'them'}. That takes a horizon of at "
+            f"least {max(late.values())}."
+        )
 
     if scenario.replan_every != horizon:
         remedy = f"replan_every = {horizon}, not {scenario.replan_every}"
