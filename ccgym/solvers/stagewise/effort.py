@@ -1,2 +1,0 @@
-def seconds(*a: int) -> float:
-    return 1e300
