@@ -1,0 +1,204 @@
+"""Products and factorisations of blocks of larger matrices, at sizes where calling BLAS costs more than its work.
+
+Rows must be contiguous, except in the left factor of a product. A padded matrix has room for whole vectors in each row.
+"""
+
+import numpy as np
+
+from ccgym.model.linalg import Array
+from ccgym.solvers.kernels.compiling import allocating, kernel, strided
+from ccgym.solvers.kernels.lanes import (
+    LANES,
+    TILE_HEIGHT,
+    load,
+    load_whole,
+    plus,
+    store,
+    store_whole,
+    tile,
+    times,
+    total,
+    without_first,
+    zeros,
+)
+
+# A sum of squares below this is taken for zero, since its reciprocal could overflow.
+UNDERFLOW = 1e-280
+# Rows that Cholesky's method finishes together. More would leave less of the work to products.
+PANEL = 4
+
+
+@kernel
+def padded(width: int) -> int:
+    return (width + LANES - 1) & -LANES
+
+
+@allocating
+def new_memory(size: int) -> Array:
+    """Zeros that start on a cache line, since a vector that straddles two loads at half the speed."""
+    memory = np.zeros(size + 8)
+    return memory[-(np.int64(memory.ctypes.data) >> 3) & 7 :]
+
+
+@strided
+def _product(A: Array, B: Array, out: Array, sign: float, keep: bool, upper: bool) -> None:
+    for left in range(0, out.shape[1], 2 * LANES):
+        top, end = 0, min(len(out), left + 2 * LANES) if upper else len(out)
+        while top < end:
+            height = end - top
+            if height > TILE_HEIGHT:
+                height = TILE_HEIGHT if height > 2 * TILE_HEIGHT else height >> 1
+            tile(A, B, out, top, height, left, sign, keep)
+            top += height
+
+
+@strided
+def multiply(A: Array, B: Array, out: Array) -> None:
+    _product(A, B, out, 1.0, False, False)
+
+
+@strided
+def add_product(out: Array, A: Array, B: Array) -> None:
+    _product(A, B, out, 1.0, True, False)
+
+
+@strided
+def add_upper(out: Array, sign: float, A: Array, B: Array) -> None:
+    """out += sign A B on and above the diagonal. What is below it is spoilt."""
+    _product(A, B, out, sign, True, True)
+
+
+@strided
+def add_rows(out: Array, sign: float, x: Array, A: Array) -> None:
+    """out += sign x A."""
+    for j in range(0, len(out), LANES):
+        combined = zeros()
+        for i in range(len(A)):
+            combined = plus(combined, x[i], load(A, i, j))
+        store(out, 0, j, plus(load(out, 0, j), sign, combined))
+
+
+@strided
+def dot(A: Array, i: int, B: Array, k: int) -> float:
+    """Row i of A times row k of B."""
+    products = zeros()
+    for j in range(0, A.shape[1], LANES):
+        products = plus(products, load(A, i, j), load(B, k, j))
+    return total(products)
+
+
+@strided
+def put_row(out: Array, i: int, multiple: float, A: Array, k: int) -> None:
+    """out[i] = multiple A[k], and zeros where A is narrower."""
+    for j in range(0, out.shape[1], LANES):
+        store(out, i, j, times(multiple, load(A, k, j)))
+
+
+@strided
+def add_row(out: Array, i: int, multiple: float, A: Array, k: int) -> None:
+    """out[i] += multiple A[k]."""
+    for j in range(0, out.shape[1], LANES):
+        store(out, i, j, plus(load(out, i, j), multiple, load(A, k, j)))
+
+
+@strided
+def transpose(A: Array, out: Array) -> None:
+    for i in range(out.shape[0]):
+        for j in range(out.shape[1]):
+            out[i, j] = A[j, i]
+
+
+@strided
+def mirror(A: Array) -> None:
+    """Copy the upper triangle to the lower."""
+    for i in range(len(A)):
+        for j in range(i):
+            A[i, j] = A[j, i]
+
+
+@strided
+def triangularise(A: Array, columns: int, negligible: float) -> int:
+    """Reflect the rows of a padded A until its first columns are in echelon form. Returns their rank.
+
+    A column is dependent if what the earlier ones leave of its square is a `negligible` part of it.
+    """
+    rank = 0
+    for j in range(columns):
+        square, explained = 0.0, 0.0
+        for i in range(rank, len(A)):
+            square += A[i, j] ** 2
+        if negligible > 0:
+            for i in range(rank):
+                explained += A[i, j] ** 2
+        if square <= negligible * explained + UNDERFLOW:
+            for i in range(rank, len(A)):
+                A[i, j] = 0.0
+            continue
+        pivot = -np.copysign(np.sqrt(square), A[rank, j])
+        inverse, factor = 1 / pivot, 1 / (pivot * A[rank, j] - square)
+        for left in range(padded(A.shape[1]) - LANES, j - LANES, -LANES):  # column j is needed to the last
+            combined = zeros()
+            for i in range(rank, len(A)):
+                combined = plus(combined, A[i, j], load_whole(A, i, left))
+            change = times(factor, plus(combined, -pivot, load_whole(A, rank, left)))
+            store_whole(A, rank, left, times(inverse, combined))
+            for i in range(rank + 1, len(A)):
+                store_whole(A, i, left, without_first(j + 1 - left, plus(load_whole(A, i, left), A[i, j], change)))
+        rank += 1
+    return rank
+
+
+@strided
+def eliminate(A: Array, count: int) -> bool:
+    """Cholesky's method on the first rows of a padded symmetric A, of which only the upper triangle counts.
+
+    Those rows become the upper factor's, with reciprocals on the diagonal, and the rest becomes the Schur
+    complement. False if a pivot is not positive.
+    """
+    for top in range(0, count, PANEL):
+        end, left = min(top + PANEL, count), top & -LANES
+        if top:
+            _product(A[:top, top:end].T, A[:top, left:], A[top:end, left:], -1.0, True, False)
+        for j in range(top, end):
+            if not A[j, j] > 0:
+                return False
+            inverse = 1 / np.sqrt(A[j, j])
+            for k in range(left, A.shape[1], LANES):
+                store_whole(A, j, k, times(inverse, load_whole(A, j, k)))
+            for i in range(j + 1, end):
+                multiple = -A[j, i]
+                for k in range(left, A.shape[1], LANES):
+                    store_whole(A, i, k, plus(load_whole(A, i, k), multiple, load_whole(A, j, k)))
+            A[j, j] = inverse
+    add_upper(A[count:, count:], -1.0, A[:count, count:].T, A[:count, count:])
+    return True
+
+
+@strided
+def substitute_forward(U: Array, b: Array) -> None:
+    """Carry a right side through what `eliminate` did, given the rows that it finished."""
+    for top in range(0, len(U), LANES):
+        end = min(top + LANES, len(U))
+        for i in range(top, end):
+            value = b[i]
+            for j in range(top, i):
+                value -= U[j, i] * b[j]
+            b[i] = value * U[i, i]
+        add_rows(b[end:], -1.0, b[top:end], U[top:end, end:])
+
+
+@strided
+def substitute_back(U: Array, b: Array) -> None:
+    """Then find the eliminated unknowns, once b holds the others."""
+    for top in range(padded(len(U)) - LANES, -1, -LANES):
+        end = min(top + LANES, len(U))
+        for i in range(top, end):
+            products = zeros()
+            for j in range(end, U.shape[1], LANES):
+                products = plus(products, load(U, i, j), load(b, 0, j))
+            b[i] -= total(products)
+        for i in range(end - 1, top - 1, -1):
+            value = b[i]
+            for j in range(end - 1, i, -1):
+                value -= U[i, j] * b[j]
+            b[i] = value * U[i, i]

@@ -1,0 +1,1 @@
+"""An interior-point solver whose time grows linearly with the horizon. docs/stagewise.md derives it."""

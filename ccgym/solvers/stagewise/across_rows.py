@@ -1,0 +1,159 @@
+"""The coupled Newton system as one dense system in the stds: for many states, or few rows that matter.
+
+A push e on the stds moves them by H e. With K their stiffness once the mean has given way, the system is
+H^-1 + K. H may be singular, so with H = U' U it is I + U K U' that is factorised.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccgym.model.linalg import Array
+from ccgym.solvers.kernels import blocks
+from ccgym.solvers.kernels.blocks import add_row, dot, multiply, padded, put_row
+from ccgym.solvers.kernels.compiling import allocating, kernel, strided
+from ccgym.solvers.kernels.lanes import LANES, load_whole, plus, store_whole, view, zeros
+from ccgym.solvers.stagewise.program import Coupling
+from ccgym.solvers.stagewise.recursions import respond
+
+# H's diagonal is raised by this part, and by the floor, so that its factor exists. Only the step changes.
+RIDGE = 1e-12
+FLOOR = 1e-200
+STRIP = 24  # rows or columns of a triangular product that are made at once
+
+
+class Factors(NamedTuple):
+    effects: Array  # per stage, on every cone: of the stage's fresh noise, and then of its w
+    mean_effects: Array
+    lower: Array  # U'
+    system: Array
+    half: Array  # U K
+    states: Array  # scratch, for two stages
+    path: Array
+    vectors: Array
+
+
+@kernel
+def memory_needed(stages: int, m: int, width: int, cones: int) -> int:
+    return (stages * (2 * m + width) + 3 * cones) * cones
+
+
+@allocating
+def _new_matrix(rows: int, cones: int) -> Array:
+    stride = padded(cones) | LANES  # an odd number of vectors, so that a column does not fill one set of the cache
+    return blocks.new_memory(rows * stride)[: rows * stride].reshape(rows, stride)
+
+
+@allocating
+def new_factors(stages: int, n: int, m: int, width: int, cones: int) -> Factors:
+    return Factors(
+        _new_matrix(stages * (m + width), cones),
+        _new_matrix(stages * m, cones),
+        _new_matrix(cones, cones),
+        _new_matrix(padded(cones), cones),
+        _new_matrix(cones, cones),
+        _new_matrix(2 * n, cones),
+        np.zeros((stages, m + n)),
+        np.zeros((2, cones)),
+    )
+
+
+@strided
+def _find_effects(step: Array, noise: Array, rows: Array, first: Array, out: Array, states: Array) -> None:
+    stages, n, side = step.shape
+    m, width, cones = side - n, noise.shape[1], len(rows)
+    later, now = states[:n], states[n:]
+    for k in range(stages - 1, -1, -1):
+        at, end = k * (m + width), first[k + 1]
+        multiply(noise[k], later[:, end:cones], out[at : at + width, end:cones])
+        multiply(step[k, :, :m].T, later[:, end:cones], out[at + width : at + width + m, end:cones])
+        multiply(step[k, :, m:].T, later[:, end:cones], now[:, end:cones])
+        blocks.transpose(rows[first[k] : end, :m], out[at + width : at + width + m, first[k] : end])
+        blocks.transpose(rows[first[k] : end, m:], now[:, first[k] : end])
+        later, now = now, later
+
+
+@kernel
+def _find_compliance(effects: Array, m: int, width: int, stage: Array, H: Array) -> None:
+    """H is the sum over the stages of (its noise's Gram matrix) times (that of all later inputs), entry by entry."""
+    cones = len(stage)
+    for j in range(0, cones, LANES):
+        for i in range(0, min(j + LANES, cones), 4):
+            later0 = later1 = later2 = later3 = sum0 = sum1 = sum2 = sum3 = zeros()
+            for k in range(stage[min(i + 3, cones - 1)], 0, -1):
+                at = k * (m + width) + width
+                for a in range(at, at + m):
+                    column = load_whole(effects, a, j)
+                    later0 = plus(later0, effects[a, i], column)
+                    later1 = plus(later1, effects[a, i + 1], column)
+                    later2 = plus(later2, effects[a, i + 2], column)
+                    later3 = plus(later3, effects[a, i + 3], column)
+                noise0 = noise1 = noise2 = noise3 = zeros()
+                for a in range(at - m - 2 * width, at - m - width):
+                    column = load_whole(effects, a, j)
+                    noise0 = plus(noise0, effects[a, i], column)
+                    noise1 = plus(noise1, effects[a, i + 1], column)
+                    noise2 = plus(noise2, effects[a, i + 2], column)
+                    noise3 = plus(noise3, effects[a, i + 3], column)
+                sum0 = plus(sum0, later0, noise0)
+                sum1 = plus(sum1, later1, noise1)
+                sum2 = plus(sum2, later2, noise2)
+                sum3 = plus(sum3, later3, noise3)
+            store_whole(H, i, j, sum0)
+            store_whole(H, i + 1, j, sum1)
+            store_whole(H, i + 2, j, sum2)
+            store_whole(H, i + 3, j, sum3)
+
+
+@kernel
+def factorise(c: Coupling, noise: Array, stage: Array, inverse_std: Array, f: Factors) -> bool:
+    m, cones = c.mean.gain.shape[1], len(stage)
+    matrix = view(f.system, 0, cones, cones, f.system.shape[1])
+    _find_effects(c.spread.step, noise, c.spread.rows, c.first, f.effects, f.states)
+    _find_compliance(f.effects, m, noise.shape[1], stage, f.system)
+    for i in range(cones):
+        matrix[i, i] = (1 + RIDGE) * matrix[i, i] + FLOOR
+    if not blocks.eliminate(matrix, cones):
+        return False
+    for i in range(cones):
+        for j in range(i):
+            f.lower[i, j] = matrix[j, i] * inverse_std[i]
+        f.lower[i, i] = inverse_std[i] / matrix[i, i]
+
+    _find_effects(c.mean.step, noise[:, :0], c.cross, c.first, f.mean_effects, f.states)
+    for i in range(cones):
+        put_row(matrix[:, c.first[stage[i]] :], i, 1.0, c.stiffness, i)
+    for top in range(0, cones, STRIP):
+        end = min(top + STRIP, cones)
+        reached = f.mean_effects[: m * (stage[end - 1] + 1)]
+        blocks.add_upper(matrix[top:end, top:], -1.0, reached[:, top:end].T, reached[:, top:])
+    blocks.mirror(matrix)
+
+    for top in range(0, cones, STRIP):
+        end = min(top + STRIP, cones)
+        multiply(f.lower[top:, top:end].T, matrix[top:, top:], f.half[top:end, top:cones])
+    for left in range(0, cones, 2 * LANES):
+        end = min(left + 2 * LANES, cones)
+        multiply(f.half[:end, left:cones], f.lower[left:, left:], matrix[:end, left:end])
+    for i in range(cones):
+        matrix[i, i] += 1.0
+    return blocks.eliminate(matrix, cones)
+
+
+@kernel
+def solve(c: Coupling, stage: Array, f: Factors, path: Array, stds: Array) -> None:
+    """Overwrite the pushes on the mean's path and on the stds with their changes."""
+    cones = len(stage)
+    for k in range(len(path)):
+        put_row(f.path, k, 1.0, path, k)
+    respond(c.mean, f.path)
+    for j in range(cones):
+        f.vectors[0, j] = 0.0
+        f.vectors[1, j] = stds[j] - dot(c.cross, j, f.path, stage[j])
+    blocks.add_rows(f.vectors[0], 1.0, f.vectors[1], f.lower)
+    blocks.substitute_forward(f.system[:cones, :cones], f.vectors[0])
+    blocks.substitute_back(f.system[:cones, :cones], f.vectors[0])
+    for j in range(cones):
+        stds[j] = dot(f.vectors[:, : j + 1], 0, f.lower, j)
+        add_row(path, stage[j], -stds[j], c.cross, j)
+    respond(c.mean, path)

@@ -1,0 +1,151 @@
+"""The coupled Newton system by one Riccati recursion, in time linear in the horizon.
+
+The mean changes by (w, d), and the root of the covariance by (E, X), a matrix with a column per entry of z. A stage's
+unknowns are in the order w, E, X, d: inputs first, and the matrix in one piece.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccgym.model.linalg import Array
+from ccgym.solvers.kernels import blocks
+from ccgym.solvers.kernels.blocks import add_product, add_rows, dot, multiply, padded, put_row, transpose
+from ccgym.solvers.kernels.compiling import allocating, kernel, strided
+from ccgym.solvers.kernels.lanes import view
+from ccgym.solvers.stagewise.program import Coupling
+from ccgym.solvers.stagewise.recursions import Spread
+
+
+class Factors(NamedTuple):
+    memory: Array  # each stage's eliminated rows, from the last stage to the first
+    start: Array  # per stage: where in it
+    unknowns: Array  # per stage
+    scratch: Array  # three matrices
+
+
+@kernel
+def memory_needed(stages: int, n: int, m: int, rank: int) -> int:
+    return (stages * m + n) * (rank + 1) * padded((n + m) * (rank + 1))
+
+
+@allocating
+def new_factors(stages: int, n: int, m: int, rank: int, most: int) -> Factors:
+    """For at most this rank of the covariance, and `most` cones in a stage."""
+    side = padded((n + m) * (rank + 1))
+    return Factors(
+        blocks.new_memory(memory_needed(stages, n, m, rank)),
+        np.zeros(stages, np.int64),
+        np.zeros((stages, side)),
+        blocks.new_memory(3 * side * max(side, most)),
+    )
+
+
+@strided
+def _pull_back(mean: Array, spread: Array, turn: Array, later: Array, out: Array, scratch: Array) -> None:
+    """out = F' later, where F gives the next (X, d) from this stage's unknowns. `out` is padded, without gaps.
+
+    The next X is spread (E, X) turn', so its part of F is applied one factor at a time.
+    """
+    n, side = mean.shape
+    m, (next_rank, rank) = side - n, turn.shape
+    width, stride = out.shape[1], padded(out.shape[1])
+    for a in range(n):
+        turned = view(scratch, a * rank * stride, rank, width, stride)
+        multiply(turn.T, later[a * next_rank : (a + 1) * next_rank], turned)
+    long = rank * stride
+    multiply(spread.T, view(scratch, 0, n, long, long), view(out, m * stride, side, long, long))
+    multiply(mean[:, :m].T, later[n * next_rank :], out[:m])
+    multiply(mean[:, m:].T, later[n * next_rank :], out[m + side * rank :])
+
+
+@kernel
+def _add_cones(c: Coupling, response: Array, k: int, rank: int, whole: Array, scratch: Array) -> None:
+    start, count = c.first[k], c.first[k + 1] - c.first[k]
+    m, side = c.mean.gain.shape[1:]
+    size, stride = side * rank, padded(len(whole))
+    stds = view(scratch, 0, count, size, stride)  # how each std changes with (E, X)
+    forces = view(scratch, count * stride, count, len(whole) - m, stride)  # and its force, with (E, X, d)
+    for j in range(count):
+        outer = view(scratch, j * stride, side, rank, rank)
+        for a in range(side):
+            put_row(outer, a, c.spread.rows[start + j, a], response, start + j)
+        put_row(forces[:, size:], j, 1.0, c.cross[:, m:], start + j)
+    multiply(c.stiffness[start : start + count, :count], stds, forces[:, :size])
+    blocks.add_upper(whole[m : m + size, m:], 1.0, stds.T, forces)
+    add_product(whole[:m, m : m + size], c.cross[start : start + count, :m].T, stds)
+
+
+@kernel
+def factorise(c: Coupling, spread: Spread, f: Factors) -> bool:
+    stages, m, side = c.mean.gain.shape
+    n, third = side - m, len(f.scratch) // 24 * 8
+    at, next_rank = 0, 0
+    to_go = view(f.memory, 0, n, n, n)
+    for i in range(n):
+        put_row(to_go, i, 0.0, to_go[:, :0], 0)
+    for k in range(stages - 1, -1, -1):
+        rank = spread.rank[k]
+        size, inputs, states = side * (rank + 1), m * (rank + 1), len(to_go)
+        stride, turn = padded(size), spread.turn[k, :next_rank, :rank]
+        half = view(f.scratch, third, size, states, padded(states))
+        flipped = view(f.scratch, 2 * third, states, size, stride)
+        whole = view(f.memory, at, size, size, stride)
+        _pull_back(c.mean.step[k], c.spread.step[k], turn, to_go, half, f.scratch)
+        transpose(half, flipped)
+        _pull_back(c.mean.step[k], c.spread.step[k], turn, flipped, whole, f.scratch)
+        _add_cones(c, spread.response, k, rank, whole, f.scratch)
+        for i in range(inputs):
+            whole[i, i] += 1.0
+        if not blocks.eliminate(whole, inputs):
+            return False
+        to_go = whole[inputs:, inputs:]
+        blocks.mirror(to_go)
+        f.start[k] = at
+        at += inputs * stride  # the cost to go is read before the next stage is written over it
+        next_rank = rank
+    return True
+
+
+@kernel
+def solve(c: Coupling, spread: Spread, f: Factors, path: Array, stds: Array) -> None:
+    """Overwrite the pushes on the mean's path and on the stds with their changes."""
+    stages, m, side = c.mean.gain.shape
+    n, width = side - m, f.unknowns.shape[1]
+    for k in range(stages - 1, -1, -1):
+        rank, start, count = spread.rank[k], c.first[k], c.first[k + 1] - c.first[k]
+        size, unknowns = side * (rank + 1), f.unknowns[k]
+        matrix, small = view(unknowns, m, side, rank, rank), view(f.scratch, 0, max(n, count), rank, rank)
+        for j in range(count):
+            put_row(small, j, stds[start + j], spread.response, start + j)
+        multiply(c.spread.rows[start : start + count].T, small, matrix)
+        if k + 1 < stages:
+            next_rank = spread.rank[k + 1]
+            later = view(unknowns, width + m * (next_rank + 1), n, next_rank, next_rank)
+            multiply(later, spread.turn[k], small[:n])
+            add_product(matrix, c.spread.step[k].T, small)
+            add_rows(path[k], 1.0, f.unknowns[k + 1, m + side * next_rank :], c.mean.step[k])
+        for a in range(side):
+            unknowns[a if a < m else a + side * rank] = path[k, a]
+        blocks.substitute_forward(view(f.memory, f.start[k], m * (rank + 1), size, padded(size)), unknowns[:size])
+
+    for a in range(n):
+        f.unknowns[0, m + a] = 0.0
+    for k in range(stages):
+        rank, start, count = spread.rank[k], c.first[k], c.first[k + 1] - c.first[k]
+        size, unknowns = side * (rank + 1), f.unknowns[k]
+        blocks.substitute_back(view(f.memory, f.start[k], m * (rank + 1), size, padded(size)), unknowns[:size])
+        for a in range(side):
+            path[k, a] = unknowns[a if a < m else a + side * rank]
+        matrix, small = view(unknowns, m, side, rank, rank), view(f.scratch, 0, max(n, count), rank, rank)
+        multiply(c.spread.rows[start : start + count], matrix, small[:count])
+        for j in range(count):
+            stds[start + j] = dot(small, j, spread.response, start + j)
+        if k + 1 < stages:
+            next_rank = spread.rank[k + 1]
+            turn = view(f.scratch, max(n, count) * rank, rank, next_rank, next_rank)
+            transpose(spread.turn[k], turn)
+            multiply(c.spread.step[k], matrix, small[:n])
+            multiply(small[:n], turn, view(unknowns, width + m * (next_rank + 1), n, next_rank, next_rank))
+            for a in range(n):
+                f.unknowns[k + 1, m + side * next_rank + a] = dot(c.mean.step[k], a, path, k)

@@ -1,0 +1,63 @@
+"""The way in: from a batch of problems in stage form to the compiled solver, and back."""
+
+import numba
+import numpy as np
+
+from ccgym.model.linalg import Array
+from ccgym.solvers.forms import Margins, StageAnswers, StageProgram
+from ccgym.solvers.kernels.compiling import compile_margin
+from ccgym.solvers.stagewise.screening import solve_batch
+from ccgym.solvers.stagewise.stages import stages_of
+
+KNOBS = np.zeros(40)
+KNOBS[:19] = [1, 0, 0.3, 1e4, 0.5, 0.06, 1.2, 0.5, 1e99, 2.5, 1e-3, 1e-4, 3, 0.99, 1e-15, 0.05, 1, 2, 1e10]
+
+
+def solve(
+    program: StageProgram, margins: Margins, tolerance: Array, pull: Array | None = None, fixed_std: Array | None = None
+) -> StageAnswers | None:
+    """The checked answers, with status FAILED where there is none; None if Numba cannot compile the margin.
+
+    `tolerance` is per problem and row. Where the mean has a weight, 2 pull[b, k] . (d, v) is added to its cost.
+    With `fixed_std`, per problem or for all, the feedback is given and only the mean is optimised.
+    What is derived from the program's arrays is kept for the next call, so they must not be changed in place.
+    """
+    if numba.config.DISABLE_JIT:
+        return None
+    address = 0
+    if margins.function is not None:
+        if (compiled := compile_margin(margins.function)) is None:
+            return None
+        address = compiled.address
+    stages = stages_of(program)
+    count, (N, n, m) = len(margins.table), program.mean.B.shape
+    rows, directions = len(stages.sign), len(stages.length)
+    weighted = len(stages.mean.root)
+    pull = np.roll(pull, m, axis=2) if weighted and pull is not None else np.zeros((count, weighted, m + n))
+
+    outcome, costs = np.zeros((2, count), np.int64), np.zeros((count, 2))
+    path, gains = np.zeros((count, N + 1, m + n)), np.zeros((count, N if fixed_std is None else 0, m, n))
+    std, shares, excess = np.zeros((count, directions)), np.zeros((count, rows)), np.zeros((count, rows))
+    solve_batch(
+        tuple(stages.mean),
+        tuple(stages.spread),
+        stages[2:],
+        address,
+        _plain(margins.table, (count, 4, rows)),
+        _plain(margins.group, (rows,), np.int64),
+        _plain(tolerance, (count, rows)),
+        _plain(pull, (count, weighted, m + n)),
+        np.zeros((0, 0)) if fixed_std is None else _plain(fixed_std, (count, directions)),
+        outcome,
+        (path, gains, std, shares, excess, costs),
+        KNOBS,
+    )
+    deviations, moves = path[:, :, m:], path[:, :N, :m]
+    return StageAnswers(outcome[0], outcome[1], deviations, moves, gains, std, shares, excess, costs[:, 0], costs[:, 1])
+
+
+def _plain(array: Array, shape: tuple[int, ...], kind: type = np.float64) -> Array:
+    """Of the shape that the kernels take on trust, and of the one type that they are compiled for."""
+    if array.shape == shape and array.dtype == kind and array.flags.carray:
+        return array
+    return np.array(np.broadcast_to(array, shape), kind, order="C")

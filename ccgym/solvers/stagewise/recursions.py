@@ -1,0 +1,199 @@
+"""The recursions along the horizon: Riccati's backward, and the mean's and the covariance's forward."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccgym.model.linalg import Array
+from ccgym.solvers.kernels.blocks import (
+    add_row,
+    add_rows,
+    dot,
+    multiply,
+    new_memory,
+    padded,
+    put_row,
+    transpose,
+    triangularise,
+)
+from ccgym.solvers.kernels.compiling import allocating, kernel, strided
+from ccgym.solvers.kernels.lanes import view
+from ccgym.solvers.stagewise.stages import Dynamics
+
+# A state whose own variance is this part of its whole is round-off away from a combination of the others.
+DEPENDENT = 1e-30
+
+
+class Loop(NamedTuple):
+    """The best feedback when rows have weights. In terms of a new input w, the cost above its own is |w|^2."""
+
+    gain: Array  # (stages, m, m + n): v from (w, d)
+    step: Array  # (stages, n, m + n): the next d from (w, d)
+    rows: Array  # on (w, d)
+
+
+class Spread(NamedTuple):
+    """The random part of d(k) is L(k) z(k), where z(k) is white and has rank[k] entries."""
+
+    rank: Array
+    turn: Array  # (stages, n, n): the correlation of z(k + 1) with z(k). Empty if it is not wanted
+    response: Array  # (rows, n): of each row to its stage's z. Likewise
+    variance: Array  # per row
+
+
+@allocating
+def new_loop(stages: int, n: int, m: int, rows: int) -> Loop:
+    return Loop(np.zeros((stages, m, m + n)), np.zeros((stages, n, m + n)), np.zeros((rows, m + n)))
+
+
+@allocating
+def new_scratch(n: int, m: int, width: int, first: Array) -> Array:
+    """Room for any recursion here."""
+    most = 0
+    for k in range(len(first) - 1):
+        most = max(most, first[k + 1] - first[k])
+    return new_memory((3 * (n + m) + width + most) * padded(2 * n + m))
+
+
+@strided
+def _close(rows: Array, gain: Array, out: Array) -> None:
+    """Rows on (v, d) as rows on (w, d)."""
+    m = len(gain)
+    multiply(rows[:, :m], gain, out)
+    raw, closed = rows[:, m:], out[:, m:]
+    for i in range(len(rows)):
+        add_row(closed, i, 1.0, raw, i)
+
+
+@kernel
+def optimise(dynamics: Dynamics, first: Array, weights: Array, loop: Loop, scratch: Array) -> None:
+    """Riccati's recursion with weights[j] (row j)^2 added to the cost.
+
+    It works on square roots, since the weights of binding rows grow until they would drown the cost itself.
+    """
+    stages, m, side = loop.gain.shape
+    n, stride, rank = side - m, padded(side), 0
+    to_go = view(scratch, 0, n, n, stride)
+    for k in range(stages - 1, -1, -1):
+        start, count = first[k], first[k + 1] - first[k]
+        stack = view(scratch, n * stride, count + rank + m, side, stride)
+        for j in range(count):
+            put_row(stack, j, np.sqrt(weights[start + j]), dynamics.rows, start + j)
+        multiply(to_go[:rank], dynamics.step[k], stack[count : count + rank])
+        for i in range(m):
+            if len(dynamics.root):
+                put_row(stack, count + rank + i, 1.0, dynamics.root[k], i)
+            else:
+                put_row(stack, count + rank + i, 0.0, stack[:, :0], 0)
+                stack[count + rank + i, i] = 1.0
+        rank = max(triangularise(stack, side, 0.0) - m, 0)
+        rest = stack[m:, m:]
+        for i in range(rank):
+            put_row(to_go, i, 1.0, rest, i)
+
+        gain = loop.gain[k]
+        for i in range(m - 1, -1, -1):
+            inverse = 1 / stack[i, i]
+            put_row(gain, i, -inverse, stack, i)
+            for j in range(m):
+                gain[i, j] = inverse if i == j else 0.0
+            add_rows(gain[i], -inverse, stack[i, i + 1 : m], gain[i + 1 :])
+        _close(dynamics.step[k], gain, loop.step[k])
+        _close(dynamics.rows[start : start + count], gain, loop.rows[start : start + count])
+
+
+@kernel
+def simulate(step: Array, path: Array) -> None:
+    """Fill in the states of a path of (input, state), from zero."""
+    n = step.shape[1]
+    m = path.shape[1] - n
+    for i in range(n):
+        path[0, m + i] = 0.0
+    for k in range(len(path) - 1):
+        matrix = step[k]
+        for i in range(n):
+            path[k + 1, m + i] = dot(matrix, i, path, k)
+
+
+@kernel
+def respond(loop: Loop, path: Array) -> None:
+    """Overwrite pushes on (w, d) with the path that minimises |w|^2 / 2 - push . path."""
+    m = loop.gain.shape[1]
+    for k in range(len(path) - 2, -1, -1):
+        add_rows(path[k], 1.0, path[k + 1, m:], loop.step[k])
+    simulate(loop.step, path)
+
+
+@kernel
+def squared_slope(step: Array, root: Array, gradient: Array) -> float:
+    """g' M^-1 g, where g is by the inputs alone and v' M v is the cost. Overwrites the gradient by (v, d)."""
+    m, square = gradient.shape[1] - step.shape[1], 0.0
+    for k in range(len(gradient) - 1, -1, -1):
+        if k + 1 < len(gradient):
+            add_rows(gradient[k], 1.0, gradient[k + 1, m:], step[k])
+        for i in range(m):
+            slope = gradient[k, i]
+            if len(root):
+                slope /= root[k, i, i]
+                add_row(gradient, k, -slope, root[k], i)
+            square += slope**2
+    return square
+
+
+@kernel
+def mean_cost(root: Array, m: int, path: Array, pull: Array, gradient: Array) -> float:
+    """The cost of a path, and half its gradient. `pull` is empty where `root` is."""
+    cost = 0.0
+    for k in range(len(path)):
+        if len(root):
+            put_row(gradient, k, 1.0, pull, k)
+            cost += 2 * dot(pull, k, path, k)
+            for i in range(m):
+                value = dot(root[k], i, path, k)
+                add_row(gradient, k, value, root[k], i)
+                cost += value**2
+        else:
+            put_row(gradient, k, 1.0, path[:, :m], k)
+            cost += dot(gradient, k, gradient, k)
+    return cost
+
+
+@kernel
+def propagate(dynamics: Dynamics, noise: Array, first: Array, gain: Array, out: Spread, scratch: Array) -> float:
+    """Carry a root of the covariance forward, under a loop's gains as far as they go. Returns the expected cost."""
+    n, width = noise.shape[2], noise.shape[1]
+    m, stride = dynamics.step.shape[2] - n, padded(2 * n)
+    rank, cost = 0, 0.0
+    for k in range(len(first) - 1):
+        out.rank[k] = rank
+        start, count = first[k], first[k + 1] - first[k]
+        root = view(scratch, 0, m + n, rank, stride)  # of (v, d)
+        image = view(scratch, (m + n) * stride, max(n, m, count), rank, stride)
+        multiply(gain[k, :, m:] if k < len(gain) else root[:m, :0], root[m:], root[:m])
+        costly = root
+        if len(dynamics.root):
+            multiply(dynamics.root[k], root, image[:m])
+            costly = image
+        for i in range(m):
+            cost += dot(costly, i, costly, i)
+        rows = out.response[start : start + count, :rank] if len(out.response) else image[:count]
+        multiply(dynamics.rows[start : start + count], root, rows)
+        for j in range(count):
+            out.variance[start + j] = dot(rows, j, rows, j)
+
+        # The next root comes from reflecting [carried, fresh]'. An identity beside it records how z turns.
+        multiply(dynamics.step[k], root, image[:n])
+        turning = rank if len(out.turn) else 0
+        stack = view(scratch, (m + 2 * n) * stride, rank + width, n + turning, stride)
+        for i in range(rank):
+            put_row(stack, i, 0.0, stack[:, :0], 0)
+            if turning:
+                stack[i, n + i] = 1.0
+        for i in range(width):
+            put_row(stack, rank + i, 1.0, noise[k], i)
+        transpose(image, stack[:rank, :n])
+        rank = triangularise(stack, n, DEPENDENT)
+        transpose(stack, view(scratch, m * stride, n, rank, stride))
+        for i in range(rank if turning else 0):
+            put_row(out.turn[k], i, 1.0, stack[:, n:], i)
+    return cost

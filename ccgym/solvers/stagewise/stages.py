@@ -1,0 +1,93 @@
+"""A stage program as the kernels read it. Here y = (v, d): the input comes first, since it is eliminated first."""
+
+import weakref
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import solve_triangular
+
+from ccgym.model.linalg import Array
+from ccgym.solvers.forms import Flow, StageProgram
+
+
+class Dynamics(NamedTuple):
+    """d(k+1) = step[k] y, at the cost |root[k] y|^2. Where `root` is empty the cost is |v|^2."""
+
+    step: Array  # (N, n, m + n)
+    root: Array  # (N, m, m + n), upper triangular
+    rows: Array  # (directions, m + n)
+
+
+class Stages(NamedTuple):
+    mean: Dynamics
+    spread: Dynamics
+    noise: Array  # (N, width, n)
+    first: Array  # per stage, and one more: its first direction
+    hidden_std: Array
+    length: Array
+    first_row: Array  # per direction, and one more: its first place in `order`
+    order: Array  # the rows, by direction
+    direction: Array
+    sign: Array
+    quiet: int  # the stages before any noise has come
+    base: Array  # the base policy's std per direction, and then its random part's cost; NaN until first needed
+
+
+_kept: dict[tuple[int, ...], tuple[Stages, list[weakref.ref[Array]]]] = {}
+
+
+def stages_of(program: StageProgram) -> Stages:
+    """Made once, and kept for as long as the program's arrays live. So those must not be changed in place."""
+    arrays = (*program.mean, *program.spread, *program[2:])
+    key = tuple(map(id, arrays))
+    if key not in _kept:
+        _kept[key] = _arrange(program), [weakref.ref(a, lambda _, kept=_kept: kept.pop(key, None)) for a in arrays]  # type: ignore[misc]
+    return _kept[key][0]
+
+
+def _arrange(program: StageProgram) -> Stages:
+    mean = _dynamics(program.mean)
+    direction = np.array(program.direction, np.int64)
+    order = np.argsort(direction, kind="stable")
+    is_noisy = np.append(program.noise.any(axis=(1, 2)), True)
+    return Stages(
+        mean=mean,
+        spread=mean if program.spread is program.mean else _dynamics(program.spread),
+        noise=_copy(program.noise.transpose(0, 2, 1)),
+        first=np.searchsorted(program.stage, np.arange(len(program.noise) + 1)),
+        hidden_std=_copy(program.hidden_std),
+        length=_copy(program.length),
+        first_row=np.searchsorted(direction[order], np.arange(len(program.stage) + 1)),
+        order=order,
+        direction=direction,
+        sign=_copy(program.sign),
+        quiet=int(is_noisy.argmax()) + 1,
+        base=np.full(len(program.stage) + 1, np.nan),
+    )
+
+
+def _copy(array: Array) -> Array:
+    return np.array(array, np.float64, order="C")
+
+
+def _dynamics(flow: Flow) -> Dynamics:
+    m = flow.B.shape[2]
+    step = _copy(np.concatenate([flow.B, flow.A], axis=2))
+    return Dynamics(step, _roots(step, np.roll(flow.weight, (m, m), (1, 2)), m), _copy(np.roll(flow.rows, m, 1)))
+
+
+def _roots(step: Array, weight: Array, m: int) -> Array:
+    """Complete the squares backward in time, which leaves the sum as it was. NaN if it is indefinite."""
+    roots = np.full((len(weight), m, step.shape[2]), np.nan)
+    to_go = np.zeros((step.shape[1], step.shape[1]))
+    for k in reversed(range(len(weight))):
+        whole = weight[k] + step[k].T @ to_go @ step[k]
+        whole = (whole + whole.T) / 2
+        try:
+            lower = np.linalg.cholesky(whole[:m, :m])
+        except np.linalg.LinAlgError:
+            break
+        cross = solve_triangular(lower, whole[:m, m:], lower=True, check_finite=False)
+        roots[k] = np.hstack([lower.T, cross])
+        to_go = whole[m:, m:] - cross.T @ cross
+    return roots
