@@ -79,17 +79,17 @@ def test_tiny_stage_weights():
 
 
 def test_rows_out_of_reach_cause_no_fallback():
-    entry = run("separation", fault("out-of-reach"), 200)
+    entry = run("separation", fault("out-of-reach"), 300)
     assert entry["fallback_steps"] == 0
-    assert entry["cost"]["mean"] == pytest.approx(110.0, abs=0.1)
+    assert entry["cost"]["low"] < 110.0 < entry["cost"]["high"]
     assert 0.03 < entry["constraints"][0]["rows"][0]["rate"] <= 0.05
 
 
 @pytest.mark.parametrize("spec", [*CONSTRAINED, "separation:solver=conic"])
 def test_every_method_plans_on_past_a_row_out_of_reach(spec):
-    scenario = fault("out-of-reach", horizon=6, risk_per="horizon")
+    scenario = fault("out-of-reach", horizon=6, risk_per="horizon", noise={"std": [0.005, 0, 0]})
     controller = ccgym.make_controller(spec, scenario)
-    controller.act([5.6, 2.5, 2.5] if spec != "tube" else scenario.x0)
+    controller.act([5.2, 2.5, 2.5])
     assert not controller.fell_back
 
 

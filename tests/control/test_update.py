@@ -7,7 +7,7 @@ import ccgym
 from cart import cart
 from ccgym.solvers.baseline.horizon import Horizon
 
-BOX = {"type": "box", "x_max": [1.5, 0.7], "u_min": -0.6, "u_max": 0.6}
+BOX = {"type": "box", "x_max": [1.5, 0.7], "u_min": -0.9, "u_max": 0.9}
 SCENARIO = cart(
     horizon=4,
     replan_every=3,
@@ -29,7 +29,7 @@ CHANGES = [
 
 @pytest.mark.parametrize("changes", CHANGES, ids=lambda changes: next(iter(changes)))
 def test_the_next_input_is_that_of_the_changed_scenario(changes, monkeypatch):
-    controller, x = ccgym.make_controller("separation", SCENARIO), [0.9, 0.1]
+    controller, x = ccgym.make_controller("separation", SCENARIO), [0.5, 0.1]
     expected = ccgym.make_controller("separation", SCENARIO.replace(**changes)).plan(x).u0
     assert expected != pytest.approx(controller.plan(x).u0, abs=1e-3)
     controller.reset()

@@ -37,13 +37,20 @@ KEYS = {
     "y_max": {"outputs": OUTPUTS, "constraints": [BOX, {"type": "box", "y_max": 1.25}]},
     "schedule": {"constraints": [BOX | {"u_min": [[-0.1], [-np.inf], [-0.6]]}]},
     "soft": {"constraints": [BOX, {"type": "box", "x_max": [0.5, np.inf], "soft": 1}]},
-    "judged": {"constraints": [BOX, {"type": "box", "u_min": -0.2, "judged": False}]},
+    "judged": {"constraints": [BOX, {"type": "box", "u_min": -0.5, "judged": False}]},
 }
 ALSO_NAMED = {"u_before": "R_move"}
 
 
 def keyed(key):
     return cart(horizon=4, noise={"std": 0.02}, constraints=[BOX]).replace(**KEYS[key])
+
+
+def judged_rows(plan, scenario):
+    """The means and stds of the rows that the environment measures."""
+    unjudged = {limit.label for limit in scenario.limits if not scenario.budgets[limit.budget].judged}
+    kept = np.array([label.rpartition(" at step ")[0] not in unjudged for label in plan.labels], dtype=bool)
+    return plan.mean[kept], plan.std[kept]
 
 
 def mixes(seeds):
@@ -109,10 +116,9 @@ def test_random_mixes_simulate_as_planned(solver):
             continue
         run, compared = simulate(scenario, controller, 6000), compared + 1
         assert near_mean(run.costs, plan.cost), seed
-        if len(plan.mean):
-            rows = in_plan_order(run.excess)
-            assert near_mean(rows, plan.mean, sigmas=4.5) or np.allclose(rows.mean(axis=0), plan.mean, atol=1e-6), seed
-            assert rows.std(axis=0) == pytest.approx(plan.std, rel=0.05, abs=1e-6), seed
+        rows, (mean, std) = in_plan_order(run.excess), judged_rows(plan, scenario)
+        assert near_mean(rows, mean, sigmas=4.5), seed
+        assert rows.std(axis=0) == pytest.approx(std, rel=0.05, abs=1e-6), seed
     assert compared >= 18
 
 
@@ -134,8 +140,7 @@ def test_each_method_handles_each_key_or_names_it(name, key):
     if key != "preview":
         assert near_mean(run.costs, plan.cost)
     if name not in ("lqg", "tube"):
-        rows = in_plan_order(run.excess)
-        assert near_mean(rows, plan.mean)
+        assert near_mean(in_plan_order(run.excess), judged_rows(plan, scenario)[0])
         assert key == "soft" or np.all(plan.mean <= 0.01)
     if key == "control_horizon":
         assert np.ptp(plan.d[1:]) < 1e-9
