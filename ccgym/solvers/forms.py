@@ -40,6 +40,14 @@ class Margins(NamedTuple):
     function: Margin | None
     table: Array  # (problems, 4, rows): offset, parameter, share, and the price of relief, infinite for a hard row
     group: Array  # per row: the group whose shares are optimised together, or -1
+    lines: "Lines | None" = None  # if given, the table has a column for each of these in place of each row
+
+    def of_columns(self, direction: Array, sign: Array, tolerance: Array) -> tuple[Array, Array, Array]:
+        """The rows' directions, signs and tolerances, for each column of the table."""
+        if self.lines is None:
+            return direction, sign, tolerance
+        rows = self.lines.rows
+        return direction[rows], sign[rows] * self.lines.signs, np.ascontiguousarray(tolerance[:, rows])
 
     @property
     def offset(self) -> Array:
@@ -69,6 +77,15 @@ class Margins(NamedTuple):
         if self.function is None:
             return np.array([parameter * std, parameter, 0 * std])
         return np.reshape([self.function(*point)[:3] for point in zip(std, share, parameter)], (-1, 3)).T
+
+
+class Lines(NamedTuple):
+    """The conditions sign mean + offset + factor std <= 0, any number of them on a row."""
+
+    rows: Array
+    signs: Array  # 1, 0 or -1
+    factors: Array
+    offsets: Array
 
 
 class Conditions(NamedTuple):

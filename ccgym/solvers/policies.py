@@ -59,7 +59,9 @@ class Policies:
         """From a compiled solver, which knows of rows alone."""
         layout = batch.horizon.layout
         relief = np.zeros((len(status), layout.entries))
-        if batch.is_relaxed or layout.has_soft:
+        if shares.shape[1] != layout.count:  # lines have none
+            shares = np.zeros((len(status), layout.count))
+        if batch.soft.any():
             relief[:, : layout.count] = np.maximum(excess, 0.0) * batch.soft[: layout.count]
         if batch.feedback is not None:
             feedback = batch.feedback.part(np.arange(len(status)))

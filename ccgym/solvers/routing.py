@@ -1,6 +1,7 @@
 """Which solver takes what, and who takes over when it fails. The choice follows from sizes alone."""
 
 from collections.abc import Callable, Iterable
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from ccgym.solvers.baseline.horizon import Horizon
 from ccgym.solvers.baseline.regulator import fits_dense
 from ccgym.solvers.batch import Batch
 from ccgym.solvers.condensed import effort as condensed_effort
-from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL, SPARE_SHARE, Conditions, Margins
+from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL, SPARE_SHARE, Conditions, Lines, Margins
 from ccgym.solvers.policies import Answer, Policies
 from ccgym.solvers.stagewise import effort as stagewise_effort
 from ccgym.solvers.unaided import lqg_policies, vet
@@ -47,12 +48,35 @@ def solve_margins(batch: Batch, margins: Margins, conditions: Conditions | None 
 
 
 def solve_convex(batch: Batch, conditions: Conditions | None) -> Policies:
-    from ccgym.solvers.conic import program
+    """Conditions that turn out to be linear in each row's mean and std go to our solvers."""
+    from ccgym.solvers.conic import general, recognition
 
-    policies = Policies.of_base(batch)
-    _by_clarabel(policies, range(len(batch)), lambda task: program.solve(task, conditions))
+    horizon, lines = batch.horizon, None
+    if conditions is not None and choice(horizon, batch.solver) != "conic":
+        lines = horizon.tables.get_or_make(
+            ("lines", conditions.key), lambda: recognition.recognise(horizon, conditions)
+        )
+    if lines is not None and np.all(lines.signs == 1) and np.all(np.diff(lines.rows) > 0):  # one to a row at most
+        factors, offsets = np.zeros(horizon.layout.count), np.full(horizon.layout.count, LEFT_OUT)
+        factors[lines.rows], offsets[lines.rows] = lines.factors, lines.offsets
+        return solve_margins(batch, batch.margins(None, offsets, factors, 0.0))
+    # A row's relief is one number for all its lines, which only the conic solver can state.
+    is_plain = not (batch.soft.any() or batch.lost.any() or horizon.baseline.restrained)
+    policies = _by_lines(batch, lines) if lines is not None and is_plain else Policies.of_base(batch)
+    _by_clarabel(policies, np.flatnonzero(policies.status == FAILED).tolist(), partial(general.solve, conditions))
     vet(policies)
     return policies
+
+
+def _by_lines(batch: Batch, lines: Lines) -> Policies:
+    table = np.zeros((len(batch), 4, len(lines.rows)))
+    table[:, 0] = lines.signs * batch.offsets[:, lines.rows] + lines.offsets
+    table[:, 1] = lines.factors
+    table[:, 3] = np.inf
+    if batch.excuses:
+        table[:, 0, batch.horizon.out_of_reach[lines.rows]] = LEFT_OUT
+    margins = Margins(None, table, np.full(len(lines.rows), -1, dtype=np.int64), lines)
+    return _counted(batch, *_by_our_solver(choice(batch.horizon, batch.solver), batch, margins))
 
 
 def choice(horizon: Horizon, asked: str) -> str:
@@ -63,9 +87,12 @@ def choice(horizon: Horizon, asked: str) -> str:
         return asked
     if not horizon.is_staged:
         return "condensed"
-    sizes = _sizes(horizon)
-    is_quicker = fits_dense(horizon.places) and condensed_effort.seconds(*sizes) < stagewise_effort.seconds(*sizes)
-    return "condensed" if is_quicker else "stagewise"
+    return _quicker(*_sizes(horizon)) if fits_dense(horizon.places) else "stagewise"
+
+
+@lru_cache(maxsize=64)
+def _quicker(*sizes: int) -> str:
+    return "condensed" if condensed_effort.seconds(*sizes) < stagewise_effort.seconds(*sizes) else "stagewise"
 
 
 def _sizes(horizon: Horizon) -> tuple[int, int, int, int, int]:
@@ -74,23 +101,25 @@ def _sizes(horizon: Horizon) -> tuple[int, int, int, int, int]:
 
 
 def _solve_all(batch: Batch, margins: Margins, conditions: Conditions | None) -> Policies:
-    horizon, solves = batch.horizon, batch.ledger.solves
-    solver = horizon.tables.get_or_make(("solver", batch.solver), lambda: choice(horizon, batch.solver))
-    is_ours = solver != "conic" and conditions is None
-    if is_ours:
-        policies, iterations = _by_our_solver(solver, batch, margins)
-        solved = int(np.count_nonzero(iterations))
-        solves["structured"] += solved
-        solves["unconstrained"] += len(iterations) - solved
-    else:
-        policies = Policies.of_base(batch)
+    solver = "conic" if conditions else choice(batch.horizon, batch.solver)
+    policies = (
+        Policies.of_base(batch) if solver == "conic" else _counted(batch, *_by_our_solver(solver, batch, margins))
+    )
     if len(left := (policies.status == FAILED).nonzero()[0]):
-        if is_ours:
-            solves["handed_over"] += len(left)
-        if solver == "stagewise" and is_ours:
+        if solver == "stagewise":
             left = _by_condensed_instead(policies, margins, left)
         _by_tangents(policies, margins, conditions, left)
     vet(policies)
+    return policies
+
+
+def _counted(batch: Batch, policies: Policies, iterations: Array) -> Policies:
+    solves = batch.ledger.solves
+    solved = int(np.count_nonzero(iterations))
+    solves["structured"] += solved
+    solves["unconstrained"] += len(iterations) - solved
+    if failed := int(np.count_nonzero(policies.status == FAILED)):
+        solves["handed_over"] += failed
     return policies
 
 

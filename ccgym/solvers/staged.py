@@ -20,7 +20,8 @@ def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
     fixed_std = None if batch.feedback is None else batch.feedback.std
     if fixed_std is None and (horizon.fixed_gains is not None or not horizon.uncertainty.known[-2]):
         fixed_std = horizon.geometry.reach.std[None]
-    found = stagewise.solve(program, margins, batch.tolerance, pulls, fixed_std)
+    direction, sign, tolerance = margins.of_columns(program.direction, program.sign, batch.tolerance)
+    found = stagewise.solve(program._replace(direction=direction, sign=sign), margins, tolerance, pulls, fixed_std)
     if found is None:
         return None
     states = horizon.places.states

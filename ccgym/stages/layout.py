@@ -77,7 +77,6 @@ class Layout:
         # An ellipsoid's relief is in units of its bound.
         self.price[self.count :] *= self._bounds[self.count :]
         self.soft = np.isfinite(self.price)
-        self.has_soft = bool(self.soft.any())
         self.groups = self._grouped(scenario)
 
         self.T = self._rows()
@@ -167,6 +166,7 @@ class Layout:
         self.sign = self._per_entry(signs, float)[: self.count]
         keys = (self.steps * len(seen) + self._per_entry(kinds, int))[: self.count]
         _, first, self.direction = np.unique(keys, return_index=True, return_inverse=True)
+        self.direction = self.direction.astype(np.int64)
         self.directions = sparse.csr_array(self.T[first].multiply(self.sign[first, None]))
         self.stage = self.steps[first]  # per direction, ascending
         self.stage_starts = np.searchsorted(self.stage, np.arange(self.places.N + 1))

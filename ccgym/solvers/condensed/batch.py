@@ -28,7 +28,8 @@ def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
     shape = horizon.tables.get_or_make(("condensed", is_fixed), lambda: _shape(horizon, is_fixed))
     hidden_std = lifting.hidden_std[None] if batch.feedback is None else batch.feedback.std
     pulls = np.zeros((len(batch), 0)) if horizon.base.aid is None else batch.dense_pulls()[:, ::-1].copy()
-    arguments = (*shape, margins.group, address, margins.table, batch.tolerance, hidden_std, pulls)
+    direction, sign, tolerance = margins.of_columns(horizon.layout.direction, horizon.layout.sign, batch.tolerance)
+    arguments = (*shape, direction, sign, margins.group, address, margins.table, tolerance, hidden_std, pulls)
     outcome, v, V, std, shares, excess, costs = solve_batch(*arguments)
     paths = batch.paths + apply(lifting.mean.to_path, v[:, ::-1])
     feedback = Feedback(std, costs[:, 1], V=V[:, ::-1].copy() if V.size else None)
@@ -37,11 +38,11 @@ def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
 
 def _shape(horizon: Horizon, is_fixed: bool) -> Any:
     """The leading fields of `screening.Shape`, with the inputs from last to first."""
-    lifting, layout = horizon.lifting, horizon.layout
+    lifting = horizon.lifting
     width = 0 if is_fixed else lifting.width
     H, H_V, C = (np.zeros((0, 0)),) * 3 if horizon.base.aid is None else lifting.curvatures
     cost = H[::-1, ::-1], H_V[::-1, ::-1], C[::-1, :width]
     rows = lifting.G[:, ::-1], lifting.F[:, ::-1], lifting.steered[:, :width]
     reach = np.minimum(lifting.reach[::-1], width).astype(np.int64)
-    rest = reach, lifting.length, lifting.steerable & (not is_fixed), layout.direction.astype(np.int64), layout.sign
+    rest = reach, lifting.length, lifting.steerable & (not is_fixed)
     return [np.array(part, order="C") for part in (*cost, *rows, *rest)]

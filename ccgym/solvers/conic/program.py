@@ -11,7 +11,7 @@ from ccgym.solvers.batch import Batch
 from ccgym.solvers.conic import clarabel
 from ccgym.solvers.conic.symbols import Symbols
 from ccgym.solvers.expected import mean_gradient
-from ccgym.solvers.forms import OPTIMAL, Conditions
+from ccgym.solvers.forms import OPTIMAL
 from ccgym.solvers.policies import Answer
 
 FARTHEST_BOUND = 1e4  # in a row's sizes. Others upset Clarabel, so they are moved in, unless the plan comes near them
@@ -35,6 +35,8 @@ class Program:
         if symbols.relief is not None:
             cost += symbols.weight @ symbols.relief
         names = [variable == expression for variable, expression in symbols.named]
+        if symbols.responses is not None:
+            names.append(symbols.responses.definition)
         self.problem = cp.Problem(cp.Minimize(cost), conditions + definitions + names)
         if not self.problem.is_dcp():
             if all(condition.is_dcp() for condition in conditions):
@@ -43,20 +45,19 @@ class Program:
                 "cvxpy cannot show that the conditions of constrain() are convex. rows.std is convex, so it needs a "
                 "multiple of at least 0 on the smaller side; for one multiple per row, use cvxpy.multiply"
             )
-        own = {id(variable) for variable in (symbols.moves, symbols.free, symbols.relief)}
-        own |= {id(variable) for variable, _ in symbols.named}
-        has_only_ours = all(id(variable) in own for variable in self.problem.variables())
+        policy = (symbols.moves, symbols.free, symbols.relief, symbols.responses and symbols.responses.variable)
+        self._policy = [variable for variable in policy if isinstance(variable, cp.Variable)]
+        own = {id(variable) for variable in [*self._policy, *(variable for variable, _ in symbols.named)]}
+        self.can_be_checked = all(id(variable) in own for variable in self.problem.variables())
         # An expression has a value outside its atoms' domains too, so those are conditions as well.
         domains = [limit for condition in conditions for side in condition.args for limit in side.domain]
-        self._checks = conditions + domains if has_only_ours and symbols.horizon.base_is_cheapest else None
+        self._checks = conditions + domains
 
     def solve(self, task: Task, offset: Array) -> Answer:
         """With the rows' means at v = 0 given."""
         symbols = self.symbols
-        self._set_parameters(task)
+        offset = self.prepare(task, offset)
         far = FARTHEST_BOUND * symbols.relief_unit[: len(offset)]
-        in_reach = ~symbols.horizon.out_of_reach[: len(offset)]
-        offset = np.where(in_reach, offset, -far if task.excused else np.maximum(offset, -far))
         for given in (np.maximum(offset, -far), offset):
             symbols.offset.value = given if len(given) else np.zeros(1)
             answer = self._holds_for_lqg() or self._solve()
@@ -66,7 +67,8 @@ class Program:
                 break
         return answer
 
-    def _set_parameters(self, task: Task) -> None:
+    def prepare(self, task: Task, offset: Array) -> Array:
+        """Set the parameters, and return the offsets that count."""
         symbols, horizon = self.symbols, self.symbols.horizon
         path = task.batch.paths[task.b]
         for parameter, (columns, H, center, _) in zip(symbols.centers, horizon.layout.ellipsoids):
@@ -81,19 +83,32 @@ class Program:
             symbols.free.value = task.fixed_V[symbols.lifting.causal] / (symbols.size * symbols.free_units)
         if symbols.weight is not None:
             symbols.weight.value = (task.batch.price(task.b) * symbols.relief_unit)[symbols.soft] / symbols.size**2
+        if symbols.assumed_std is not None:
+            symbols.assumed_std.value = symbols.lifting.hidden_std
+        far = FARTHEST_BOUND * symbols.relief_unit[: len(offset)]
+        in_reach = ~horizon.out_of_reach[: len(offset)]
+        offset = np.where(in_reach, offset, -far if task.excused else np.maximum(offset, -far))
+        symbols.offset.value = offset if len(offset) else np.zeros(1)
+        return offset
 
-    def _holds_for_lqg(self) -> Answer | None:
-        if self._checks is None:
-            return None
-        for variable in (self.symbols.moves, self.symbols.free, self.symbols.relief):
-            if isinstance(variable, cp.Variable):
-                variable.value = np.zeros(variable.shape)
+    def go_to_base(self) -> None:
+        """Put the variables at the base policy."""
+        for variable in self._policy:
+            variable.value = np.zeros(variable.shape)
         for variable, expression in self.symbols.named:
             variable.value = expression.value
+
+    def violations(self) -> Array:
+        """Of every condition at the variables' values; infinite where one has no value."""
         with np.errstate(all="ignore"):
-            if all(np.all(condition.violation() <= 0) for condition in self._checks):
-                return self._answer("unconstrained")
-        return None
+            found = np.concatenate([np.zeros(0), *(np.ravel(check.violation()) for check in self._checks)])
+        return np.where(np.isnan(found), np.inf, found)
+
+    def _holds_for_lqg(self) -> Answer | None:
+        if not (self.can_be_checked and self.symbols.horizon.base_is_cheapest):
+            return None
+        self.go_to_base()
+        return None if self.violations().any() else self._answer("unconstrained")
 
     def _solve(self) -> Answer:
         status, reason = clarabel.run(self.problem, self.allowed_miss)
@@ -109,17 +124,10 @@ class Program:
         return Answer(OPTIMAL, symbols.size * symbols.v.value, V, relief, solver=solver)
 
 
-def compiled(task: Task, key: Hashable, make: Callable[[Symbols], Any]) -> Any:
+def compiled(task: Task, key: Hashable, make: Callable[[Symbols], Any], coned: Array | None = None) -> Any:
     """The program that `make` builds for this kind of problem, kept with the horizon."""
     horizon, soft = task.batch.horizon, task.batch.soft
     is_fixed = task.fixed_V is not None
     excused = task.excused and bool(horizon.out_of_reach[horizon.layout.count :].any())
-    kind = (key, soft.tobytes(), is_fixed, excused)
-    return horizon.programs.get_or_make(kind, lambda: make(Symbols(horizon, soft, is_fixed, excused)))
-
-
-def solve(task: Task, conditions: Conditions | None) -> Answer:
-    def make(symbols: Symbols) -> Program:
-        return Program(symbols, conditions.state(symbols) if conditions else [])
-
-    return compiled(task, conditions and conditions.key, make).solve(task, task.batch.offsets[task.b])
+    kind = (key, soft.tobytes(), is_fixed, excused, None if coned is None else coned.tobytes())
+    return horizon.programs.get_or_make(kind, lambda: make(Symbols(horizon, soft, is_fixed, excused, coned)))

@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.baseline.horizon import Horizon
+from ccgym.solvers.conic.responses import Responses, scattered, suits_stages
 
 
 class Ellipsoid(NamedTuple):
@@ -28,10 +29,13 @@ class Symbols:
     """v and V are in units of `horizon.policy_size`, and each relief in units of its row's scale.
 
     `soft` marks the entries that have a relief. With `fixed_feedback`, V is a parameter. With `excused`, the
-    ellipsoids that are out of reach shrink to their centres.
+    ellipsoids that are out of reach shrink to their centres. A steerable direction that is not `coned` has the
+    parameter `assumed_std` for its std.
     """
 
-    def __init__(self, horizon: Horizon, soft: Array, fixed_feedback: bool, excused: bool) -> None:
+    def __init__(
+        self, horizon: Horizon, soft: Array, fixed_feedback: bool, excused: bool, coned: Array | None = None
+    ) -> None:
         self.horizon = horizon
         self.lifting = lifting = horizon.lifting
         self.layout = horizon.layout
@@ -48,7 +52,11 @@ class Symbols:
         self.free = self.V = self.relief = self.weight = None
         if lifting.width:
             self.free = (cp.Parameter if fixed_feedback else cp.Variable)(len(self.free_units))
-            self.V = _scattered(cp.multiply(self.free_units, self.free), lifting.causal)
+            self.V = scattered(cp.multiply(self.free_units, self.free), lifting.causal)
+        self.coned = lifting.steerable if coned is None else lifting.steerable & coned
+        self.assumed = lifting.steerable & ~self.coned
+        self.assumed_std = cp.Parameter(len(self.assumed), nonneg=True) if self.assumed.any() else None
+        self.responses = Responses(horizon, self.V) if suits_stages(horizon) and not fixed_feedback else None
         self.soft = np.flatnonzero(soft)
         if len(self.soft):
             self.relief = cp.Variable(len(self.soft), nonneg=True)
@@ -60,21 +68,24 @@ class Symbols:
 
     def std(self, index: Array) -> Any:
         lifting, direction = self.lifting, self.layout.direction[index]
-        steerable = lifting.steerable[direction]
-        constant = cp.Constant(np.where(steerable, 0.0, lifting.hidden_std[direction]))
-        if not steerable.any():
+        coned = self.coned[direction]
+        constant = cp.Constant(np.where(lifting.steerable[direction], 0.0, lifting.hidden_std[direction]))
+        if self.assumed_std is not None:
+            constant += cp.multiply(self.assumed[direction], self.assumed_std[direction])
+        if not coned.any():
             return constant
-        cones, place = np.unique(direction[steerable], return_inverse=True)
+        cones, place = np.unique(direction[coned], return_inverse=True)
         F = lifting.F[cones]
         unit = np.linalg.norm(lifting.P[cones], axis=1) + np.linalg.norm(F * lifting.moves.units, axis=1) * self.size
-        steered = lifting.steered[cones] / unit[:, None] + (self.size / unit[:, None] * F) @ self.V
+        steered = lifting.steered[cones] / unit[:, None] + self._steered(cones, self.size / unit)
         norms = cp.norm(cp.hstack([steered, (lifting.hidden_std[cones] / unit)[:, None]]), axis=1)
-        pick = sparse.csr_array((unit[place], (np.flatnonzero(steerable), place)), (len(index), len(cones)))
+        pick = sparse.csr_array((unit[place], (np.flatnonzero(coned), place)), (len(index), len(cones)))
         return constant + pick @ norms
 
     def noise(self, index: Array) -> Any:
-        sign, direction = self.layout.sign[index, None], self.layout.direction[index]
-        return self._steer(sign * self.lifting.P[direction], sign * self.lifting.F[direction])
+        sign, direction = self.layout.sign[index], self.layout.direction[index]
+        P = sign[:, None] * self.lifting.P[direction]
+        return self._widened(P, None if self.V is None else self._steered(direction, self.size * sign))
 
     def ellipsoid(self, entry: int) -> Ellipsoid:
         lifting, place = self.lifting, entry - self.layout.count
@@ -84,7 +95,7 @@ class Symbols:
         moving = np.arange(base.shape[1]) < ((effect != 0) * lifting.reach).max(axis=1)[:, None]
         return Ellipsoid(
             counted * self.centers[place] + self.size * H @ lifting.mean.to_path[columns] @ self.v,
-            self._named(self._steer(base, effect), moving, base),
+            self._named(self._widened(base, None if self.V is None else self.size * effect @ self.V), moving, base),
             1 + cp.sum(self._relief(np.array([entry]))),
             bound,
             H @ lifting.lqg_spread[columns],
@@ -147,20 +158,21 @@ class Symbols:
         if not len(places):
             return expression
         self.named.append((cp.Variable(len(places)), cp.vec(expression, order="C")[places]))
-        return base * ~moving + _scattered(self.named[-1][0], moving)
+        return base * ~moving + scattered(self.named[-1][0], moving)
 
-    def _steer(self, P: Array, F: Array) -> Any:
-        if self.V is None:
+    def _steered(self, directions: Array, multiples: Array) -> Any:
+        """F V for these directions, each times its multiple."""
+        if self.responses is not None:
+            return self.responses.along(directions, multiples)
+        return (multiples[:, None] * self.lifting.F[directions]) @ self.V
+
+    def _widened(self, P: Array, steered: Any) -> Any:
+        """P plus what the feedback adds to its leading columns."""
+        if steered is None:
             return cp.Constant(P) if P.size else P  # older cvxpy has no empty constants
-        return P + (self.size * F @ self.V) @ sparse.eye_array(self.lifting.width, P.shape[1], format="csc")
+        return P + steered @ sparse.eye_array(self.lifting.width, P.shape[1], format="csc")
 
     def _relief(self, index: Array) -> Any:
         if self.relief is None:
             return 0.0
         return sparse.diags_array(self.relief_unit, format="csr")[index][:, self.soft] @ self.relief
-
-
-def _scattered(entries: Any, mask: Array) -> Any:
-    """A matrix that holds these entries where the mask is set, row by row."""
-    scatter = sparse.eye_array(mask.size, format="csc")[:, np.flatnonzero(mask)]
-    return cp.reshape(scatter @ entries, mask.shape, order="C")
