@@ -61,7 +61,7 @@ def _root(weight):
 def _value_iteration(step, stage):
     """The least cost for ever, where s+ = step (s, u) and a step costs the quadratic form `stage` of (s, u)."""
     size = len(step)
-    weight = np.eye(size)
+    weight = np.zeros((size, size))
     for _ in range(100_000):
         both, last = stage + step.T @ weight @ step, weight
         weight = both[:size, :size] - both[:size, size:] @ np.linalg.solve(both[size:, size:], both[size:, :size])
@@ -214,7 +214,7 @@ class _Program(_Plant):
         if not is_plain:
             balance = np.hstack([np.eye(n) - A, -B])
             conditions = np.block([[2 * root.T @ root, balance.T], [balance, np.zeros((n, n))]])
-            rest = np.linalg.solve(conditions, np.concatenate([2 * root.T @ target - self.price(self.N), drift]))
+            rest = np.linalg.lstsq(conditions, np.concatenate([2 * root.T @ target - self.price(self.N), drift]))[0]
         center = np.concatenate([rest[:n], *[rest[n : n + m]] * depth])
         last = cp.vstack([self.x[-1], *(self.u[self.N - 1 - k] for k in range(depth))])
         return self.squares(weight, last, weight @ center)

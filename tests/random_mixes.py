@@ -101,7 +101,8 @@ class _Mixer:
         cost |= self.some(0.25, preview=False, terminal="riccati" if self.maybe(0.6) else self.definite(n))
         if self.has_outputs and self.maybe(0.7):
             cost |= {"Qy": self.definite(self.p), "y_ref": self.schedule(self.p, 1.5)}
-        if "R_move" in cost and "Qxu" not in cost and self.maybe(0.5):
+        needs_R = "Qxu" in cost or ("terminal" in cost and cost.keys() & {"x_price", "u_price"})
+        if "R_move" in cost and not needs_R and self.maybe(0.5):
             del cost["R"]
         return cost
 

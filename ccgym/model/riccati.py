@@ -6,11 +6,18 @@ import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.model.dynamics import is_stabilisable, spectral_radius
-from ccgym.model.linalg import Array, nonzero
+from ccgym.model.linalg import Array, nonzero, psd_factor
 from ccgym.model.units import natural_units
 
 # A pole nearer than this to the unit circle cannot be told from one on it.
 _LEAST_MARGIN = 1e-8
+# Eigenvalues of the inputs' curvature, with a unit diagonal: below the first it is round-off, and below the second
+# the normal equations lose half their digits.
+_LEAST_SEEN = 1e-12
+_WELL_SEEN = 1e-8
+# With rows of unit length, a smaller singular value is round-off.
+_LEAST_RANK = 1e-10
+_TOO_FAR_APART = "the weights are too many orders of magnitude apart for double precision to tell the inputs' costs"
 
 
 def solve_riccati(A: Array, B: Array, Q: Array, R: Array, cross: Array | None = None) -> tuple[Array, Array]:
@@ -37,6 +44,8 @@ def solve_riccati(A: Array, B: Array, Q: Array, R: Array, cross: Array | None = 
             warnings.simplefilter("ignore")  # of conditioning: the iteration checks its own answer
             try:
                 solution = _newton(*scaled, ridge)
+            except InputError:
+                raise
             except ValueError:  # LinAlgError is one
                 continue
         if solution is not None:
@@ -44,7 +53,7 @@ def solve_riccati(A: Array, B: Array, Q: Array, R: Array, cross: Array | None = 
             return P / x / x[:, None], K * u[:, None] / x
     raise InputError(
         "no stabilising Riccati solution was found: the cheapest law leaves a mode on the unit circle "
-        "(a positive definite Q avoids that), or the plant can barely be stabilised"
+        "(a positive definite Q avoids that, unless it is negligible beside R), or the plant can barely be stabilised"
     )
 
 
@@ -74,10 +83,37 @@ def _newton(A: Array, B: Array, Q: Array, R: Array, S: Array, ridge: float) -> t
         # Inputs that the cost cannot see keep the stabilising gain that they have.
         size = nonzero(np.sqrt(np.diag(R) + gross @ B**2))[:, None]
         values, vectors = np.linalg.eigh((R + B.T @ P @ B) / size / size.T)
-        seen = values > 1e-12
+        seen = values > _LEAST_SEEN
+        rank = _inputs_seen(B, Q, R, S) if values[0] < _WELL_SEEN else 0
+        if rank == m:
+            K = K - _gain_step(closed, B, np.block([[Q, S], [S.T, R]]), P, K)
+            continue
+        if seen.sum() < rank:
+            raise InputError(_TOO_FAR_APART)
         slope = (R @ K + S.T + B.T @ P @ closed) / size
         K = K - (vectors[:, seen] / values[seen]) @ vectors[:, seen].T @ slope / size
     return None
+
+
+def _inputs_seen(B: Array, Q: Array, R: Array, S: Array) -> int:
+    """In how many directions an input surely costs something, now or one step later, however little."""
+    rows = np.vstack([psd_factor(R).T, psd_factor(Q * (not S.any())).T @ B])
+    for axis in (0, 1):
+        rows = rows / nonzero(np.linalg.norm(rows, axis=1 - axis, keepdims=True))
+    return int((np.linalg.svd(rows, compute_uv=False) > _LEAST_RANK).sum())
+
+
+def _gain_step(closed: Array, B: Array, stage: Array, P: Array, K: Array) -> Array:
+    """Newton's step by least squares on the weights' roots. With the heaviest rows first, light ones survive."""
+    from scipy.linalg import qr, solve_triangular
+
+    n = len(B)
+    now, later = psd_factor(stage).T, psd_factor(P).T
+    rows = np.vstack([now[:, n:], later @ B])
+    misses = np.vstack([now[:, :n] + now[:, n:] @ K, later @ closed])
+    heaviest = np.argsort(-np.abs(rows).max(axis=1))
+    basis, triangle, order = qr(rows[heaviest], mode="economic", pivoting=True)
+    return solve_triangular(triangle, basis.T @ misses[heaviest])[np.argsort(order)]
 
 
 def _cost_to_go(closed: Array, weights: Array) -> Array:

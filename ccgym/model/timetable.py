@@ -91,6 +91,11 @@ class Timetable:
         # Measured from the references, so that a far origin costs no digits.
         drift = A @ x_ref - x_ref + B @ u_ref + self.at("drift", t)
         slope = np.concatenate([x_price, u_price])
+        if settling.idle.size and settling.is_unbounded(slope):
+            raise InputError(
+                f'cost.terminal = "riccati": at the prices of time {t} no steady state is the cheapest, as no '
+                "quadratic term limits it; give cost.R a weight, or use another terminal cost"
+            )
         if self.outputs is not None and self.Qy is not None:
             miss = self.outputs.of(x_ref, u_ref) - y_ref
             slope = slope + 2 * np.hstack([self.outputs.C, self.outputs.D]).T @ self.Qy @ miss

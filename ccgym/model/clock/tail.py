@@ -12,8 +12,10 @@ from ccgym.model.units import natural_units
 
 # Entries that the solutions of a time-varying plant may hold between them: 80 MB.
 _MOST_REMEMBERED = 10_000_000
-# Among steady states of unit cost, a direction this much cheaper is round-off: the cost cannot see it.
-_UNSEEN = 1e-12
+# In the plant's own units, and relative to the largest: a smaller singular value is round-off.
+_UNSEEN = 1e-13
+# A direction of unit length has a part of its own if that is above this.
+_PART = 1e-8
 
 
 class Settling(NamedTuple):
@@ -22,6 +24,11 @@ class Settling(NamedTuple):
     weight: Array  # on (x(t), u(t-1), ..., u(t-D))
     per_drift: Array
     per_slope: Array  # per unit of a linear cost on (x, u)
+    idle: Array  # columns: the directions in which a steady state moves at no quadratic cost
+
+    def is_unbounded(self, price: Array) -> bool:
+        """Whether these prices make some steady states ever cheaper, so that the weight has no centre."""
+        return bool(self.weight.any() and (np.abs(price @ self.idle) > _PART * np.abs(price) @ np.abs(self.idle)).any())
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +47,8 @@ class Tail:
     def settling(self, phase: int, A: Array, B: Array) -> Settling:
         """As if the plant stayed what it is at this phase."""
         if (found := self.solved.get(phase)) is None:
-            found = Settling(self._weight(A, B), *self._steady_state(A, B))
+            per_drift, per_slope, idle, scale = self._steady_state(A, B)
+            found = Settling(self._weight(A, B, idle, scale), per_drift, per_slope, scale[:, None] * idle)
             for part in found:
                 part.flags.writeable = False
             if len(self.solved) * found.weight.size > _MOST_REMEMBERED:
@@ -53,7 +61,7 @@ class Tail:
         m = len(self.delay)
         return np.concatenate([steady[:-m], *[steady[-m:]] * self.depth])
 
-    def _weight(self, A: Array, B: Array) -> Array:
+    def _weight(self, A: Array, B: Array, idle: Array, scale: Array) -> Array:
         n, m = B.shape
         size = n + self.depth * m
         # Over (x, past inputs, u), input j of `lag` steps ago has the place lags[lag, j].
@@ -69,14 +77,30 @@ class Tail:
 
         remembered = np.maximum(self.delay, self.R_move.any(axis=0))
         kept = np.r_[:n, lags[1:][np.arange(self.depth)[:, None] < remembered]]
-        block = np.ix_(kept, kept)
-        weight = np.zeros((size, size))
-        weight[block] = solve_riccati(
-            step[block], step[kept, size:], cost[block], cost[size:, size:], cost[kept, size:]
-        )[0]
-        return weight
+        # With more inputs than the cost can tell apart, and only their moves weighed, some may rest anywhere. No
+        # law brings those back, so the state is taken less the free steady state that has the same such inputs.
+        resting, shifts = self._resting(idle, scale)
+        kept = np.setdiff1d(kept, resting)
+        less_shift = np.eye(size)
+        less_shift[:, resting] -= self.spread(shifts)
+        less_shift = less_shift[kept]
+        step = less_shift @ step
+        weights = cost[np.ix_(kept, kept)], cost[size:, size:], cost[kept, size:]
+        return less_shift.T @ solve_riccati(step[:, kept], step[:, size:], *weights)[0] @ less_shift
 
-    def _steady_state(self, A: Array, B: Array) -> tuple[Array, Array]:
+    def _resting(self, idle: Array, scale: Array) -> tuple[Array, Array]:
+        """The places in (x, u) of inputs that may rest anywhere, and a free steady state per unit of each."""
+        from scipy.linalg import qr
+
+        moved = len(idle) - len(self.delay) + np.flatnonzero(self.R_move.any(axis=0))
+        if not (moved.size and idle.size):
+            return moved[:0], idle[:, :0]
+        triangle, order = qr(idle[moved].T, mode="r", pivoting=True)
+        resting = moved[order[: (np.abs(np.diag(triangle)) > _PART).sum()]]
+        return resting, scale[:, None] * (idle @ np.linalg.pinv(idle[resting])) / scale[resting]
+
+    def _steady_state(self, A: Array, B: Array) -> tuple[Array, Array, Array, Array]:
+        """How the cheapest moves per drift and per slope, then the idle directions and the units that they are in."""
         n, m = B.shape
         balance = np.hstack([np.eye(n) - A, -B])
         links = np.zeros((n + m + 1, n + m + 1))
@@ -88,8 +112,10 @@ class Tail:
         if not values[-1] > _UNSEEN * values[0]:
             raise InputError("the plant has no steady state: the inputs cannot hold one of its integrators")
         some = scale[:, None] * (right[:n].T / values) @ left.T / sizes
-        free = scale[:, None] * right[n:].T
-        root = psd_factor(self.stage).T
-        gross = nonzero(np.linalg.norm(np.abs(root) @ np.abs(free), axis=0))
-        cheapest = free / gross @ np.linalg.pinv(root @ free / gross, rcond=_UNSEEN)
-        return some - cheapest @ (root @ some), -cheapest @ cheapest.T / 2
+        free, root = right[n:].T, psd_factor(self.stage).T
+        left, values, right = np.linalg.svd(root * scale @ free)
+        seen = int((values > _UNSEEN * np.linalg.norm(root * scale)).sum())
+        cheapest = scale[:, None] * free @ (right[:seen].T / values[:seen]) @ left[:, :seen].T
+        idle = free @ right[seen:].T
+        idle[np.abs(idle) < _UNSEEN] = 0.0
+        return some - cheapest @ (root @ some), -cheapest @ cheapest.T / 2, idle, scale

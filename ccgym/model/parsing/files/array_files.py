@@ -10,7 +10,7 @@ import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.model.parsing.files.matlab import choose, read_matlab
-from ccgym.model.parsing.files.sheets import check_order, named_columns, without_numbered_header
+from ccgym.model.parsing.files.sheets import check_order, without_numbered_header
 from ccgym.model.parsing.files.spreadsheet import read_spreadsheet
 from ccgym.model.parsing.files.text import check_file
 from ccgym.model.parsing.files.timestamps import Timeline, read_timeline
@@ -53,13 +53,13 @@ def read_array(reference: str, context: Context, key: str) -> Any:
 
 
 def _read_sheet(path: Path, columns: str | None, context: Context, key: str) -> Any:
-    sheet, name = read_spreadsheet(path), key.rpartition(".")[2]
+    sheet, name = read_spreadsheet(path, columns), key.rpartition(".")[2]
     if len(sheet.stamps) > 1 and name in SCHEDULES:
         timeline = read_timeline(str(path), sheet.stamps)
         if context.timelines is not None:
             context.timelines.append(timeline._replace(where=f"{key} ({path.name})"))
     if columns is not None:
-        return named_columns(sheet, columns, str(path))
+        return sheet.numbers
     check_order(sheet.headings, context.orders, str(path))
     return without_numbered_header(sheet, name, f"{key}: {path}")
 

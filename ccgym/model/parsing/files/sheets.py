@@ -1,4 +1,4 @@
-"""What a key makes of a spreadsheet's header: which columns it takes, and whether a row of numbers is one."""
+"""What a key makes of a spreadsheet's header: the order of its names, and whether a row of numbers is one."""
 
 import re
 import warnings
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ccgym.errors import InputError, suggestion
+from ccgym.errors import InputError
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.files.spreadsheet import Sheet
 from ccgym.model.parsing.schema import SCHEDULES
@@ -21,21 +21,6 @@ _OPEN_ENDED = SCHEDULES | {"samples", "Hx", "Hu", "Tx", "Tu", "C"}
 _MANY_ROWS = 8
 # A first row that is this many times further from the second than any other row from the next is not of the series.
 _JUMP = 3
-
-
-def named_columns(sheet: Sheet, wanted: str, where: str) -> Array:
-    """The columns that "name" or "name, name" picks, by any line of the header."""
-    names = [name for column in sheet.columns for name in column]
-    if not names:
-        raise InputError(f"{where}: expected a header that names the column {wanted!r}, but found none")
-    places = []
-    for name in [wanted] if wanted in names else wanted.split(","):
-        found = [k for k, column in enumerate(sheet.columns) if _plain(name) in map(_plain, column)]
-        if len(found) != 1:
-            advice = suggestion(name.strip(), names) if not found else "give each a name of its own"
-            raise InputError(f"{where}: found {len(found) or 'no'} columns named {name.strip()!r}; {advice}")
-        places += found
-    return sheet.numbers[:, places]
 
 
 def check_order(headings: list[str], orders: Sequence[list[str]], where: str) -> None:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.errors import InputError
+from ccgym.errors import InputError, suggestion
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.files.text import read_text
 from ccgym.model.parsing.files.timestamps import Stamp, is_counted_time, is_stamp
@@ -26,6 +26,7 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+(,\d*)?"),
 }
 _COMMENT = re.compile(r"\s*(%|//|#(?!N/A|[A-Z/0]+[!?]))")
+_MOST_HEADER_LINES = 100
 
 
 class _Row(NamedTuple):
@@ -37,11 +38,11 @@ class Sheet(NamedTuple):
     numbers: Array
     cells: list[list[str]]  # the numbers as they are written
     headings: list[str]  # the words above them, in their order
-    columns: list[list[str]]  # the words above each column
     stamps: list[Stamp]  # one for each row, or none
 
 
-def read_spreadsheet(path: Path) -> Sheet:
+def read_spreadsheet(path: Path, columns: str | None = None) -> Sheet:
+    """All its columns, or those that "name" or "name, name" picks by the header."""
     lines = dict(enumerate(read_text(path).replace("\u2212", "-").split("\n"), start=1))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[1], re.IGNORECASE)
     if declared:
@@ -52,14 +53,14 @@ def read_spreadsheet(path: Path) -> Sheet:
     try:
         rows = [_Row(number, _split(line, delimiter)) for number, line in lines.items()]
         rows, stamps = _without_stamps([row for row in rows if any(row.cells)])
-        rows, headings, columns = _body(rows, delimiter)
+        rows, headings = _body(rows if columns is None else _named(rows, columns), delimiter)
         for line in sorted({stamp.line for stamp in stamps} - {row.line for row in rows})[:1]:
             raise InputError(f"line {line}: expected numbers beside the timestamp, but found none")
         decimal = _decimal_mark(rows, delimiter)
         numbers = [[_number(cell, decimal, row.line) for cell in row.cells] for row in rows]
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
-    return Sheet(np.array(numbers), [row.cells for row in rows], headings, columns, stamps)
+    return Sheet(np.array(numbers), [row.cells for row in rows], headings, stamps)
 
 
 def _delimiter(lines: list[str]) -> str:
@@ -129,8 +130,30 @@ def _counted_time(rows: list[_Row]) -> list[int]:
     return [0] if start and is_counted_time(" ".join(first[max(start - 2, 0) : start]), first[start:]) else []
 
 
-def _body(rows: list[_Row], delimiter: str) -> tuple[list[_Row], list[str], list[list[str]]]:
-    """The rectangle of numbers, the cells above it, and those above each of its columns."""
+def _named(rows: list[_Row], columns: str) -> list[_Row]:
+    """The rows below the header, with these columns alone. What the others hold does not matter."""
+    above = rows[:_MOST_HEADER_LINES]
+    is_one = any(columns in row.cells for row in above)
+    names = [name.strip().casefold() for name in ([columns] if is_one else columns.split(","))]
+    header = max(above, key=lambda row: sum(cell.casefold() in names for cell in row.cells), default=_Row(0, []))
+    headings = [cell.casefold() for cell in header.cells]
+    for name in names:
+        if headings.count(name) > 1:
+            raise InputError(f"line {header.line}: expected one column named {name!r}, but found several")
+        if name not in headings:
+            known = {cell for row in above if not any(map(_is_data, row.cells)) for cell in row.cells if cell}
+            raise InputError(f"found no column named {name!r}; {suggestion(name, known)}")
+    picked = []
+    for row in rows[rows.index(header) + 1 :]:
+        cells = ["".join(row.cells[headings.index(name) :][:1]) for name in names]
+        if not all(cells) and any(map(_is_data, row.cells)):
+            raise InputError(f"line {row.line}: expected a number under {names[cells.index('')]!r}, but found none")
+        picked.append(_Row(row.line, cells))
+    return picked
+
+
+def _body(rows: list[_Row], delimiter: str) -> tuple[list[_Row], list[str]]:
+    """The rectangle of numbers, and the cells above it."""
     rows = [row for row in rows if any(row.cells)]
     width = sum(map(bool, rows[-1].cells)) if rows else 0
     # Above a header, a title may have any width.
@@ -158,8 +181,7 @@ def _body(rows: list[_Row], delimiter: str) -> tuple[list[_Row], list[str], list
     if len(used) > 1 and (numbered or not any(map(_is_data, first))):
         used = used[1:]
     headings = [cell for row in rows[:start] for cell in row.cells if cell]
-    columns = [[cell for row in rows[:start] for cell in row.cells[place : place + 1] if cell] for place in used]
-    return [_Row(row.line, [row.cells[place] for place in used]) for row in body], headings, columns
+    return [_Row(row.line, [row.cells[place] for place in used]) for row in body], headings
 
 
 def _is_heading(cells: list[str], width: int) -> bool:
