@@ -52,17 +52,9 @@ class ScenarioEnv(gym.Env[Array, Array]):
     @property
     def state(self) -> Array:
         """The true state, which under output feedback no observation shows."""
-        return self._current().x.copy()
-
-    @property
-    def time(self) -> int:
-        """The steps taken in this episode."""
-        return self._current().t
-
-    @property
-    def past_inputs(self) -> Array:
-        """u(t-1), u(t-2), ... as applied, back to the largest delay."""
-        return self._current().past_inputs.copy()
+        if self._state is None:
+            raise gym.error.ResetNeeded("call reset() before reading the state")
+        return self._state.x.copy()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start an episode; `options={"x0": x}` starts it exactly at x."""
@@ -116,7 +108,17 @@ class ScenarioEnv(gym.Env[Array, Array]):
             return None
         return self._film.frame()
 
+    @property
+    def time(self) -> int:
+        """The steps taken in this episode."""
+        return self._current().t
+
+    @property
+    def past_inputs(self) -> Array:
+        """u(t-1), u(t-2), ... as applied, back to the largest delay."""
+        return self._current().past_inputs.copy()
+
     def _current(self) -> PlantState:
         if self._state is None:
-            raise gym.error.ResetNeeded("call reset() before reading the state")
+            raise gym.error.ResetNeeded("call reset() first")
         return self._state

@@ -45,9 +45,9 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
 
 
 def _resizes(system: Mapping[str, Any], changes: dict[str, Any]) -> bool:
-    """Whether a new B has another size than the old. Only an array or a list shows that before it is read."""
+    """Whether a new B has another size than the old. A file does not show that before it is read."""
     new = changes.get("b")
-    if not isinstance(new, list | tuple | np.ndarray):
+    if not isinstance(new, int | float | list | tuple | np.ndarray):
         return False
     shape = np.array(new, dtype=object).shape
     return prod(shape[-2:]) != prod(system["B"].shape[-2:])

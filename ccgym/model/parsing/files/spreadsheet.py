@@ -111,8 +111,9 @@ def _without_stamps(rows: list[_Row]) -> tuple[list[_Row], list[Stamp]]:
 
     start = next((k for k in range(len(rows)) if not is_above(k)), len(rows))
     # pandas numbers columns that have no names, beside an index of times.
-    if not any(map(is_stamp, stamped[0])) and _is_numbering(rest[0].cells):
-        rest, start = rest[1:], 1
+    if start < len(rows) and not re.search(r"\d", "".join(stamped[start])) and _is_numbering(rest[start].cells):
+        rest[start] = _Row(rows[start].line, [])
+        start += 1
     # Of a period's start and end, the start.
     parts = 2 if len(places) > 1 and is_stamp(" ".join(sample[place] for place in places[:2])) else 1
     stamps = [Stamp(row.line, " ".join(cells[:parts])) for row, cells in zip(rows[start:], stamped[start:])]

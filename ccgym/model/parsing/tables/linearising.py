@@ -23,8 +23,7 @@ _RUNGS = 21
 _NOISY_RUNGS = 6
 # The lowest rung, relative to the variable: a few hundred times the spacing of doubles.
 _LOWEST = 1e-13
-# A variable whose every effect is known less well than this is tried at steps up to `_WIDER` times as large.
-_RESOLVED = 1e-8
+# A variable whose every effect is known to less than half its digits is tried at steps this many times as large.
 _WIDER = 1e7
 
 
@@ -101,11 +100,13 @@ def _derivatives(step: StepFunction, point: Array, n: int, t: int) -> tuple[Arra
     lowest = _LOWEST * np.maximum(np.abs(point), 100.0) * precision / np.finfo(float).eps
     highest = np.maximum(0.1 * np.maximum(np.abs(point), 1.0), 100 * lowest)
     slopes = _climb(step, point, n, t, np.geomspace(lowest, highest, _RUNGS), round_off)
-    resolved = (slopes.error < _RESOLVED * np.abs(slopes.value)).any(axis=1)
+    resolved = (slopes.error < np.sqrt(precision) * np.abs(slopes.value)).any(axis=1)
     faint = ~resolved & slopes.is_top.all(axis=1)
     if faint.any():
         ladder = np.geomspace(lowest * np.where(faint, _WIDER, 1.0), highest * np.where(faint, _WIDER, 1.0), _RUNGS)
-        slopes = _climb(step, point, n, t, ladder, round_off)
+        wide = _climb(step, point, n, t, ladder, round_off)
+        is_better = (wide.error < slopes.error) & (np.abs(wide.value - slopes.value) <= wide.error + slopes.error)
+        slopes = _Slopes(*(np.where(is_better, new, old) for new, old in zip(wide, slopes)))
     if not (np.isfinite(value).all() and np.isfinite(slopes.value).all()):
         where = f"x = {point[:n].tolist()}, u = {point[n:].tolist()}, t = {t}"
         raise InputError(f"system.step: is not finite around the references, at {where}; move them, or give A and B")

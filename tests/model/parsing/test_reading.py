@@ -52,7 +52,7 @@ def test_arrays_are_found_beside_the_file_and_then_kept(read, tmp_path):
     ("old", "new", "message"),
     [
         ("risk = 0.05", "risk = 5", "risk: expected a probability"),
-        ("x0 = [-2, 0]", "x0 = [-2 0]", r"not valid TOML.*line 13.*x0 = \[-2 0\]"),
+        ("x0 = [-2, 0]", "x0 = [-2 0]", r"not valid TOML.*line 14.*x0 = \[-2 0\]"),
         ("x0 = [-2, 0]", 'x0 = "gone.npy"', "x0: .*gone.npy: .*no such file"),
         ("R = 0.1", "R = nan", "cost.R: .*NaN"),
         (TEXT, "", "expected a scenario, but found an empty file"),
