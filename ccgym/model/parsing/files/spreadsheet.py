@@ -126,6 +126,8 @@ def _is_numbering(cells: list[str]) -> bool:
 
 def _counted_time(rows: list[_Row]) -> list[int]:
     """The first column, if it holds times as plain numbers."""
+    if len(rows[-1].cells) < 2:
+        return []
     first = [row.cells[0] for row in rows]
     start = next((k for k, cell in enumerate(first) if _is_data(cell)), 0)
     return [0] if start and is_counted_time(" ".join(first[max(start - 2, 0) : start]), first[start:]) else []

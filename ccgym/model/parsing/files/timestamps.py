@@ -23,7 +23,7 @@ _STAMP = re.compile(
     rf"((mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?(?=\w)(?P<date>{_DATE})?[ T,_]*({_TIME}\s*{_ZONE})?", re.IGNORECASE
 )
 _SUMMER_ZONE = re.compile(r"[CEW]EST|BST|MESZ|\w+DT")
-_TIME_HEADING = re.compile(r"time|date|stamp|epoch", re.IGNORECASE)
+_TIME_HEADING = re.compile(r"(?<![a-z])(time|date|stamp|epoch)", re.IGNORECASE)
 # Counts that no plant has under such a heading: a spreadsheet's days since 1900, and Unix seconds and milliseconds.
 _EPOCHS = ((2e4, 8e4, 86400.0, -25569 * 86400.0), (3e8, 4e9, 1.0, 0.0), (3e11, 4e12, 1e-3, 0.0))
 _UNITS = {"day": 86400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0, "millisecond": 1e-3}

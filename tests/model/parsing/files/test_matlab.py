@@ -1,3 +1,5 @@
+import struct
+
 import h5py
 import numpy as np
 import pytest
@@ -82,3 +84,21 @@ def test_what_cannot_be_read_says_what_to_do(mat, key, name, message):
 def test_a_model_in_a_file_says_to_save_its_matrices():
     with pytest.raises(InputError, match="ssdata"):
         cart(system={"model": "plant.mat:sys"})
+
+
+def test_an_object_beside_the_arrays_is_passed_over_or_explained(tmp_path):
+    """As MATLAB stores an `ss` in version 7: opaque, with a name where an array has its shape."""
+
+    def element(kind, data):
+        return struct.pack("<II", kind, len(data)) + data.ljust(-(-len(data) // 8) * 8, b"\0")
+
+    def matrix(kind, *parts):
+        return element(14, element(6, struct.pack("<II", kind, 0)) + b"".join(parts))
+
+    handle = matrix(13, element(5, struct.pack("<ii", 6, 1)), element(1, b""), element(6, bytes(24)))
+    path = tmp_path / "plant.mat"
+    savemat(path, {"A": A})
+    path.write_bytes(path.read_bytes() + matrix(17, *(element(1, text) for text in (b"sys", b"MCOS", b"ss")), handle))
+    assert_array_equal(cart(system={"A": f"{path}:A"}).system.A, A)
+    with pytest.raises(InputError, match="ssdata"):
+        cart(system={"A": f"{path}:sys.A"})
