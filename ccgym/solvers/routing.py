@@ -49,7 +49,7 @@ def solve_margins(batch: Batch, margins: Margins, conditions: Conditions | None 
 
 def solve_convex(batch: Batch, conditions: Conditions | None) -> Policies:
     """Conditions that turn out to be linear in each row's mean and std go to our solvers."""
-    from ccgym.solvers.conic import general, recognition
+    from ccgym.solvers.conic import program, recognition
 
     horizon, lines = batch.horizon, None
     if conditions is not None and choice(horizon, batch.solver) != "conic":
@@ -63,7 +63,7 @@ def solve_convex(batch: Batch, conditions: Conditions | None) -> Policies:
     # A row's relief is one number for all its lines, which only the conic solver can state.
     is_plain = not (batch.soft.any() or batch.lost.any() or horizon.baseline.restrained)
     policies = _by_lines(batch, lines) if lines is not None and is_plain else Policies.of_base(batch)
-    _by_clarabel(policies, np.flatnonzero(policies.status == FAILED).tolist(), partial(general.solve, conditions))
+    _by_clarabel(policies, np.flatnonzero(policies.status == FAILED).tolist(), partial(program.solve, conditions))
     vet(policies)
     return policies
 

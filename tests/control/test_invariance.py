@@ -73,7 +73,7 @@ def test_results_do_not_change(name, seed, kind):
         scenario = written(p, *change)
         plans.append(ccgym.make_controller(name, scenario).plan(scenario.x0))
         runs.append(ccgym.evaluate(scenario, [name], episodes=6, jobs=1)[name])
-    # Which of its quasi-random points each row gets follows the rows' order, so `joint` repeats to its estimate's error.
+    # Which of its quasi-random points each row gets follows the rows' order, so `joint` repeats only roughly.
     close = 3e-3 if name == "joint" and kind in ("order", "all") else 1e-5
     to_u, u_zero = changes[1][2:4]
     assert plans[0].status == plans[1].status == "optimal"

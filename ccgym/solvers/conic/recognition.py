@@ -107,7 +107,7 @@ def _eliminated(inequalities: list[_Inequality], first_other: int) -> list[_Ineq
 
 
 def _split_sums(inequalities: list[_Inequality]) -> list[_Inequality]:
-    """A sum of things that are not negative is at most 0 only if each is. Elimination would take 2^n steps to see so."""
+    """A sum of things that are not negative is at most 0 only if each is. Elimination would need 2^n rows."""
     not_negative = {c for terms, bound in inequalities for c, a in terms.items() if len(terms) == 1 and a < 0 == bound}
     split = []
     for each in inequalities:

@@ -1,6 +1,7 @@
-"""The sparse stage form of the conic program: each state's response to the noise is a variable of its own.
+"""What the feedback V adds to each direction's noise, as sparse maps of the conic program's variables.
 
-A row then reads one stage's variables, where the dense form has it read all earlier inputs'.
+In the dense form a direction reads the entries of V for all earlier inputs. In the stage form each state's response
+to the noise is a variable too, and a direction reads its own stage alone.
 """
 
 import os
@@ -14,52 +15,74 @@ from ccgym.model.linalg import Array, nonzero
 from ccgym.solvers.baseline.horizon import Horizon
 from ccgym.solvers.baseline.reach import factors
 
-INPUTS_PER_STATE = float(os.environ.get("IPS", 8))
-
-
-def suits_stages(horizon: Horizon) -> bool:
-    N, _, states, m = horizon.places
-    return horizon.is_staged and horizon.lifting.width > 0 and N * m > INPUTS_PER_STATE * (states + m)
+INPUTS_PER_VARIABLE = float(os.environ.get("IPS", 8))
 
 
 class Responses:
-    """S, with a row per state at stages 1 to N - 1, is what V changes of them, in units of what V can change."""
+    """`free` holds the causal entries of V, row by row, each in its units."""
 
-    def __init__(self, horizon: Horizon, V: Any) -> None:
+    def __init__(self, horizon: Horizon, is_fixed: bool) -> None:
         N, _, states, m = horizon.places
+        self._lifting = lifting = horizon.lifting
+        self.units = lifting.moves.units[np.nonzero(lifting.causal)[0]]
+        self.free = (cp.Parameter if is_fixed else cp.Variable)(len(self.units))
+        self.states: Any = None  # the stage form's further variables
+        self.definitions: list[Any] = []
+        if horizon.is_staged and not is_fixed and N * m > INPUTS_PER_VARIABLE * (states + m):
+            self._state_the_stages(horizon)
+
+    def of(self, effect: Array) -> Any:
+        """effect V."""
+        return self._shaped(self._of_V(effect))
+
+    def along(self, directions: Array, multiples: Array) -> Any:
+        """F V for these directions, each times its multiple."""
+        if self.states is None:
+            return self.of(multiples[:, None] * self._lifting.F[directions])
+        on_states, on_moves = (sparse.diags_array(multiples) @ rows[directions] for rows in self._stage_rows)
+        return self._shaped(_times_entries(on_states, self._moving) @ self.states + self._of_V(on_moves))
+
+    def _of_V(self, effect: Any) -> Any:
+        return _times_entries(effect @ sparse.diags_array(self._lifting.moves.units), self._lifting.causal) @ self.free
+
+    def _shaped(self, entries: Any) -> Any:
+        return cp.reshape(entries, (-1, self._lifting.width), order="C")
+
+    def _state_the_stages(self, horizon: Horizon) -> None:
+        """A row for each state at each stage, in units of what V can change it by."""
+        N, _, states, _ = horizon.places
         law, stage = horizon.base.spread, horizon.layout.stage
         spreads = factors(law.closed, law.to_state * law.units[:, None])
         reach = np.array([np.linalg.norm(factor, axis=1) for factor in spreads])[:N]
         known = np.repeat([0, *horizon.uncertainty.known[: N - 1]], states) * (reach.ravel() > 0)
-        moving = np.arange(horizon.lifting.width) < known[:, None]
-        self.variable = cp.Variable(max(np.count_nonzero(moving), 1))
-        self._V = V
-        self._S = scattered(self.variable[: np.count_nonzero(moving)], moving)
+        self._moving = np.arange(self._lifting.width) < known[:, None]
+        if not self._moving.any():
+            return
+        self.states = cp.Variable(np.count_nonzero(self._moving))
+        to_next = sparse.diags_array(1 / nonzero(reach).ravel()) @ sparse.eye_array(N * states, k=-states)
+        carried = to_next @ sparse.csr_array(sparse.block_diag(law.closed * reach[:, None]))
+        pushed = to_next @ sparse.csr_array(sparse.block_diag(law.to_state))
+        following = _times_entries(carried, self._moving) @ self.states + self._of_V(pushed)
+        self.definitions = [self.states == following[np.flatnonzero(self._moving)]]
+        on_states = _at_stages(horizon.stage_rows.closed(law.gains) * reach[stage], stage, N)
+        self._stage_rows = on_states, _at_stages(horizon.stage_rows.on_moves(law), stage, N)
 
-        unit = nonzero(reach)
-        later = sparse.eye_array(N * states, k=-states)
-        per_unit = sparse.diags_array(1 / unit.ravel())
-        carried = per_unit @ later @ sparse.block_diag(law.closed * reach[:, None])
-        pushed = per_unit @ later @ sparse.block_diag(law.to_state)
-        self.definition = self.variable == cp.vec(carried @ self._S + pushed @ V, order="C")[np.flatnonzero(moving)]
-        self._on_states = _at_stages(horizon.stage_rows.closed(law.gains) * reach[stage], stage, N)
-        self._on_moves = _at_stages(horizon.stage_rows.on_moves(law), stage, N)
 
-    def along(self, directions: Array, multiples: Array) -> Any:
-        scale = sparse.diags_array(multiples)
-        return scale @ self._on_states[directions] @ self._S + scale @ self._on_moves[directions] @ self._V
+def _times_entries(left: Any, mask: Array) -> Any:
+    """The map from the entries of X that the mask sets, row by row, to those of left X. Each row's come first in it."""
+    left = sparse.coo_array(left)
+    left.eliminate_zeros()
+    lengths = mask.sum(axis=1)
+    counts, firsts = lengths[left.col], np.cumsum(lengths) - lengths
+    columns = np.arange(counts.sum()) - np.repeat(np.cumsum(counts) - counts, counts)
+    rows = np.repeat(left.row.astype(np.int64) * mask.shape[1], counts) + columns
+    entries = np.repeat(firsts[left.col], counts) + columns
+    shape = (left.shape[0] * mask.shape[1], lengths.sum())
+    return sparse.csr_array((np.repeat(left.data, counts), (rows, entries)), shape)
 
 
 def _at_stages(rows: Array, stage: Array, N: int) -> Any:
     """Each row moved to the columns of its stage."""
     count, width = rows.shape
     columns = stage[:, None] * width + np.arange(width)
-    placed = sparse.csr_array((rows.ravel(), columns.ravel(), width * np.arange(count + 1)), (count, N * width))
-    placed.eliminate_zeros()
-    return placed
-
-
-def scattered(entries: Any, mask: Array) -> Any:
-    """A matrix that holds these entries where the mask is set, row by row."""
-    scatter = sparse.eye_array(mask.size, format="csc")[:, np.flatnonzero(mask)]
-    return cp.reshape(scatter @ entries, mask.shape, order="C")
+    return sparse.csr_array((rows.ravel(), columns.ravel(), width * np.arange(count + 1)), (count, N * width))

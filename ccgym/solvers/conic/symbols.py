@@ -1,5 +1,6 @@
 """The policy as cvxpy variables, and the rows and the cost as expressions of them."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -7,9 +8,9 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from ccgym.model.linalg import Array
+from ccgym.model.linalg import Array, nonzero
 from ccgym.solvers.baseline.horizon import Horizon
-from ccgym.solvers.conic.responses import Responses, scattered, suits_stages
+from ccgym.solvers.conic.responses import Responses
 
 
 class Ellipsoid(NamedTuple):
@@ -29,13 +30,13 @@ class Symbols:
     """v and V are in units of `horizon.policy_size`, and each relief in units of its row's scale.
 
     `soft` marks the entries that have a relief. With `fixed_feedback`, V is a parameter. With `excused`, the
-    ellipsoids that are out of reach shrink to their centres. A steerable direction that is not `coned` has the
-    parameter `assumed_std` for its std.
+    ellipsoids that are out of reach shrink to their centres.
+
+    A plugin's conditions read each std from a variable, which `cones` ties to the policy. So they are small
+    expressions, and the same whichever cones are stated.
     """
 
-    def __init__(
-        self, horizon: Horizon, soft: Array, fixed_feedback: bool, excused: bool, coned: Array | None = None
-    ) -> None:
+    def __init__(self, horizon: Horizon, soft: Array, fixed_feedback: bool, excused: bool) -> None:
         self.horizon = horizon
         self.lifting = lifting = horizon.lifting
         self.layout = horizon.layout
@@ -43,49 +44,69 @@ class Symbols:
         self._excused = horizon.out_of_reach & excused
         self.moves = cp.Variable(len(lifting.mean.units))
         self.v = cp.multiply(lifting.mean.units, self.moves)
+        self.responses = Responses(horizon, fixed_feedback) if lifting.width else None
         self.offset = cp.Parameter(max(self.layout.count, 1))
         self.centers = [cp.Parameter(len(ellipsoid.H)) for ellipsoid in self.layout.ellipsoids]
         self.pull = cp.Parameter(self.v.size)  # half the cost's gradient at the base path, where that is not zero
         self.path = cp.Parameter(horizon.places.size)  # for a function cost
         self.named: list[tuple[Any, Any]] = []
-        self.free_units = lifting.moves.units[np.nonzero(lifting.causal)[0]]
-        self.free = self.V = self.relief = self.weight = None
-        if lifting.width:
-            self.free = (cp.Parameter if fixed_feedback else cp.Variable)(len(self.free_units))
-            self.V = scattered(cp.multiply(self.free_units, self.free), lifting.causal)
-        self.coned = lifting.steerable if coned is None else lifting.steerable & coned
-        self.assumed = lifting.steerable & ~self.coned
-        self.assumed_std = cp.Parameter(len(self.assumed), nonneg=True) if self.assumed.any() else None
-        self.responses = Responses(horizon, self.V) if suits_stages(horizon) and not fixed_feedback else None
+
+        steering = np.linalg.norm(lifting.F * lifting.moves.units, axis=1) * self.size
+        self._std_unit = nonzero(np.linalg.norm(lifting.P, axis=1) + steering)
+        self.stds = cp.Variable(max(len(steering), 1))
+        self.read = np.zeros(len(steering), dtype=bool)  # the steerable directions whose std a condition reads
+
         self.soft = np.flatnonzero(soft)
+        self.relief = self.weight = None
         if len(self.soft):
             self.relief = cp.Variable(len(self.soft), nonneg=True)
             self.weight = cp.Parameter(len(self.soft))
         self.relief_unit = horizon.entry_units
 
     def mean(self, index: Array) -> Any:
-        return self.offset[index] + self.size * self.lifting.row_G[index] @ self.v - self._relief(index)
+        effect = self.size * self.lifting.row_G[index] * self.lifting.mean.units
+        return self.offset[index] + effect @ self.moves - self._relief(index)
 
     def std(self, index: Array) -> Any:
-        lifting, direction = self.lifting, self.layout.direction[index]
-        coned = self.coned[direction]
-        constant = cp.Constant(np.where(lifting.steerable[direction], 0.0, lifting.hidden_std[direction]))
-        if self.assumed_std is not None:
-            constant += cp.multiply(self.assumed[direction], self.assumed_std[direction])
-        if not coned.any():
-            return constant
-        cones, place = np.unique(direction[coned], return_inverse=True)
-        F = lifting.F[cones]
-        unit = np.linalg.norm(lifting.P[cones], axis=1) + np.linalg.norm(F * lifting.moves.units, axis=1) * self.size
-        steered = lifting.steered[cones] / unit[:, None] + self._steered(cones, self.size / unit)
-        norms = cp.norm(cp.hstack([steered, (lifting.hidden_std[cones] / unit)[:, None]]), axis=1)
-        pick = sparse.csr_array((unit[place], (np.flatnonzero(coned), place)), (len(index), len(cones)))
-        return constant + pick @ norms
+        direction = self.layout.direction[index]
+        self.read[direction] |= self.lifting.steerable[direction]
+        return self._std_from(index, lambda directions: cp.abs(self.stds[directions]))  # convex, as a norm is
+
+    def exact_std(self, index: Array) -> Any:
+        return self._std_from(index, self._norms)
+
+    def cones(self, coned: Array) -> list[Any]:
+        """For the stds that are read: the true cone in these directions, and in the others the least that it can be."""
+        exact, least = np.flatnonzero(self.read & coned), np.flatnonzero(self.read & ~coned)
+        cones = [self._norms(exact) <= self.stds[exact]] if len(exact) else []
+        if len(least):
+            cones.append(self.stds[least] == (self.lifting.hidden_std / self._std_unit)[least])
+        return cones
+
+    def suppose(self, stds: Array) -> None:
+        """Give the variables for the stds these values."""
+        self.stds.value = stds / self._std_unit if len(stds) else np.zeros(1)
 
     def noise(self, index: Array) -> Any:
         sign, direction = self.layout.sign[index], self.layout.direction[index]
         P = sign[:, None] * self.lifting.P[direction]
-        return self._widened(P, None if self.V is None else self._steered(direction, self.size * sign))
+        return self._widened(P, self.responses and self.responses.along(direction, self.size * sign))
+
+    def _std_from(self, index: Array, in_units: Callable[[Array], Any]) -> Any:
+        direction = self.layout.direction[index]
+        steerable = self.lifting.steerable[direction]
+        constant = cp.Constant(np.where(steerable, 0.0, self.lifting.hidden_std[direction]))
+        if not steerable.any():
+            return constant
+        cones, place = np.unique(direction[steerable], return_inverse=True)
+        entries = (self._std_unit[cones][place], (np.flatnonzero(steerable), place))
+        return constant + sparse.csr_array(entries, (len(index), len(cones))) @ in_units(cones)
+
+    def _norms(self, directions: Array) -> Any:
+        assert self.responses is not None
+        lifting, unit = self.lifting, self._std_unit[directions]
+        steered = lifting.steered[directions] / unit[:, None] + self.responses.along(directions, self.size / unit)
+        return cp.norm(cp.hstack([steered, (lifting.hidden_std[directions] / unit)[:, None]]), axis=1)
 
     def ellipsoid(self, entry: int) -> Ellipsoid:
         lifting, place = self.lifting, entry - self.layout.count
@@ -95,7 +116,7 @@ class Symbols:
         moving = np.arange(base.shape[1]) < ((effect != 0) * lifting.reach).max(axis=1)[:, None]
         return Ellipsoid(
             counted * self.centers[place] + self.size * H @ lifting.mean.to_path[columns] @ self.v,
-            self._named(self._widened(base, None if self.V is None else self.size * effect @ self.V), moving, base),
+            self._named(self._widened(base, self.responses and self.responses.of(self.size * effect)), moving, base),
             1 + cp.sum(self._relief(np.array([entry]))),
             bound,
             H @ lifting.lqg_spread[columns],
@@ -108,17 +129,17 @@ class Symbols:
         if self.horizon.base.aid is not None:
             return self._quadratic_cost(*self.lifting.curvatures), []
         total = self.lifting.mean.units**2 @ cp.square(self.moves)
-        if isinstance(self.free, cp.Variable):
-            total += self.free_units**2 @ cp.square(self.free)
+        if self.responses is not None and isinstance(self.responses.free, cp.Variable):
+            total += self.responses.units**2 @ cp.square(self.responses.free)
         return total, []
 
     def _quadratic_cost(self, H: Array, H_V: Array, C: Array) -> Any:
         total = cp.quad_form(self.v, cp.psd_wrap((H + H.T) / 2)) + 2 * self.pull @ self.v / self.size
-        if isinstance(self.free, cp.Variable):
+        if self.responses is not None and isinstance(self.responses.free, cp.Variable):
             inputs, columns = np.nonzero(self.lifting.causal)
             curvature = sparse.csc_array(sparse.kron((H_V + H_V.T) / 2, sparse.eye_array(self.lifting.width)))
             entries = inputs * self.lifting.width + columns
-            free = cp.multiply(self.free_units, self.free)
+            free = cp.multiply(self.responses.units, self.responses.free)
             total += cp.quad_form(free, cp.psd_wrap(curvature[entries][:, entries]))
             total += 2 * C[inputs, columns] @ free / self.size
         return total
@@ -134,7 +155,7 @@ class Symbols:
         of_mean = self.v
         if lifting.mean is not lifting.moves:
             of_mean = np.linalg.solve(to_path[inputs], lifting.mean.to_path[inputs]) @ self.v
-        steered = 0.0 if self.V is None else self.V @ z[: lifting.width]
+        steered = 0.0 if self.responses is None else self.responses.of(np.eye(self.v.size)) @ z[: lifting.width]
         definition = moves == of_mean[:, None] @ np.ones((1, stages.samples)) + steered
         total = 0.0
         for k, noise in enumerate((lifting.spread @ z).T):
@@ -158,13 +179,7 @@ class Symbols:
         if not len(places):
             return expression
         self.named.append((cp.Variable(len(places)), cp.vec(expression, order="C")[places]))
-        return base * ~moving + scattered(self.named[-1][0], moving)
-
-    def _steered(self, directions: Array, multiples: Array) -> Any:
-        """F V for these directions, each times its multiple."""
-        if self.responses is not None:
-            return self.responses.along(directions, multiples)
-        return (multiples[:, None] * self.lifting.F[directions]) @ self.V
+        return base * ~moving + _scattered(self.named[-1][0], moving)
 
     def _widened(self, P: Array, steered: Any) -> Any:
         """P plus what the feedback adds to its leading columns."""
@@ -176,3 +191,9 @@ class Symbols:
         if self.relief is None:
             return 0.0
         return sparse.diags_array(self.relief_unit, format="csr")[index][:, self.soft] @ self.relief
+
+
+def _scattered(entries: Any, mask: Array) -> Any:
+    """A matrix that holds these entries where the mask is set, row by row."""
+    scatter = sparse.eye_array(mask.size, format="csc")[:, np.flatnonzero(mask)]
+    return cp.reshape(scatter @ entries, mask.shape, order="C")
