@@ -15,7 +15,7 @@ from ccgym.solvers.forms import Conditions
 class Rows:
     """The rows and ellipsoids that share one `risk`. Row i is mean[i] + noise[i] z <= 0, with z white.
 
-    `mean`, `std`, `noise` and `ellipsoids` are cvxpy expressions in the user's units and exist only inside
+    `mean`, `std`, `noise`, `swing` and `ellipsoids` are cvxpy expressions in the user's units and exist only inside
     `constrain`. `len(rows)` counts the rows; `count` and `labels` add the ellipsoids, which come last.
     """
 
@@ -67,6 +67,11 @@ class Rows:
         return self._inside_constrain().noise(self.index)
 
     @cached_property
+    def swing(self) -> Any:
+        """The sum of the magnitudes of a row's coefficients on the part of z that feedback can see."""
+        return self._inside_constrain().swing(self.index)
+
+    @cached_property
     def ellipsoids(self) -> list[Any]:
         return [self._inside_constrain().ellipsoid(entry) for entry in self._entries[len(self) :]]
 
@@ -94,7 +99,7 @@ class Rows:
 
     def _inside_constrain(self) -> Any:
         if self._symbols is None:
-            raise RuntimeError("rows.mean, .std, .noise and .ellipsoids exist only inside constrain()")
+            raise RuntimeError("rows.mean, .std, .noise, .swing and .ellipsoids exist only inside constrain()")
         return self._symbols
 
 

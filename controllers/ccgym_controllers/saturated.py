@@ -32,15 +32,10 @@ class Saturated(ccgym.ChanceController):
         super().__init__(scenario, **options)
 
     def constrain(self, rows: ccgym.Rows) -> list[Any]:
-        import cvxpy as cp
-
         inputs, others = np.flatnonzero(rows.on_input), np.flatnonzero(~rows.on_input)
-        conditions, scale = [], rows.scale[inputs]
+        conditions = []
         if len(inputs):
-            swing = 0.0
-            if rows.noise_dimension:  # inputs see the first half of z, which is the clipped noise
-                swing = cp.norm1(rows.noise[inputs, : rows.noise_dimension // 2] / scale[:, None], axis=1)
-            conditions.append(rows.mean[inputs] / scale + rows.largest_noise * swing <= 0)
+            conditions.append(rows.mean[inputs] + rows.largest_noise * rows.swing[inputs] <= 0)
         if len(others):
             conditions.append(rows.mean[others] + math.sqrt(len(others) / rows.risk - 1) * rows.std[others] <= 0)
         return conditions

@@ -101,7 +101,7 @@ def test_a_huge_bound_counts_as_a_row_and_upsets_nothing(spec, huge):
 
 def test_the_two_depths_of_plugin_agree():
     scenario = ccgym.load_scenario("spring-mass")
-    slow, fast = FourSigma(scenario), FastFourSigma(scenario)
+    slow, fast = FourSigma(scenario, solver="conic"), FastFourSigma(scenario)
     assert slow.plan(scenario.x0).cost == pytest.approx(fast.plan(scenario.x0).cost, rel=1e-7)
     assert (+slow.solves, +fast.solves) == ({"clarabel": 1}, {"structured": 1})
 

@@ -38,10 +38,11 @@ class Lifting:
         self.P = cleaned_product(layout.directions, self.spread)
         self.row_G = layout.sign[:, None] * self.G[layout.direction]
         self.length = np.linalg.norm(self.F, axis=1)
-        steered = np.arange(self.P.shape[1]) < ((self.F != 0) * self.reach).max(axis=1)[:, None]
-        self.steerable = steered.any(axis=1)
-        self.hidden_std = np.linalg.norm(self.P * ~steered, axis=1)
-        self.steered = (self.P * steered)[:, : self.width].copy()
+        # The entries of P that V can change.
+        self.moving = np.arange(self.P.shape[1]) < ((self.F != 0) * self.reach).max(axis=1)[:, None]
+        self.steerable = self.moving.any(axis=1)
+        self.hidden_std = np.linalg.norm(self.P * ~self.moving, axis=1)
+        self.steered = (self.P * self.moving)[:, : self.width].copy()
 
     def spread_under(self, gains: Array) -> Array:
         """The random part of the path, with the true x in place of its estimate, under feedback on s alone."""

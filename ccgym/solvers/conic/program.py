@@ -55,7 +55,9 @@ class Program:
             self._policy += [symbols.responses.free, symbols.responses.states]
         self._policy = [variable for variable in self._policy if isinstance(variable, cp.Variable)]
 
-        ours = {id(variable) for variable in [*self._policy, symbols.stds, *(name for name, _ in symbols.named)]}
+        ours = {
+            id(variable) for variable in [*self._policy, symbols.spreads.variable, *(name for name, _ in symbols.named)]
+        }
         self._can_check = all(id(variable) in ours for condition in conditions for variable in condition.variables())
         # An expression has a value outside its atoms' domains too, so those are conditions as well.
         domains = [limit for condition in conditions for side in condition.args for limit in side.domain]
@@ -100,19 +102,19 @@ class Program:
         A condition that cvxpy can show convex only tightens as a std grows. So taking a std at its least relaxes the
         problem, and an answer that then meets the conditions at its true stds is the optimum.
         """
-        symbols, lifting = self.symbols, self.symbols.lifting
+        symbols, spreads = self.symbols, self.symbols.spreads
         if not (self._can_check and symbols.horizon.base_is_cheapest):
-            return self._solve(symbols.read)
+            return self._solve(spreads.read)
         for variable in self._policy:
             variable.value = np.zeros(variable.shape)
         for name, named in symbols.named:
             name.value = named.value
         answer = self._answer("unconstrained")
-        if not self._violations(lifting.stds(answer.V)).any():
+        if not self._violations(spreads.under(answer.V)).any():
             return answer
-        if np.count_nonzero(symbols.read) * lifting.width < LEAST_SCREENED:
-            return self._solve(symbols.read)
-        coned = self._that_matter(np.zeros_like(symbols.read), answer.V)
+        if np.count_nonzero(spreads.read) * symbols.lifting.width < LEAST_SCREENED:
+            return self._solve(spreads.read)
+        coned = self._that_matter(np.zeros_like(spreads.read), answer.V)
         while True:
             answer = self._solve(coned)
             if answer.status != OPTIMAL or not (more := self._that_matter(coned, answer.V)).any():
@@ -120,37 +122,35 @@ class Program:
             coned = coned | more
 
     def _that_matter(self, coned: Array, V: Array) -> Array:
-        """The further directions whose true stds break a condition at the variables' values.
+        """The further measures of spread whose true values break a condition at the variables' values.
 
         A limit joins at all its steps, so that few problems are ever compiled.
         """
-        layout, lifting = self.symbols.layout, self.symbols.lifting
-        found, others = np.zeros_like(coned), self.symbols.read & ~coned
+        spreads = self.symbols.spreads
+        found, others = np.zeros_like(coned), spreads.read & ~coned
         if not others.any():
             return found
-        true = lifting.stds(V)
-        supposed = np.where(others, lifting.hidden_std, true)
+        true = spreads.under(V)
+        supposed = np.where(others, spreads.least, true)
         before = self._violations(supposed)
         if np.all(self._violations(true) <= before):
             return found
-        limit_of = np.zeros(len(coned), dtype=int)
-        limit_of[layout.direction] = layout.numbers[: layout.count]
-        for number in np.unique(limit_of[others]):
-            tried = others & (limit_of == number)
+        for family in np.unique(spreads.family[others]):
+            tried = others & (spreads.family == family)
             if np.any(self._violations(np.where(tried, true, supposed)) > before):
                 found |= tried
         return found if found.any() else others
 
-    def _violations(self, stds: Array) -> Array:
-        """Of every condition at these stds and the other variables' values; infinite where one has no value."""
-        self.symbols.suppose(stds)
+    def _violations(self, measures: Array) -> Array:
+        """Of every condition at these spreads and the other variables' values; infinite where one has no value."""
+        self.symbols.spreads.suppose(measures)
         with np.errstate(all="ignore"):
             found = np.concatenate([np.zeros(0), *(np.ravel(check.violation()) for check in self._checks)])
         return np.where(np.isnan(found), np.inf, found)
 
     def _solve(self, coned: Array) -> Answer:
         def state() -> cp.Problem:
-            return cp.Problem(self._cost, self._constraints + self.symbols.cones(coned))
+            return cp.Problem(self._cost, self._constraints + self.symbols.spreads.cones(coned))
 
         status, reason = clarabel.run(self._problems.get_or_make(coned.tobytes(), state), self.allowed_miss)
         return self._answer("clarabel") if status == OPTIMAL else Answer(status, reason=reason)

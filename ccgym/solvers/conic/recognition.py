@@ -48,6 +48,8 @@ class _StandIns:
     def noise(self, index: Array) -> Any:
         raise _NotLinear
 
+    swing = noise
+
 
 def recognise(horizon: Horizon, conditions: Conditions) -> Lines | None:
     """None unless the conditions are exactly such lines."""

@@ -4,7 +4,6 @@ In the dense form a direction reads the entries of V for all earlier inputs. In 
 to the noise is a variable too, and a direction reads its own stage alone.
 """
 
-import os
 from typing import Any
 
 import cvxpy as cp
@@ -15,7 +14,9 @@ from ccgym.model.linalg import Array, nonzero
 from ccgym.solvers.baseline.horizon import Horizon
 from ccgym.solvers.baseline.reach import factors
 
-INPUTS_PER_VARIABLE = float(os.environ.get("IPS", 8))
+# The stage form is used once a plan has this many inputs for each variable of a stage. Clarabel takes about as long
+# for both forms there, on `spring-mass` and `building`.
+INPUTS_PER_VARIABLE = 8
 
 
 class Responses:

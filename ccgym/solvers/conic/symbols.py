@@ -1,6 +1,5 @@
 """The policy as cvxpy variables, and the rows and the cost as expressions of them."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import cvxpy as cp
@@ -8,9 +7,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import block_diag
 
-from ccgym.model.linalg import Array, nonzero
+from ccgym.model.linalg import Array
 from ccgym.solvers.baseline.horizon import Horizon
 from ccgym.solvers.conic.responses import Responses
+from ccgym.solvers.conic.spreads import STD, SWING, Spreads
 
 
 class Ellipsoid(NamedTuple):
@@ -31,9 +31,6 @@ class Symbols:
 
     `soft` marks the entries that have a relief. With `fixed_feedback`, V is a parameter. With `excused`, the
     ellipsoids that are out of reach shrink to their centres.
-
-    A plugin's conditions read each std from a variable, which `cones` ties to the policy. So they are small
-    expressions, and the same whichever cones are stated.
     """
 
     def __init__(self, horizon: Horizon, soft: Array, fixed_feedback: bool, excused: bool) -> None:
@@ -50,12 +47,7 @@ class Symbols:
         self.pull = cp.Parameter(self.v.size)  # half the cost's gradient at the base path, where that is not zero
         self.path = cp.Parameter(horizon.places.size)  # for a function cost
         self.named: list[tuple[Any, Any]] = []
-
-        steering = np.linalg.norm(lifting.F * lifting.moves.units, axis=1) * self.size
-        self._std_unit = nonzero(np.linalg.norm(lifting.P, axis=1) + steering)
-        self.stds = cp.Variable(max(len(steering), 1))
-        self.read = np.zeros(len(steering), dtype=bool)  # the steerable directions whose std a condition reads
-
+        self.spreads = Spreads(horizon, self.responses)
         self.soft = np.flatnonzero(soft)
         self.relief = self.weight = None
         if len(self.soft):
@@ -68,45 +60,15 @@ class Symbols:
         return self.offset[index] + effect @ self.moves - self._relief(index)
 
     def std(self, index: Array) -> Any:
-        direction = self.layout.direction[index]
-        self.read[direction] |= self.lifting.steerable[direction]
-        return self._std_from(index, lambda directions: cp.abs(self.stds[directions]))  # convex, as a norm is
+        return self.spreads.of(STD, self.layout.direction[index])
 
-    def exact_std(self, index: Array) -> Any:
-        return self._std_from(index, self._norms)
-
-    def cones(self, coned: Array) -> list[Any]:
-        """For the stds that are read: the true cone in these directions, and in the others the least that it can be."""
-        exact, least = np.flatnonzero(self.read & coned), np.flatnonzero(self.read & ~coned)
-        cones = [self._norms(exact) <= self.stds[exact]] if len(exact) else []
-        if len(least):
-            cones.append(self.stds[least] == (self.lifting.hidden_std / self._std_unit)[least])
-        return cones
-
-    def suppose(self, stds: Array) -> None:
-        """Give the variables for the stds these values."""
-        self.stds.value = stds / self._std_unit if len(stds) else np.zeros(1)
+    def swing(self, index: Array) -> Any:
+        return self.spreads.of(SWING, self.layout.direction[index])
 
     def noise(self, index: Array) -> Any:
         sign, direction = self.layout.sign[index], self.layout.direction[index]
         P = sign[:, None] * self.lifting.P[direction]
         return self._widened(P, self.responses and self.responses.along(direction, self.size * sign))
-
-    def _std_from(self, index: Array, in_units: Callable[[Array], Any]) -> Any:
-        direction = self.layout.direction[index]
-        steerable = self.lifting.steerable[direction]
-        constant = cp.Constant(np.where(steerable, 0.0, self.lifting.hidden_std[direction]))
-        if not steerable.any():
-            return constant
-        cones, place = np.unique(direction[steerable], return_inverse=True)
-        entries = (self._std_unit[cones][place], (np.flatnonzero(steerable), place))
-        return constant + sparse.csr_array(entries, (len(index), len(cones))) @ in_units(cones)
-
-    def _norms(self, directions: Array) -> Any:
-        assert self.responses is not None
-        lifting, unit = self.lifting, self._std_unit[directions]
-        steered = lifting.steered[directions] / unit[:, None] + self.responses.along(directions, self.size / unit)
-        return cp.norm(cp.hstack([steered, (lifting.hidden_std[directions] / unit)[:, None]]), axis=1)
 
     def ellipsoid(self, entry: int) -> Ellipsoid:
         lifting, place = self.lifting, entry - self.layout.count

@@ -37,7 +37,7 @@ class TangentProgram(Program):
         if len(rows):
             std, self.share = cp.Variable((len(rows), 1)), cp.Variable((len(rows), 1), nonneg=True)
             room, ones = -symbols.mean(rows)[:, None] / self.unit[:, None], np.ones((1, self.slots))
-            conditions.append(symbols.exact_std(rows) / self.unit <= std[:, 0])
+            conditions.append(symbols.spreads.exact_std(symbols.layout.direction[rows]) / self.unit <= std[:, 0])
             if self.shared.any():
                 used = cp.Variable((len(rows), 1))
                 room = room - used
