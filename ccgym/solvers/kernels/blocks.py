@@ -3,22 +3,27 @@
 Rows must be contiguous, except in the left factor of a product. A padded matrix has room for whole vectors in each row.
 """
 
+from typing import Any
+
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.solvers.kernels.compiling import allocating, kernel, strided
+from ccgym.solvers.kernels.compiling import allocating, compact, strided
 from ccgym.solvers.kernels.lanes import (
     LANES,
     TILE_HEIGHT,
+    flip,
+    joined,
+    lane,
     load,
     load_whole,
     plus,
+    prefetch,
     store,
     store_whole,
     tile,
     times,
     total,
-    without_first,
     zeros,
 )
 
@@ -28,7 +33,7 @@ UNDERFLOW = 1e-280
 PANEL = 4
 
 
-@kernel
+@compact
 def padded(width: int) -> int:
     return (width + LANES - 1) & -LANES
 
@@ -95,6 +100,19 @@ def put_row(out: Array, i: int, multiple: float, A: Array, k: int) -> None:
 
 
 @strided
+def clear_row(out: Array, i: int) -> None:
+    for j in range(0, out.shape[1], LANES):
+        store(out, i, j, zeros())
+
+
+@strided
+def fetch(A: Array, top: int, end: int) -> None:
+    """Ask for rows that are needed soon, and need not exist. The processor foresees only passes forward in time."""
+    for j in range(0, (end - top) * A.strides[0] >> 3, 8):
+        prefetch(A, top, j)
+
+
+@strided
 def add_row(out: Array, i: int, multiple: float, A: Array, k: int) -> None:
     """out[i] += multiple A[k]."""
     for j in range(0, out.shape[1], LANES):
@@ -109,11 +127,35 @@ def transpose(A: Array, out: Array) -> None:
 
 
 @strided
-def mirror(A: Array) -> None:
-    """Copy the upper triangle to the lower."""
-    for i in range(len(A)):
-        for j in range(i):
-            A[i, j] = A[j, i]
+def transpose_padded(A: Array, out: Array) -> None:
+    """Faster, where both have room for whole vectors in their columns as well as in their rows."""
+    for i in range(0, A.shape[0], LANES):
+        for j in range(0, A.shape[1], LANES):
+            flip(A, i, j, out)
+
+
+@strided
+def mirror(A: Array, out: Array) -> None:
+    """The symmetric matrix with A's upper triangle. Both are padded in both directions."""
+    for top in range(0, len(A), LANES):
+        for left in range(top, len(A), LANES):
+            flip(A, top, left, out)
+        for i in range(top, min(top + LANES, len(A))):
+            store_whole(out, i, top, joined(i - top, load_whole(out, i, top), load_whole(A, i, top)))
+            for left in range(top + LANES, len(A), LANES):
+                store_whole(out, i, left, load_whole(A, i, left))
+
+
+@strided
+def _combine(A: Array, top: int, j: int, left: int) -> Any:
+    """The sum of the rows from `top`, each times its entry j. Two sums, so that neither waits for the other."""
+    even = odd = zeros()
+    for i in range(top + 1, len(A), 2):
+        even = plus(even, A[i - 1, j], load_whole(A, i - 1, left))
+        odd = plus(odd, A[i, j], load_whole(A, i, left))
+    if (len(A) - top) & 1:
+        even = plus(even, A[len(A) - 1, j], load_whole(A, len(A) - 1, left))
+    return plus(even, 1.0, odd)
 
 
 @strided
@@ -124,26 +166,23 @@ def triangularise(A: Array, columns: int, negligible: float) -> int:
     """
     rank = 0
     for j in range(columns):
-        square, explained = 0.0, 0.0
-        for i in range(rank, len(A)):
-            square += A[i, j] ** 2
-        if negligible > 0:
-            for i in range(rank):
-                explained += A[i, j] ** 2
+        own = j & -LANES
+        own_sum = _combine(A, rank, j, own)
+        square, explained = lane(own_sum, j - own), 0.0
+        for i in range(rank if negligible > 0 else 0):
+            explained += A[i, j] ** 2
         if square <= negligible * explained + UNDERFLOW:
             for i in range(rank, len(A)):
                 A[i, j] = 0.0
             continue
         pivot = -np.copysign(np.sqrt(square), A[rank, j])
         inverse, factor = 1 / pivot, 1 / (pivot * A[rank, j] - square)
-        for left in range(padded(A.shape[1]) - LANES, j - LANES, -LANES):  # column j is needed to the last
-            combined = zeros()
-            for i in range(rank, len(A)):
-                combined = plus(combined, A[i, j], load_whole(A, i, left))
+        for left in range(padded(A.shape[1]) - LANES, own - 1, -LANES):  # column j is needed to the last
+            combined = own_sum if left == own else _combine(A, rank, j, left)
             change = times(factor, plus(combined, -pivot, load_whole(A, rank, left)))
             store_whole(A, rank, left, times(inverse, combined))
             for i in range(rank + 1, len(A)):
-                store_whole(A, i, left, without_first(j + 1 - left, plus(load_whole(A, i, left), A[i, j], change)))
+                store_whole(A, i, left, joined(j + 1 - left, zeros(), plus(load_whole(A, i, left), A[i, j], change)))
         rank += 1
     return rank
 
@@ -175,11 +214,16 @@ def eliminate(A: Array, count: int) -> bool:
 
 
 @strided
-def substitute_forward(U: Array, b: Array) -> None:
-    """Carry a right side through what `eliminate` did, given the rows that it finished."""
+def substitute_forward(U: Array, b: Array, ahead: int) -> None:
+    """Carry a right side through what `eliminate` did, given the rows that it finished.
+
+    Meanwhile the matrix that lies `ahead` rows further in memory is fetched.
+    """
     for top in range(0, len(U), LANES):
         end = min(top + LANES, len(U))
         for i in range(top, end):
+            for j in range(top, U.shape[1] if ahead else 0, 8):
+                prefetch(U, i + ahead, j)
             value = b[i]
             for j in range(top, i):
                 value -= U[j, i] * b[j]
@@ -188,7 +232,7 @@ def substitute_forward(U: Array, b: Array) -> None:
 
 
 @strided
-def substitute_back(U: Array, b: Array) -> None:
+def substitute_back(U: Array, b: Array, ahead: int) -> None:
     """Then find the eliminated unknowns, once b holds the others."""
     for top in range(padded(len(U)) - LANES, -1, -LANES):
         end = min(top + LANES, len(U))
@@ -198,6 +242,8 @@ def substitute_back(U: Array, b: Array) -> None:
                 products = plus(products, load(U, i, j), load(b, 0, j))
             b[i] -= total(products)
         for i in range(end - 1, top - 1, -1):
+            for j in range(top, U.shape[1] if ahead else 0, 8):
+                prefetch(U, i + ahead, j)
             value = b[i]
             for j in range(end - 1, i, -1):
                 value -= U[i, j] * b[j]

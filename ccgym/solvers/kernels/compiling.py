@@ -15,13 +15,13 @@ from numba.extending import intrinsic
 
 from ccgym.solvers.kernels.caching import KERNELS, DiskCache, source_stamp
 from ccgym.solvers.kernels.freezing import Snapshot
-from ccgym.solvers.kernels.linking import InnerCompiler
+from ccgym.solvers.kernels.linking import InnerCompiler, OuterCompiler, RolledCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and infinity keep their meaning: the checks rely on them.
 OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "pipeline_class": InnerCompiler, **OPTIONS}
+INNER = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, **OPTIONS}
 # A margin's file is named by this many hexadecimal digits, so a sweep over a global cannot fill the disk.
 MARGIN_DIGITS = 2
 
@@ -34,12 +34,17 @@ def kernel(function: Function) -> Function:
 
     Without Numba's runtime it does no reference counting, which otherwise costs as much as the arithmetic.
     """
-    return numba.njit(_nrt=False, **INNER)(function)
+    return numba.njit(_nrt=False, pipeline_class=InnerCompiler, **INNER)(function)
+
+
+def compact(function: Function) -> Function:
+    """A kernel whose loops stay as written. Short loops run faster so, and all compile faster."""
+    return numba.njit(_nrt=False, pipeline_class=RolledCompiler, **INNER)(function)
 
 
 def strided(function: Function) -> Function:
-    """A kernel that is compiled once, for arrays of any layout and numbers of any value."""
-    compiled = kernel(function)
+    """A compact kernel that is compiled once, for arrays of any layout and numbers of any value."""
+    compiled = compact(function)
     if not numba.config.DISABLE_JIT:
         specialise = compiled.get_call_template  # type: ignore[attr-defined]
 
@@ -53,12 +58,12 @@ def strided(function: Function) -> Function:
 
 def allocating(function: Function) -> Function:
     """Compile a function that only compiled code calls, and that makes arrays."""
-    return numba.njit(_nrt=True, **INNER)(function)
+    return numba.njit(_nrt=True, pipeline_class=RolledCompiler, **INNER)(function)
 
 
 def entry(function: Function) -> Function:
     """Compile a function that Python calls, with all that it calls, and keep the result on disk."""
-    compiled = numba.njit(no_cfunc_wrapper=True, **OPTIONS)(function)
+    compiled = numba.njit(no_cfunc_wrapper=True, pipeline_class=OuterCompiler, **OPTIONS)(function)
     if not numba.config.DISABLE_JIT:
         folder = Path(function.__code__.co_filename).parent
         notice = f"ccgym: compiling the {folder.name} solver, which takes up to half a minute."
@@ -98,7 +103,7 @@ def compile_margin(margin: Callable[..., Any]) -> Any:
 
 
 def _compile(snapshot: Snapshot) -> Any:
-    inner = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=True, boundscheck=True, **OPTIONS)
+    inner = numba.njit(_nrt=True, boundscheck=True, **INNER)
     margin = snapshot.compiled(inner)
 
     def write(std: float, share: float, parameter: float, out: Any) -> None:

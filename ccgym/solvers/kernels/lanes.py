@@ -133,13 +133,13 @@ def times(_: Any, multiple: Any, vector: Any) -> Any:
 
 
 @intrinsic
-def without_first(_: Any, count: Any, vector: Any) -> Any:
-    """With zeros in the first lanes."""
+def joined(_: Any, count: Any, head: Any, tail: Any) -> Any:
+    """The first lanes of one vector, and the rest of another."""
 
     def generate(_: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return builder.select(_first(builder, arguments[0]), ZERO, arguments[1])
+        return builder.select(_first(builder, arguments[0]), *arguments[1:])
 
-    return lanes(types.int64, lanes), generate
+    return lanes(types.int64, lanes, lanes), generate
 
 
 @intrinsic
@@ -149,6 +149,40 @@ def total(_: Any, vector: Any) -> Any:
         return _call(builder, name, DOUBLE, DOUBLE(-0.0), arguments[0], fastmath=("reassoc",))
 
     return types.float64(lanes), generate
+
+
+@intrinsic
+def lane(_: Any, vector: Any, j: Any) -> Any:
+    return types.float64(lanes, types.int64), lambda _, builder, __, arguments: builder.extract_element(*arguments)
+
+
+@intrinsic
+def prefetch(_: Any, A: Any, i: Any, j: Any) -> Any:
+    """Start fetching the cache line of A[i, j], which need not exist."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        address = _Reader(context, builder, A, arguments[0]).at(*arguments[1:])
+        _call(builder, "llvm.prefetch.p0", ir.VoidType(), address, SMALL(0), SMALL(2), SMALL(1))
+
+    return types.void(A, types.int64, types.int64), generate
+
+
+@intrinsic
+def flip(_: Any, A: Any, i: Any, j: Any, out: Any) -> Any:
+    """Write the square of side LANES at (i, j) of A, transposed, at (j, i) of `out`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        source, target = _Reader(context, builder, A, arguments[0]), _Reader(context, builder, out, arguments[3])
+        i, j, half = *arguments[1:3], LANES // 2
+        rows = [_load(builder, source.at(builder.add(i, INDEX(k)), j), None) for k in range(LANES)]
+        riffles = [[start + k // 2 + k % 2 * LANES for k in range(LANES)] for start in (0, half)]
+        riffles = [ir.VectorType(SMALL, LANES)(riffle) for riffle in riffles]
+        for _ in range(half.bit_length()):
+            rows = [builder.shuffle_vector(rows[k], rows[k + half], riffle) for k in range(half) for riffle in riffles]
+        for k, row in enumerate(rows):
+            _store(builder, target.at(builder.add(j, INDEX(k)), i), None, row)
+
+    return types.void(A, types.int64, types.int64, out), generate
 
 
 @intrinsic

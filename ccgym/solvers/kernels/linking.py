@@ -7,6 +7,7 @@ calls deep goes through that five times, and only the last is ever run. Skipping
 import gc
 from typing import Any
 
+from llvmlite import ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -28,22 +29,49 @@ class _Unfinished(JITCodeLibrary):
         self._finalized = True
 
 
+class _Rolled(_Unfinished):
+    """Such code, whose loops LLVM is asked neither to unroll nor to vectorise."""
+
+    def add_ir_module(self, module: Any) -> None:
+        hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.disable_nonforced")])
+        loop = module.add_metadata([hint])
+        loop.operands = (loop, hint)
+        for function in module.functions:
+            for block in function.blocks:
+                if block.terminator.opname == "br":
+                    block.terminator.set_metadata("llvm.loop", loop)
+        super().add_ir_module(module)
+
+
 def _placeholder(library: Any, description: Any, environment: Any) -> Any:
     """Numba files a kernel under a built-in method of its own. This one raises a TypeError if Python calls it."""
     return object().__format__
 
 
-class InnerCompiler(Compiler):
-    """The pipeline for a function that only compiled code calls."""
+class OuterCompiler(Compiler):
+    """The usual pipeline, without the garbage collector, whose searches would take an eighth of the time."""
 
     def compile_extra(self, function: Any) -> Any:
-        if CAN_DEFER:
-            context = self.state.targetctx = self.state.targetctx.subtarget(get_executable=_placeholder)
-            self.state.library = _Unfinished(context.codegen(), function.__qualname__)
         was_collecting = gc.isenabled()
-        gc.disable()  # its searches of the compiler's many objects take an eighth of the time
+        gc.disable()
         try:
             return super().compile_extra(function)
         finally:
             if was_collecting:
                 gc.enable()
+
+
+class InnerCompiler(Compiler):
+    """The pipeline for a function that only compiled code calls."""
+
+    library_class = _Unfinished
+
+    def compile_extra(self, function: Any) -> Any:
+        if CAN_DEFER:
+            context = self.state.targetctx = self.state.targetctx.subtarget(get_executable=_placeholder)
+            self.state.library = self.library_class(context.codegen(), function.__qualname__)
+        return super().compile_extra(function)
+
+
+class RolledCompiler(InnerCompiler):
+    library_class = _Rolled

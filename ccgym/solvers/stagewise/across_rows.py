@@ -11,7 +11,7 @@ import numpy as np
 from ccgym.model.linalg import Array
 from ccgym.solvers.kernels import blocks
 from ccgym.solvers.kernels.blocks import add_row, dot, multiply, padded, put_row
-from ccgym.solvers.kernels.compiling import allocating, kernel, strided
+from ccgym.solvers.kernels.compiling import allocating, compact, strided
 from ccgym.solvers.kernels.lanes import LANES, load_whole, plus, store_whole, view, zeros
 from ccgym.solvers.stagewise.program import Coupling
 from ccgym.solvers.stagewise.recursions import respond
@@ -27,15 +27,16 @@ class Factors(NamedTuple):
     mean_effects: Array
     lower: Array  # U'
     system: Array
+    whole: Array  # K
     half: Array  # U K
     states: Array  # scratch, for two stages
     path: Array
     vectors: Array
 
 
-@kernel
+@compact
 def memory_needed(stages: int, m: int, width: int, cones: int) -> int:
-    return (stages * (2 * m + width) + 3 * cones) * cones
+    return (stages * (2 * m + width) + 4 * cones) * cones
 
 
 @allocating
@@ -50,6 +51,7 @@ def new_factors(stages: int, n: int, m: int, width: int, cones: int) -> Factors:
         _new_matrix(stages * (m + width), cones),
         _new_matrix(stages * m, cones),
         _new_matrix(cones, cones),
+        _new_matrix(padded(cones), cones),
         _new_matrix(padded(cones), cones),
         _new_matrix(cones, cones),
         _new_matrix(2 * n, cones),
@@ -73,7 +75,7 @@ def _find_effects(step: Array, noise: Array, rows: Array, first: Array, out: Arr
         later, now = now, later
 
 
-@kernel
+@compact
 def _find_compliance(effects: Array, m: int, width: int, stage: Array, H: Array) -> None:
     """H is the sum over the stages of (its noise's Gram matrix) times (that of all later inputs), entry by entry."""
     cones = len(stage)
@@ -105,20 +107,29 @@ def _find_compliance(effects: Array, m: int, width: int, stage: Array, H: Array)
             store_whole(H, i + 3, j, sum3)
 
 
-@kernel
-def factorise(c: Coupling, noise: Array, stage: Array, inverse_std: Array, f: Factors) -> bool:
-    m, cones = c.mean.gain.shape[1], len(stage)
+@compact
+def factorise(c: Coupling, noise: Array, stage: Array, hidden_std: Array, f: Factors) -> bool:
+    m, width, cones = c.mean.gain.shape[1], noise.shape[1], len(stage)
     matrix = view(f.system, 0, cones, cones, f.system.shape[1])
     _find_effects(c.spread.step, noise, c.spread.rows, c.first, f.effects, f.states)
-    _find_compliance(f.effects, m, noise.shape[1], stage, f.system)
+    _find_compliance(f.effects, m, width, stage, f.system)
     for i in range(cones):
         matrix[i, i] = (1 + RIDGE) * matrix[i, i] + FLOOR
     if not blocks.eliminate(matrix, cones):
         return False
+    # The stds are taken from the same effects as H. Where one is all round-off, another's would not match it.
+    variance = f.vectors[0]
     for i in range(cones):
+        variance[i] = hidden_std[i] ** 2
+    for k in range(len(c.first) - 1):
+        for a in range(k * (m + width), k * (m + width) + width):
+            for i in range(np.uint64(c.first[k + 1]), np.uint64(cones)):
+                variance[i] += f.effects[a, i] ** 2
+    for i in range(cones):
+        inverse = 1 / np.sqrt(variance[i] + FLOOR / RIDGE**2)
         for j in range(i):
-            f.lower[i, j] = matrix[j, i] * inverse_std[i]
-        f.lower[i, i] = inverse_std[i] / matrix[i, i]
+            f.lower[i, j] = matrix[j, i] * inverse
+        f.lower[i, i] = inverse / matrix[i, i]
 
     _find_effects(c.mean.step, noise[:, :0], c.cross, c.first, f.mean_effects, f.states)
     for i in range(cones):
@@ -127,11 +138,12 @@ def factorise(c: Coupling, noise: Array, stage: Array, inverse_std: Array, f: Fa
         end = min(top + STRIP, cones)
         reached = f.mean_effects[: m * (stage[end - 1] + 1)]
         blocks.add_upper(matrix[top:end, top:], -1.0, reached[:, top:end].T, reached[:, top:])
-    blocks.mirror(matrix)
+    whole = view(f.whole, 0, cones, cones, f.whole.shape[1])
+    blocks.mirror(matrix, whole)
 
     for top in range(0, cones, STRIP):
         end = min(top + STRIP, cones)
-        multiply(f.lower[top:, top:end].T, matrix[top:, top:], f.half[top:end, top:cones])
+        multiply(f.lower[top:, top:end].T, whole[top:, top:], f.half[top:end, top:cones])
     for left in range(0, cones, 2 * LANES):
         end = min(left + 2 * LANES, cones)
         multiply(f.half[:end, left:cones], f.lower[left:, left:], matrix[:end, left:end])
@@ -140,7 +152,7 @@ def factorise(c: Coupling, noise: Array, stage: Array, inverse_std: Array, f: Fa
     return blocks.eliminate(matrix, cones)
 
 
-@kernel
+@compact
 def solve(c: Coupling, stage: Array, f: Factors, path: Array, stds: Array) -> None:
     """Overwrite the pushes on the mean's path and on the stds with their changes."""
     cones = len(stage)
@@ -151,8 +163,8 @@ def solve(c: Coupling, stage: Array, f: Factors, path: Array, stds: Array) -> No
         f.vectors[0, j] = 0.0
         f.vectors[1, j] = stds[j] - dot(c.cross, j, f.path, stage[j])
     blocks.add_rows(f.vectors[0], 1.0, f.vectors[1], f.lower)
-    blocks.substitute_forward(f.system[:cones, :cones], f.vectors[0])
-    blocks.substitute_back(f.system[:cones, :cones], f.vectors[0])
+    blocks.substitute_forward(f.system[:cones, :cones], f.vectors[0], 0)
+    blocks.substitute_back(f.system[:cones, :cones], f.vectors[0], 0)
     for j in range(cones):
         stds[j] = dot(f.vectors[:, : j + 1], 0, f.lower, j)
         add_row(path, stage[j], -stds[j], c.cross, j)

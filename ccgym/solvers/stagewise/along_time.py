@@ -10,9 +10,19 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.kernels import blocks
-from ccgym.solvers.kernels.blocks import add_product, add_rows, dot, multiply, padded, put_row, transpose
-from ccgym.solvers.kernels.compiling import allocating, kernel, strided
-from ccgym.solvers.kernels.lanes import view
+from ccgym.solvers.kernels.blocks import (
+    add_product,
+    add_rows,
+    clear_row,
+    dot,
+    fetch,
+    multiply,
+    padded,
+    put_row,
+    transpose,
+)
+from ccgym.solvers.kernels.compiling import allocating, compact, strided
+from ccgym.solvers.kernels.lanes import LANES, view
 from ccgym.solvers.stagewise.program import Coupling
 from ccgym.solvers.stagewise.recursions import Spread
 
@@ -21,12 +31,12 @@ class Factors(NamedTuple):
     memory: Array  # each stage's eliminated rows, from the last stage to the first
     start: Array  # per stage: where in it
     unknowns: Array  # per stage
-    scratch: Array  # three matrices
+    scratch: Array  # four matrices
 
 
-@kernel
+@compact
 def memory_needed(stages: int, n: int, m: int, rank: int) -> int:
-    return (stages * m + n) * (rank + 1) * padded((n + m) * (rank + 1))
+    return ((stages * m + n) * (rank + 1) + LANES) * padded((n + m) * (rank + 1))
 
 
 @allocating
@@ -37,8 +47,17 @@ def new_factors(stages: int, n: int, m: int, rank: int, most: int) -> Factors:
         blocks.new_memory(memory_needed(stages, n, m, rank)),
         np.zeros(stages, np.int64),
         np.zeros((stages, side)),
-        blocks.new_memory(3 * side * max(side, most)),
+        blocks.new_memory(4 * side * max(side, most)),
     )
+
+
+@compact
+def _fetch_stage(c: Coupling, spread: Spread, k: int) -> None:
+    fetch(c.mean.step[k], 0, c.mean.step.shape[1])
+    fetch(c.spread.step[k], 0, c.mean.step.shape[1])
+    fetch(spread.turn[k], 0, c.mean.step.shape[1])
+    fetch(c.spread.rows, c.first[k], c.first[k + 1])
+    fetch(spread.response, c.first[k], c.first[k + 1])
 
 
 @strided
@@ -59,7 +78,7 @@ def _pull_back(mean: Array, spread: Array, turn: Array, later: Array, out: Array
     multiply(mean[:, m:].T, later[n * next_rank :], out[m + side * rank :])
 
 
-@kernel
+@compact
 def _add_cones(c: Coupling, response: Array, k: int, rank: int, whole: Array, scratch: Array) -> None:
     start, count = c.first[k], c.first[k + 1] - c.first[k]
     m, side = c.mean.gain.shape[1:]
@@ -76,38 +95,44 @@ def _add_cones(c: Coupling, response: Array, k: int, rank: int, whole: Array, sc
     add_product(whole[:m, m : m + size], c.cross[start : start + count, :m].T, stds)
 
 
-@kernel
+@compact
 def factorise(c: Coupling, spread: Spread, f: Factors) -> bool:
     stages, m, side = c.mean.gain.shape
-    n, third = side - m, len(f.scratch) // 24 * 8
+    n, quarter = side - m, len(f.scratch) // 32 * 8
     at, next_rank = 0, 0
-    to_go = view(f.memory, 0, n, n, n)
+    to_go = view(f.scratch, 3 * quarter, n, n, padded(n))
     for i in range(n):
-        put_row(to_go, i, 0.0, to_go[:, :0], 0)
+        clear_row(to_go, i)
     for k in range(stages - 1, -1, -1):
         rank = spread.rank[k]
         size, inputs, states = side * (rank + 1), m * (rank + 1), len(to_go)
         stride, turn = padded(size), spread.turn[k, :next_rank, :rank]
-        half = view(f.scratch, third, size, states, padded(states))
-        flipped = view(f.scratch, 2 * third, states, size, stride)
+        half = view(f.scratch, quarter, size, states, padded(states))
+        flipped = view(f.scratch, 2 * quarter, states, size, stride)
         whole = view(f.memory, at, size, size, stride)
+        before = max(k - 1, 0)
+        _fetch_stage(c, spread, before)
+        fetch(c.cross, c.first[before], c.first[k])
+        fetch(c.stiffness, c.first[before], c.first[k])
+        fetch(whole, size, size + inputs // 2)
         _pull_back(c.mean.step[k], c.spread.step[k], turn, to_go, half, f.scratch)
-        transpose(half, flipped)
+        blocks.transpose_padded(half, flipped)
         _pull_back(c.mean.step[k], c.spread.step[k], turn, flipped, whole, f.scratch)
+        fetch(whole, size + inputs // 2, size + inputs)
         _add_cones(c, spread.response, k, rank, whole, f.scratch)
         for i in range(inputs):
             whole[i, i] += 1.0
         if not blocks.eliminate(whole, inputs):
             return False
-        to_go = whole[inputs:, inputs:]
-        blocks.mirror(to_go)
+        to_go = view(f.scratch, 3 * quarter, size - inputs, size - inputs, padded(size - inputs))
+        blocks.mirror(whole[inputs:, inputs:], to_go)
         f.start[k] = at
-        at += inputs * stride  # the cost to go is read before the next stage is written over it
+        at += inputs * stride
         next_rank = rank
     return True
 
 
-@kernel
+@compact
 def solve(c: Coupling, spread: Spread, f: Factors, path: Array, stds: Array) -> None:
     """Overwrite the pushes on the mean's path and on the stds with their changes."""
     stages, m, side = c.mean.gain.shape
@@ -116,6 +141,9 @@ def solve(c: Coupling, spread: Spread, f: Factors, path: Array, stds: Array) -> 
         rank, start, count = spread.rank[k], c.first[k], c.first[k + 1] - c.first[k]
         size, unknowns = side * (rank + 1), f.unknowns[k]
         matrix, small = view(unknowns, m, side, rank, rank), view(f.scratch, 0, max(n, count), rank, rank)
+        _fetch_stage(c, spread, max(k - 1, 0))
+        fetch(f.unknowns, k - 1, k)
+        fetch(path, k - 2, k - 1)
         for j in range(count):
             put_row(small, j, stds[start + j], spread.response, start + j)
         multiply(c.spread.rows[start : start + count].T, small, matrix)
@@ -127,14 +155,20 @@ def solve(c: Coupling, spread: Spread, f: Factors, path: Array, stds: Array) -> 
             add_rows(path[k], 1.0, f.unknowns[k + 1, m + side * next_rank :], c.mean.step[k])
         for a in range(side):
             unknowns[a if a < m else a + side * rank] = path[k, a]
-        blocks.substitute_forward(view(f.memory, f.start[k], m * (rank + 1), size, padded(size)), unknowns[:size])
+        blocks.substitute_forward(
+            view(f.memory, f.start[k], m * (rank + 1), size, padded(size)), unknowns[:size], m * (rank + 1)
+        )
 
     for a in range(n):
         f.unknowns[0, m + a] = 0.0
     for k in range(stages):
         rank, start, count = spread.rank[k], c.first[k], c.first[k + 1] - c.first[k]
         size, unknowns = side * (rank + 1), f.unknowns[k]
-        blocks.substitute_back(view(f.memory, f.start[k], m * (rank + 1), size, padded(size)), unknowns[:size])
+        _fetch_stage(c, spread, min(k + 1, stages - 1))
+        fetch(f.unknowns, k + 2, k + 3)
+        blocks.substitute_back(
+            view(f.memory, f.start[k], m * (rank + 1), size, padded(size)), unknowns[:size], -m * (rank + 1)
+        )
         for a in range(side):
             path[k, a] = unknowns[a if a < m else a + side * rank]
         matrix, small = view(unknowns, m, side, rank, rank), view(f.scratch, 0, max(n, count), rank, rank)

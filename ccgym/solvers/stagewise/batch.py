@@ -9,17 +9,21 @@ from ccgym.solvers.kernels.compiling import compile_margin
 from ccgym.solvers.stagewise.screening import solve_batch
 from ccgym.solvers.stagewise.stages import stages_of
 
-KNOBS = np.zeros(40)
-KNOBS[:19] = [1, 0, 0.3, 1e4, 0.5, 0.06, 1.2, 0.5, 1e99, 2.5, 1e-3, 1e-4, 3, 0.99, 1e-15, 0.05, 1, 2, 1e10]
-
 
 def solve(
-    program: StageProgram, margins: Margins, tolerance: Array, pull: Array | None = None, fixed_std: Array | None = None
+    program: StageProgram,
+    margins: Margins,
+    tolerance: Array,
+    pull: Array | None = None,
+    fixed_std: Array | None = None,
+    *,
+    bias: float = 1.0,
 ) -> StageAnswers | None:
     """The checked answers, with status FAILED where there is none; None if Numba cannot compile the margin.
 
     `tolerance` is per problem and row. Where the mean has a weight, 2 pull[b, k] . (d, v) is added to its cost.
     With `fixed_std`, per problem or for all, the feedback is given and only the mean is optimised.
+    A `bias` of 0 asks for Newton steps along time, and an infinite one for steps across rows.
     What is derived from the program's arrays is kept for the next call, so they must not be changed in place.
     """
     if numba.config.DISABLE_JIT:
@@ -50,7 +54,7 @@ def solve(
         np.zeros((0, 0)) if fixed_std is None else _plain(fixed_std, (count, directions)),
         outcome,
         (path, gains, std, shares, excess, costs),
-        KNOBS,
+        float(bias),
     )
     deviations, moves = path[:, :, m:], path[:, :N, :m]
     return StageAnswers(outcome[0], outcome[1], deviations, moves, gains, std, shares, excess, costs[:, 0], costs[:, 1])

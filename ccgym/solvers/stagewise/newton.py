@@ -9,8 +9,8 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.kernels import dense
-from ccgym.solvers.kernels.blocks import add_row, add_rows, dot, put_row
-from ccgym.solvers.kernels.compiling import allocating, kernel
+from ccgym.solvers.kernels.blocks import add_row, add_rows, clear_row, dot, put_row
+from ccgym.solvers.kernels.compiling import allocating, compact
 from ccgym.solvers.stagewise import across_rows, along_time, effort
 from ccgym.solvers.stagewise.program import Coupling, Point, Program
 from ccgym.solvers.stagewise.recursions import Spread, new_loop, new_scratch, optimise, respond
@@ -18,7 +18,7 @@ from ccgym.solvers.stagewise.recursions import Spread, new_loop, new_scratch, op
 # Doubles that the factors may take: 4 GB. A problem that needs more fails, which is kinder than being killed.
 MOST_MEMORY = 2**29
 
-_time_along, _time_across = kernel(effort.along_time), kernel(effort.across_rows)
+_time_along, _time_across = compact(effort.along_time), compact(effort.across_rows)
 
 
 class System(NamedTuple):
@@ -27,7 +27,7 @@ class System(NamedTuple):
     along: along_time.Factors  # one of these two is empty
     across: across_rows.Factors
     weights: Array  # per cone: eta, its weight in the feedback's cost
-    inverse_std: Array
+    hidden_std: Array  # per cone, in the noise's units
     stds: Array  # per cone: a push, and then the change
     stiffness: Array  # per spring
     gradient: Array  # of half the mean's cost, by (v, d)
@@ -40,7 +40,8 @@ class System(NamedTuple):
 
 
 @allocating
-def new_system(p: Program) -> System:
+def new_system(p: Program, bias: float) -> System:
+    """With the method that should be quicker, once the time along the horizon is multiplied by `bias`."""
     stages, cones, (width, n) = len(p.first_cone) - 1, len(p.cone_stage), p.noise.shape[1:]
     m, rank, most = p.mean.step.shape[2] - n, min(n, stages * width), 0
     for k in range(stages):
@@ -50,9 +51,13 @@ def new_system(p: Program) -> System:
     along = cones > 0 and along_time.memory_needed(stages, n, m, rank) < room
     across = across_rows.memory_needed(stages, m, width, cones) < room
     if along and across:
-        along = p.knobs[0] * _time_along(stages, n, m, rank, cones) < _time_across(stages, n, m, width, cones)
+        along = bias * _time_along(stages, n, m, rank, cones) < _time_across(stages, n, m, width, cones)
         across = not along
     borders = p.borders * (along or across)
+    hidden_std = np.zeros(cones)
+    for spring in p.springs:
+        if spring.cone >= 0:
+            hidden_std[spring.cone] = spring.hidden_std * p.scale
     coupling = Coupling(
         new_loop(stages, n, m, len(p.springs)),
         new_loop(stages if cones or len(p.spread.root) else 0, n, m, cones),
@@ -68,7 +73,7 @@ def new_system(p: Program) -> System:
         along_time.new_factors(stages * along, n * along, m, rank * along, most),
         across_rows.new_factors(stages * (across and cones > 0), n, m, width, cones * across),
         np.zeros(cones),
-        np.zeros(cones),
+        hidden_std,
         np.zeros(cones),
         np.zeros(len(p.springs)),
         np.zeros((stages, m + n)),
@@ -81,7 +86,7 @@ def new_system(p: Program) -> System:
     )
 
 
-@kernel
+@compact
 def _stiffen(p: Program, x: Point, softness: float, weights: Array, stiffness: Array, c: Coupling) -> None:
     """Eliminate the rows and each cone's s. No difference of large numbers is taken."""
     for budget in p.budgets:
@@ -118,7 +123,7 @@ def _stiffen(p: Program, x: Point, softness: float, weights: Array, stiffness: A
             spring.pivot = inverse = 1 / (both + of_rows)
             spring.lean, spring.share_lean = total * centre, share_lean
             stiffness[j] = total * (both + scatter + curve) * inverse
-            put_row(c.stiffness, spring.cone, 0.0, c.stiffness[:, :0], 0)
+            clear_row(c.stiffness, spring.cone)
             own = (4 * spring.lower * spring.upper + both * of_rows) * inverse - weights[spring.cone]
             c.stiffness[spring.cone, spring.cone - c.first[spring.stage]] = own
             spring.by_mean -= share_lean * spring.lean * inverse
@@ -128,13 +133,13 @@ def _stiffen(p: Program, x: Point, softness: float, weights: Array, stiffness: A
     for budget in p.budgets:
         if budget.spring >= 0:
             stiffness[budget.spring] = 1 / budget.give
-            put_row(p.mean.rows, budget.spring, 0.0, p.mean.rows[:, :0], 0)
+            clear_row(p.mean.rows, budget.spring)
     for j, spring in enumerate(p.springs):
         if spring.budget >= 0:
             add_row(p.mean.rows, p.budgets[spring.budget].spring, spring.by_mean, p.mean.rows, j)
 
 
-@kernel
+@compact
 def _couple(p: Program, c: Coupling) -> None:
     for j, spring in enumerate(p.springs):
         if spring.cone < 0:
@@ -148,7 +153,7 @@ def _couple(p: Program, c: Coupling) -> None:
                     c.stiffness[spring.cone, other.cone - c.first[k]] += spring.by_std * other.by_std / budget.give
 
 
-@kernel
+@compact
 def factorise(p: Program, x: Point, softness: float, system: System, step: Point) -> bool:
     """`softness` is added to every slack over its price. That bounds the stiffness, and changes only the step."""
     c, m = system.coupling, system.coupling.mean.gain.shape[1]
@@ -163,7 +168,7 @@ def factorise(p: Program, x: Point, softness: float, system: System, step: Point
     if len(system.along.start):
         if not along_time.factorise(c, system.spread, system.along):
             return False
-    elif len(p.cone_stage) and not across_rows.factorise(c, p.noise, p.cone_stage, system.inverse_std, system.across):
+    elif len(p.cone_stage) and not across_rows.factorise(c, p.noise, p.cone_stage, system.hidden_std, system.across):
         return False
     for budget in p.budgets:
         if budget.border >= 0:
@@ -177,7 +182,7 @@ def factorise(p: Program, x: Point, softness: float, system: System, step: Point
     return dense.factorise(system.border, 0)
 
 
-@kernel
+@compact
 def _load(p: Program, x: Point, system: System, aim: Array, drive: float, path: Array) -> None:
     """The pushes on the mean's path and on the stds. With a `drive` of 0, only the bordering prices push."""
     for k in range(len(path)):
@@ -224,7 +229,7 @@ def _load(p: Program, x: Point, system: System, aim: Array, drive: float, path: 
         add_row(path, spring.stage, -spring.force, system.coupling.mean.rows, j)
 
 
-@kernel
+@compact
 def _cone_residuals(spring: np.record, slack: Array, price: Array, aim: Array, drive: float) -> tuple[float, float]:
     """How far the cone's two slacks are below their aims, once its std is the feedback's true one."""
     at = spring.cone_at
@@ -234,13 +239,13 @@ def _cone_residuals(spring: np.record, slack: Array, price: Array, aim: Array, d
     return drive * below, drive * above
 
 
-@kernel
+@compact
 def _set_price(x: Point, aim: Array, drive: float, step: Point, i: int, change: float) -> None:
     step.price[i] = change
     step.slack[i] = (drive * aim[i] - x.slack[i] * change) / x.price[i] - drive * x.slack[i]
 
 
-@kernel
+@compact
 def _recover(p: Program, x: Point, system: System, aim: Array, drive: float, step: Point) -> None:
     """The pairs' steps. Leaves in `border_prices` by how much each bordering budget would be overspent."""
     for j, spring in enumerate(p.springs):
@@ -279,7 +284,7 @@ def _recover(p: Program, x: Point, system: System, aim: Array, drive: float, ste
                     system.border_prices[border] += drive * x.slack[at] + step.slack[at]
 
 
-@kernel
+@compact
 def _solve_inside_border(p: Program, x: Point, system: System, aim: Array, drive: float, step: Point) -> None:
     _load(p, x, system, aim, drive, step.path)
     if len(system.along.start):
@@ -291,7 +296,7 @@ def _solve_inside_border(p: Program, x: Point, system: System, aim: Array, drive
     _recover(p, x, system, aim, drive, step)
 
 
-@kernel
+@compact
 def solve(p: Program, x: Point, system: System, aim: Array, step: Point) -> None:
     """The step towards slack times price = `aim`. Its path is of (w, d)."""
     dense.fill(system.border_prices, 0.0)

@@ -10,7 +10,7 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.kernels.blocks import put_row
-from ccgym.solvers.kernels.compiling import allocating, call_margin, kernel
+from ccgym.solvers.kernels.compiling import allocating, call_margin, compact
 from ccgym.solvers.stagewise.recursions import Loop
 from ccgym.solvers.stagewise.stages import Dynamics, Stages
 
@@ -66,7 +66,7 @@ class Program(NamedTuple):
     margin: int
     scale: float  # the user's v in one of ours
     base_cost: float  # of the base policy's random part
-    knobs: Array
+    is_elastic: bool  # whether hard rows give way at a price
 
 
 class Point(NamedTuple):
@@ -100,7 +100,7 @@ def new_point(p: Program) -> Point:
     return Point(whole, whole[: p.pairs], whole[p.pairs : 2 * p.pairs], whole[2 * p.pairs :].reshape(stages, side))
 
 
-@kernel
+@compact
 def margin_at(margin: int, std: float, share: float, parameter: float) -> tuple[float, ...]:
     if margin == 0:
         return parameter * std, parameter, 0.0, 0.0, 0.0
@@ -121,7 +121,7 @@ def _spans(s: Stages, group: Array, active: Array) -> tuple[int, Array]:
     return len(s.noise) if len(s.mean.root) or len(s.spread.root) else stages, only
 
 
-@kernel
+@compact
 def _describe_row(s: Stages, data: Instance, i: int, scale: float, row: np.record) -> None:
     j = s.direction[i]
     row.unit = s.length[j] * scale
@@ -140,9 +140,7 @@ def _describe_row(s: Stages, data: Instance, i: int, scale: float, row: np.recor
 
 
 @allocating
-def gather(
-    s: Stages, data: Instance, active: Array, scale: float, totals: Array, elastic: float, knobs: Array
-) -> Program:
+def gather(s: Stages, data: Instance, active: Array, scale: float, totals: Array, elastic: float) -> Program:
     """The program of the active rows. With a finite `elastic`, hard rows give way at that times the dearest price."""
     stages, only = _spans(s, data.group, active)
     count, side = 0, s.mean.step.shape[2]
@@ -232,31 +230,34 @@ def gather(
         data.margin,
         scale,
         0.0 if data.is_fixed else s.base[-1] / scale**2,
-        knobs,
+        elastic < np.inf,
     )
 
 
-@kernel
+@compact
 def bound_of(spring: np.record, slack: Array) -> float:
     """The s of a spring's cone, or 0 if it has none."""
     return (slack[spring.cone_at] + slack[spring.cone_at + 1]) / 2 if spring.cone >= 0 else 0.0
 
 
-@kernel
-def left_side(row: np.record, spring: np.record, std: float, slack: Array, margin: int) -> tuple[float, ...]:
-    """A row's left side if its cone has this std, and the margin's derivatives in the user's units."""
+@compact
+def part_of(row: np.record, slack: Array) -> float:
+    """The part of `row.share` that the row has."""
+    return slack[row.share_at] if row.share_at >= 0 else 1.0
+
+
+@compact
+def left_side(row: np.record, spring: np.record, std: float, part: float, margin: int) -> tuple[float, ...]:
+    """A row's left side if its cone has this std, and its first and second derivatives by that and by the part."""
     std = std * row.unit if spring.cone >= 0 else row.fixed_std
-    share = row.share * slack[row.share_at] if row.share_at >= 0 else row.share
-    value, by_std, by_share, curve_std, curve_share = margin_at(margin, std, share, row.parameter)
-    return row.offset + row.sign * spring.mean + value / row.unit, by_std, by_share, curve_std, curve_share
+    value, by_std, by_share, curve_std, curve_share = margin_at(margin, std, row.share * part, row.parameter)
+    shrink = 1 / row.unit
+    value = row.offset + row.sign * spring.mean + value * shrink
+    return value, by_std, by_share * row.share * shrink, curve_std * row.unit, curve_share * row.share**2 * shrink
 
 
-@kernel
+@compact
 def evaluate_row(row: np.record, spring: np.record, slack: Array, margin: int) -> None:
-    row.value, row.by_std, by_share, curve_std, curve_share = left_side(
-        row, spring, bound_of(spring, slack), slack, margin
+    row.value, row.by_std, row.by_share, row.curve_std, row.curve_share = left_side(
+        row, spring, bound_of(spring, slack), part_of(row, slack), margin
     )
-    if margin != 0:
-        row.by_share = by_share * row.share / row.unit
-        row.curve_std = curve_std * row.unit
-        row.curve_share = curve_share * row.share**2 / row.unit

@@ -8,7 +8,9 @@ from ccgym.model.linalg import Array
 from ccgym.solvers.kernels.blocks import (
     add_row,
     add_rows,
+    clear_row,
     dot,
+    fetch,
     multiply,
     new_memory,
     padded,
@@ -16,7 +18,7 @@ from ccgym.solvers.kernels.blocks import (
     transpose,
     triangularise,
 )
-from ccgym.solvers.kernels.compiling import allocating, kernel, strided
+from ccgym.solvers.kernels.compiling import allocating, compact, strided
 from ccgym.solvers.kernels.lanes import view
 from ccgym.solvers.stagewise.stages import Dynamics
 
@@ -65,7 +67,7 @@ def _close(rows: Array, gain: Array, out: Array) -> None:
         add_row(closed, i, 1.0, raw, i)
 
 
-@kernel
+@compact
 def optimise(dynamics: Dynamics, first: Array, weights: Array, loop: Loop, scratch: Array) -> None:
     """Riccati's recursion with weights[j] (row j)^2 added to the cost.
 
@@ -76,6 +78,12 @@ def optimise(dynamics: Dynamics, first: Array, weights: Array, loop: Loop, scrat
     to_go = view(scratch, 0, n, n, stride)
     for k in range(stages - 1, -1, -1):
         start, count = first[k], first[k + 1] - first[k]
+        before = max(k - 1, 0)
+        fetch(dynamics.step[before], 0, n)
+        fetch(dynamics.rows, first[before], start)
+        fetch(loop.step[before], 0, n)
+        fetch(loop.gain[before], 0, m)
+        fetch(loop.rows, first[before], start)
         stack = view(scratch, n * stride, count + rank + m, side, stride)
         for j in range(count):
             put_row(stack, j, np.sqrt(weights[start + j]), dynamics.rows, start + j)
@@ -84,7 +92,7 @@ def optimise(dynamics: Dynamics, first: Array, weights: Array, loop: Loop, scrat
             if len(dynamics.root):
                 put_row(stack, count + rank + i, 1.0, dynamics.root[k], i)
             else:
-                put_row(stack, count + rank + i, 0.0, stack[:, :0], 0)
+                clear_row(stack, count + rank + i)
                 stack[count + rank + i, i] = 1.0
         rank = max(triangularise(stack, side, 0.0) - m, 0)
         rest = stack[m:, m:]
@@ -102,7 +110,7 @@ def optimise(dynamics: Dynamics, first: Array, weights: Array, loop: Loop, scrat
         _close(dynamics.rows[start : start + count], gain, loop.rows[start : start + count])
 
 
-@kernel
+@compact
 def simulate(step: Array, path: Array) -> None:
     """Fill in the states of a path of (input, state), from zero."""
     n = step.shape[1]
@@ -115,7 +123,7 @@ def simulate(step: Array, path: Array) -> None:
             path[k + 1, m + i] = dot(matrix, i, path, k)
 
 
-@kernel
+@compact
 def respond(loop: Loop, path: Array) -> None:
     """Overwrite pushes on (w, d) with the path that minimises |w|^2 / 2 - push . path."""
     m = loop.gain.shape[1]
@@ -124,7 +132,7 @@ def respond(loop: Loop, path: Array) -> None:
     simulate(loop.step, path)
 
 
-@kernel
+@compact
 def squared_slope(step: Array, root: Array, gradient: Array) -> float:
     """g' M^-1 g, where g is by the inputs alone and v' M v is the cost. Overwrites the gradient by (v, d)."""
     m, square = gradient.shape[1] - step.shape[1], 0.0
@@ -140,7 +148,7 @@ def squared_slope(step: Array, root: Array, gradient: Array) -> float:
     return square
 
 
-@kernel
+@compact
 def mean_cost(root: Array, m: int, path: Array, pull: Array, gradient: Array) -> float:
     """The cost of a path, and half its gradient. `pull` is empty where `root` is."""
     cost = 0.0
@@ -158,7 +166,7 @@ def mean_cost(root: Array, m: int, path: Array, pull: Array, gradient: Array) ->
     return cost
 
 
-@kernel
+@compact
 def propagate(dynamics: Dynamics, noise: Array, first: Array, gain: Array, out: Spread, scratch: Array) -> float:
     """Carry a root of the covariance forward, under a loop's gains as far as they go. Returns the expected cost."""
     n, width = noise.shape[2], noise.shape[1]
@@ -186,7 +194,7 @@ def propagate(dynamics: Dynamics, noise: Array, first: Array, gain: Array, out: 
         turning = rank if len(out.turn) else 0
         stack = view(scratch, (m + 2 * n) * stride, rank + width, n + turning, stride)
         for i in range(rank):
-            put_row(stack, i, 0.0, stack[:, :0], 0)
+            clear_row(stack, i)
             if turning:
                 stack[i, n + i] = 1.0
         for i in range(width):

@@ -7,14 +7,22 @@ import numpy as np
 from ccgym.model.linalg import Array
 from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL, SPARE_SHARE
 from ccgym.solvers.kernels.blocks import dot, put_row
-from ccgym.solvers.kernels.compiling import allocating, entry, kernel
+from ccgym.solvers.kernels.compiling import allocating, compact, entry
 from ccgym.solvers.stagewise.iteration import iterate
-from ccgym.solvers.stagewise.program import Instance, gather, margin_at
+from ccgym.solvers.stagewise.newton import new_system
+from ccgym.solvers.stagewise.program import Instance, gather, margin_at, new_point
 from ccgym.solvers.stagewise.recursions import Spread, mean_cost, new_scratch, propagate, simulate, squared_slope
 from ccgym.solvers.stagewise.stages import Dynamics, Stages
 
 # A weight's eigenvalues are at least 1e-10, so its unconstrained optimum is at most this much further than it costs.
 FLATTEST = 1e5
+# A row is near if a policy this many times the expected one could break it. A second round costs more than spare rows.
+NEAR = 2.0
+NEAR_IF_WEIGHTED = 1e3  # there the rows may be all that bounds the cost
+WIDENING = 4.0  # per round, so that the rounds are few at any horizon
+# After a stall, hard rows give way at this price. Then a plan exists, steps are long again, and a row that still
+# gives way has a price high enough to prove infeasibility: FAR, over a violation of 1e-5.
+ELASTIC = 1e12
 
 
 class Answer(NamedTuple):
@@ -37,7 +45,7 @@ def _find_stds(s: Stages, gain: Array, std: Array) -> float:
     return cost
 
 
-@kernel
+@compact
 def _measure(s: Stages, data: Instance, out: Answer) -> None:
     """Every row's excess."""
     for k in range(len(s.noise)):
@@ -49,7 +57,7 @@ def _measure(s: Stages, data: Instance, out: Answer) -> None:
                 out.excess[i] = data.offset[i] + s.sign[i] * mean + margin
 
 
-@kernel
+@compact
 def _violation(s: Stages, data: Instance, excess: Array) -> float:
     """About the length of the policy that mends the worst row. If only shares can mend any, that of the noise."""
     worst = noise = 0.0
@@ -86,7 +94,7 @@ def _weighted_sizes(s: Stages, data: Instance, excess: Array, violation: float) 
 
 
 @allocating
-def _solve(s: Stages, data: Instance, out: Answer, knobs: Array) -> tuple[int, int]:
+def _solve(s: Stages, data: Instance, out: Answer, bias: float) -> tuple[int, int]:
     """The status and the number of iterations."""
     rows, (stages, n, side) = len(out.excess), s.mean.step.shape
     m, is_weighted = side - n, len(s.mean.root) > 0 or (len(s.spread.root) > 0 and not data.is_fixed)
@@ -108,10 +116,10 @@ def _solve(s: Stages, data: Instance, out: Answer, knobs: Array) -> tuple[int, i
         return OPTIMAL, 0
 
     scale = least = _violation(s, data, out.excess)
-    price, reach = knobs[2], knobs[16]
+    price, reach = 0.3, NEAR
     if is_weighted:
         scale, least, slope = _weighted_sizes(s, data, out.excess, scale)
-        price, reach = max(price, slope / scale if scale > 0 else 0.0), 1e3
+        price, reach = max(price, slope / scale if scale > 0 else 0.0), NEAR_IF_WEIGHTED
     if scale == 0:
         scale = least = 1.0
     totals, active = np.zeros(rows), np.zeros(rows, np.int64)
@@ -124,14 +132,18 @@ def _solve(s: Stages, data: Instance, out: Answer, knobs: Array) -> tuple[int, i
 
     iterations, elastic = 0, np.inf
     for _ in range(rows + 3):
-        for i in range(rows):  # a row is near if a policy of size `reach` could break it
+        for i in range(rows):
             length = s.length[s.direction[i]]
             active[i] |= (length > 0 or data.group[i] >= 0) and not out.excess[i] <= -reach * scale * length
-        p = gather(s, data, active, scale, totals, elastic, knobs)
-        status, count, x, gain = iterate(p, price, 0.01 * (least / scale) ** 2)
+        p = gather(s, data, active, scale, totals, elastic)
+        x, system = new_point(p), new_system(p, bias)
+        if not system.fits:
+            break
+        status, count = iterate(p, x, system, np.zeros(p.pairs), new_point(p), price, 0.01 * (least / scale) ** 2)
+        gain = system.coupling.spread.gain
         iterations += max(count, 1)
         if status == FAILED and elastic == np.inf:
-            elastic = knobs[18]
+            elastic = ELASTIC
             continue
         if status != OPTIMAL:
             return status, iterations
@@ -158,7 +170,7 @@ def _solve(s: Stages, data: Instance, out: Answer, knobs: Array) -> tuple[int, i
                     put_row(out.gains[k], i, 1.0, gain[k, :, m:], i)
             out.costs[0] = mean_cost(s.mean.root, m, out.path[:stages], data.pull, np.zeros((stages, side)))
             return OPTIMAL, iterations
-        reach *= knobs[17]
+        reach *= WIDENING
     return FAILED, iterations
 
 
@@ -175,7 +187,7 @@ def solve_batch(
     fixed_std: Array,
     outcome: Array,
     answers: tuple[Array, Array, Array, Array, Array, Array],
-    knobs: Array,
+    bias: float,
 ) -> None:
     """Fill in `outcome` (status, iterations) and the fields of `Answer`, all zero so far, for each problem.
 
@@ -191,4 +203,4 @@ def solve_batch(
         offset, parameter, share, weight = table[b, 0], table[b, 1], table[b, 2], table[b, 3]
         data = Instance(offset, parameter, share, weight, tolerance[b], group, base_std, pull[b], margin, is_fixed)
         out = Answer(path[b], gains[b], std[b], shares[b], excess[b], costs[b])
-        outcome[0, b], outcome[1, b] = _solve(s, data, out, knobs)
+        outcome[0, b], outcome[1, b] = _solve(s, data, out, bias)
