@@ -261,5 +261,8 @@ def by_clarabel(problem):
     relief, soft = cp.Variable(len(near), nonneg=True), np.isfinite(price[near])
     conditions.append(left <= cp.multiply(soft, relief))
     whole = cp.Problem(cp.Minimize(cost + np.where(soft, price[near], 1) @ relief), conditions)
-    whole.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-9)
+    try:
+        whole.solve("CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-9, tol_feas=1e-9)
+    except cp.SolverError:
+        return "failed", np.nan
     return whole.status, whole.value

@@ -173,7 +173,8 @@ def flip(_: Any, A: Any, i: Any, j: Any, out: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
         source, target = _Reader(context, builder, A, arguments[0]), _Reader(context, builder, out, arguments[3])
-        i, j, half = *arguments[1:3], LANES // 2
+        i, j = arguments[1:3]
+        half = LANES // 2
         rows = [_load(builder, source.at(builder.add(i, INDEX(k)), j), None) for k in range(LANES)]
         riffles = [[start + k // 2 + k % 2 * LANES for k in range(LANES)] for start in (0, half)]
         riffles = [ir.VectorType(SMALL, LANES)(riffle) for riffle in riffles]

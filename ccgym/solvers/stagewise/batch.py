@@ -37,7 +37,9 @@ def solve(
     count, (N, n, m) = len(margins.table), program.mean.B.shape
     rows, directions = len(stages.sign), len(stages.length)
     weighted = len(stages.mean.root)
-    pull = np.roll(pull, m, axis=2) if weighted and pull is not None else np.zeros((count, weighted, m + n))
+    if pull is not None and not weighted and pull.any():
+        raise ValueError("pull: expected none, since the mean has no weight")
+    pull = np.roll(pull, m, axis=-1) if weighted and pull is not None else np.zeros((count, weighted, m + n))
 
     outcome, costs = np.zeros((2, count), np.int64), np.zeros((count, 2))
     path, gains = np.zeros((count, N + 1, m + n)), np.zeros((count, N if fixed_std is None else 0, m, n))

@@ -12,9 +12,12 @@ from ccgym.solvers.kernels.blocks import add_row, clear_row, put_row
 from ccgym.solvers.kernels.compiling import compact
 from ccgym.solvers.stagewise.program import Point, Program, bound_of, left_side, part_of
 from ccgym.solvers.stagewise.recursions import squared_slope
+from ccgym.solvers.stagewise.stages import FLATTEST
 
 # Tangents tried per share. Any is valid, and the second is nearly always good.
 TANGENTS = 4
+# Of the sum that makes a row, relative to its terms. At a soft row's price it could outweigh a tiny cost.
+ROUND_OFF = 1e-15
 
 
 @compact
@@ -29,7 +32,7 @@ def relief_cost(p: Program, x: Point) -> float:
         if not over <= (row.tolerance if row.is_hard else np.inf):
             return np.inf
         if not row.is_hard:
-            cost += row.weight * max(over, 0.0)
+            cost += row.weight * max(over - ROUND_OFF * (abs(row.offset) + abs(spring.mean)), 0.0)
         if row.share_at >= 0:
             p.budgets[row.budget].residual += x.slack[row.share_at]
             if p.budgets[row.budget].residual > 1 + SPARE_SHARE:
@@ -91,6 +94,8 @@ def most_saving(p: Program, x: Point, weights: Array, gradient: Array, scratch: 
             force = weights[spring.cone] * spring.std
             level += min(force, spring.cap) * spring.std + max(spring.cap - force, 0.0) * spring.hidden_std
             uncovered += max(force - spring.cap, 0.0)
+    if len(p.spread.root):
+        uncovered *= FLATTEST
     return (squared_slope(p.mean.step, p.mean.root, scratch) + uncovered**2) / 2 - level
 
 

@@ -100,7 +100,7 @@ def _evaluate_rows(p: Program, x: Point, mu: float) -> None:
             over, at = row.value - (x.slack[row.relief_at] if row.relief_at >= 0 else 0.0), row.share_at
             if -over > 0.2 * x.slack[i]:
                 x.slack[i] = -over
-            elif at >= 0 and row.by_share < 0:
+            elif at >= 0 and row.by_share < 0 and abs(over + x.slack[i]) > 0.01 * row.tolerance:  # not round-off
                 more = x.slack[at] * np.expm1((over + x.slack[i]) / (-row.by_share * x.slack[at]))
                 if more * x.price[p.budgets[row.budget].at] < 50 * mu and more < 0.02:
                     x.slack[at] += more

@@ -30,6 +30,7 @@ class System(NamedTuple):
     hidden_std: Array  # per cone, in the noise's units
     stds: Array  # per cone: a push, and then the change
     stiffness: Array  # per spring
+    forces: Array
     gradient: Array  # of half the mean's cost, by (v, d)
     downhill: Array  # minus that, by (w, d)
     border: Array  # factorised
@@ -75,6 +76,7 @@ def new_system(p: Program, bias: float) -> System:
         np.zeros(cones),
         hidden_std,
         np.zeros(cones),
+        np.zeros(len(p.springs)),
         np.zeros(len(p.springs)),
         np.zeros((stages, m + n)),
         np.zeros((stages, m + n)),
@@ -134,7 +136,8 @@ def _stiffen(p: Program, x: Point, softness: float, weights: Array, stiffness: A
         if budget.spring >= 0:
             stiffness[budget.spring] = 1 / budget.give
             clear_row(p.mean.rows, budget.spring)
-    for j, spring in enumerate(p.springs):
+    for j in range(len(p.springs) if len(p.budgets) else 0):
+        spring = p.springs[j]
         if spring.budget >= 0:
             add_row(p.mean.rows, p.budgets[spring.budget].spring, spring.by_mean, p.mean.rows, j)
 
@@ -185,11 +188,10 @@ def factorise(p: Program, x: Point, softness: float, system: System, step: Point
 @compact
 def _load(p: Program, x: Point, system: System, aim: Array, drive: float, path: Array) -> None:
     """The pushes on the mean's path and on the stds. With a `drive` of 0, only the bordering prices push."""
-    for k in range(len(path)):
-        put_row(path, k, drive, system.downhill, k)
+    forces = system.forces
     for budget in p.budgets:
         budget.residual = drive * (aim[budget.at] / x.price[budget.at] - 1)
-    for spring in p.springs:
+    for j, spring in enumerate(p.springs):
         force = on_bound = 0.0
         for i in range(spring.first_row, spring.end_row):
             row = p.rows[i]
@@ -219,14 +221,18 @@ def _load(p: Program, x: Point, system: System, aim: Array, drive: float, path: 
             system.stds[spring.cone] = settled - below + above + (spring.lower - spring.upper) * change
             if spring.budget >= 0:
                 p.budgets[spring.budget].residual += spring.share_lean * change
-        spring.force = force
-    for j, spring in enumerate(p.springs):
+        forces[j] = force
+    for j in range(len(p.springs) if len(p.budgets) else 0):
+        spring = p.springs[j]
         if spring.budget >= 0:
             budget = p.budgets[spring.budget]
-            spring.force += spring.by_mean * budget.residual / budget.give
+            forces[j] += spring.by_mean * budget.residual / budget.give
             if spring.cone >= 0:
                 system.stds[spring.cone] -= spring.by_std * budget.residual / budget.give
-        add_row(path, spring.stage, -spring.force, system.coupling.mean.rows, j)
+    for k in range(len(path)):
+        start, end = p.first_spring[k], p.first_spring[k + 1]
+        put_row(path, k, drive, system.downhill, k)
+        add_rows(path[k], -1.0, forces[start:end], system.coupling.mean.rows[start:end])
 
 
 @compact
@@ -248,10 +254,11 @@ def _set_price(x: Point, aim: Array, drive: float, step: Point, i: int, change: 
 @compact
 def _recover(p: Program, x: Point, system: System, aim: Array, drive: float, step: Point) -> None:
     """The pairs' steps. Leaves in `border_prices` by how much each bordering budget would be overspent."""
-    for j, spring in enumerate(p.springs):
-        spring.force = dot(system.coupling.mean.rows, j, step.path, spring.stage)  # now the change of its mean
+    rows = system.coupling.mean.rows
+    for j in range(len(p.springs) if len(p.budgets) else 0):
+        spring = p.springs[j]
         if spring.budget >= 0:
-            p.budgets[spring.budget].residual += spring.by_mean * spring.force
+            p.budgets[spring.budget].residual += spring.by_mean * dot(rows, j, step.path, spring.stage)
             if spring.cone >= 0:
                 p.budgets[spring.budget].residual += spring.by_std * system.stds[spring.cone]
     for budget in p.budgets:
@@ -259,12 +266,13 @@ def _recover(p: Program, x: Point, system: System, aim: Array, drive: float, ste
         _set_price(x, aim, drive, step, budget.at, change)
         if budget.border >= 0:
             system.border_prices[budget.border] = drive * (x.slack[budget.at] - 1) + step.slack[budget.at]
-    for spring in p.springs:
+    for j, spring in enumerate(p.springs):
+        mean = dot(rows, j, step.path, spring.stage)
         local = step.price[p.budgets[spring.budget].at] if spring.budget >= 0 else 0.0
         bound = 0.0
         if spring.cone >= 0:
             std = system.stds[spring.cone]
-            pushed = (spring.lower - spring.upper) * std - spring.lean * spring.force - spring.share_lean * local
+            pushed = (spring.lower - spring.upper) * std - spring.lean * mean - spring.share_lean * local
             bound = spring.bound_change + pushed * spring.pivot
             below, above = _cone_residuals(spring, x.slack, x.price, aim, drive)
             _set_price(x, aim, drive, step, spring.cone_at, spring.lower * (below - bound + std))
@@ -272,7 +280,7 @@ def _recover(p: Program, x: Point, system: System, aim: Array, drive: float, ste
         for i in range(spring.first_row, spring.end_row):
             row = p.rows[i]
             rise = local if row.budget == spring.budget else 0.0
-            price = row.stiffness * (row.residual + row.sign * spring.force + row.by_std * bound + row.lever * rise)
+            price = row.stiffness * (row.residual + row.sign * mean + row.by_std * bound + row.lever * rise)
             _set_price(x, aim, drive, step, i, price)
             if row.relief_at >= 0:
                 _set_price(x, aim, drive, step, row.relief_at, -price)

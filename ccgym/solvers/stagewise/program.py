@@ -143,11 +143,13 @@ def _describe_row(s: Stages, data: Instance, i: int, scale: float, row: np.recor
 def gather(s: Stages, data: Instance, active: Array, scale: float, totals: Array, elastic: float) -> Program:
     """The program of the active rows. With a finite `elastic`, hard rows give way at that times the dearest price."""
     stages, only = _spans(s, data.group, active)
-    count, side = 0, s.mean.step.shape[2]
+    count = grouped = 0
     for i in range(len(active)):
         count += active[i]
-    rows, springs, budgets = np.zeros(count, ROW), np.zeros(2 * count, SPRING), np.zeros(count, BUDGET)
-    mean_rows, cone_rows = np.zeros((2 * count, side)), np.zeros((count, side))
+        grouped += active[i] and data.group[i] >= 0
+    most, side = min(count, len(s.length)) + 2 * grouped, s.mean.step.shape[2]
+    rows, springs, budgets = np.zeros(count, ROW), np.zeros(most, SPRING), np.zeros(grouped, BUDGET)
+    mean_rows, cone_rows = np.zeros((most, side)), np.zeros((most, side))
     first_spring, first_cone = np.zeros(stages + 1, np.int64), np.zeros(stages + 1, np.int64)
     cone_stage, budget_of = np.zeros(count, np.int64), np.zeros(len(active), np.int64)  # the second counts from 1
     pairs, dearest = count, 1.0

@@ -10,12 +10,10 @@ from ccgym.solvers.kernels.blocks import dot, put_row
 from ccgym.solvers.kernels.compiling import allocating, compact, entry
 from ccgym.solvers.stagewise.iteration import iterate
 from ccgym.solvers.stagewise.newton import new_system
-from ccgym.solvers.stagewise.program import Instance, gather, margin_at, new_point
+from ccgym.solvers.stagewise.program import Instance, Point, Program, gather, margin_at, new_point
 from ccgym.solvers.stagewise.recursions import Spread, mean_cost, new_scratch, propagate, simulate, squared_slope
-from ccgym.solvers.stagewise.stages import Dynamics, Stages
+from ccgym.solvers.stagewise.stages import FLATTEST, Dynamics, Stages
 
-# A weight's eigenvalues are at least 1e-10, so its unconstrained optimum is at most this much further than it costs.
-FLATTEST = 1e5
 # A row is near if a policy this many times the expected one could break it. A second round costs more than spare rows.
 NEAR = 2.0
 NEAR_IF_WEIGHTED = 1e3  # there the rows may be all that bounds the cost
@@ -23,6 +21,8 @@ WIDENING = 4.0  # per round, so that the rounds are few at any horizon
 # After a stall, hard rows give way at this price. Then a plan exists, steps are long again, and a row that still
 # gives way has a price high enough to prove infeasibility: FAR, over a violation of 1e-5.
 ELASTIC = 1e12
+FIRST_PRICE = 0.3  # the fewest iterations over many problems
+SMALL_COST = 0.01  # the gap is relative to this much at least, where mending the worst row costs about 1
 
 
 class Answer(NamedTuple):
@@ -50,11 +50,36 @@ def _measure(s: Stages, data: Instance, out: Answer) -> None:
     """Every row's excess."""
     for k in range(len(s.noise)):
         for j in range(s.first[k], s.first[k + 1]):
-            mean = dot(s.mean.rows, j, out.path, k) if s.length[j] > 0 else 0.0
+            mean = dot(s.mean.rows, j, out.path, k)
             for place in range(s.first_row[j], s.first_row[j + 1]):
                 i = s.order[place]
                 margin = margin_at(data.margin, out.std[j], out.shares[i], data.parameter[i])[0]
                 out.excess[i] = data.offset[i] + s.sign[i] * mean + margin
+
+
+@compact
+def _can_join(s: Stages, data: Instance, i: int) -> bool:
+    """Whether an input or a share can move the row."""
+    return s.length[s.direction[i]] > 0 or data.group[i] >= 0
+
+
+@allocating
+def _adopt(s: Stages, data: Instance, p: Program, x: Point, gain: Array, out: Answer) -> None:
+    """Take a point's moves, gains and shares as the answer, and find all the rest of it afresh from those."""
+    stages, m = len(s.noise), gain.shape[1]
+    for k in range(len(x.path)):
+        put_row(out.path, k, p.scale, x.path, k)
+    for k in range(len(gain)):
+        for i in range(m):
+            put_row(out.gains[k], i, 1.0, gain[k, :, m:], i)
+    for row in p.rows:
+        if row.share_at >= 0:
+            out.shares[row.source] = row.share * x.slack[row.share_at]
+    simulate(s.mean.step, out.path)
+    out.costs[0] = mean_cost(s.mean.root, m, out.path[:stages], data.pull, np.zeros((stages, out.path.shape[1])))
+    if len(gain):
+        out.costs[1] = _find_stds(s, gain, out.std) - s.base[-1]
+    _measure(s, data, out)
 
 
 @compact
@@ -72,6 +97,16 @@ def _violation(s: Stages, data: Instance, excess: Array) -> float:
     return worst if worst > 0 else noise
 
 
+@compact
+def _room(s: Stages, excess: Array) -> float:
+    """The length of the shortest policy that breaks a row. If none can, any length will do."""
+    room = np.inf
+    for i in range(len(excess)):
+        if s.length[s.direction[i]] > 0 and excess[i] < 0:
+            room = min(room, -excess[i] / s.length[s.direction[i]])
+    return room if room < np.inf else 1.0
+
+
 @allocating
 def _weighted_sizes(s: Stages, data: Instance, excess: Array, violation: float) -> tuple[float, float, float]:
     """Where the base policy is not the unconstrained optimum: a typical and a least length, and a typical price."""
@@ -85,7 +120,7 @@ def _weighted_sizes(s: Stages, data: Instance, excess: Array, violation: float) 
     nearest, logarithms, count = reach, 0.0, 0
     for i in range(len(excess)):
         length = s.length[s.direction[i]]
-        if 1e3 * data.tolerance[i] < -excess[i] < FLATTEST * reach * length:
+        if 1e3 * data.tolerance[i] < -excess[i] < FLATTEST * reach * length:  # neither on its bound nor out of reach
             nearest = min(nearest, -excess[i] / length)
             logarithms += np.log(-excess[i] / length)
             count += 1
@@ -96,8 +131,8 @@ def _weighted_sizes(s: Stages, data: Instance, excess: Array, violation: float) 
 @allocating
 def _solve(s: Stages, data: Instance, out: Answer, bias: float) -> tuple[int, int]:
     """The status and the number of iterations."""
-    rows, (stages, n, side) = len(out.excess), s.mean.step.shape
-    m, is_weighted = side - n, len(s.mean.root) > 0 or (len(s.spread.root) > 0 and not data.is_fixed)
+    rows = len(out.excess)
+    is_weighted = len(s.mean.root) > 0 or (len(s.spread.root) > 0 and not data.is_fixed)
     for j in range(len(out.std)):
         out.std[j] = data.base_std[j]
     for i in range(rows):
@@ -108,7 +143,7 @@ def _solve(s: Stages, data: Instance, out: Answer, bias: float) -> tuple[int, in
         if np.isnan(out.excess[i]):
             return FAILED, 1
         if out.excess[i] > data.tolerance[i]:
-            if s.length[s.direction[i]] > 0 or data.group[i] >= 0:
+            if _can_join(s, data, i):
                 broken = True
             elif data.weight[i] == np.inf:
                 return INFEASIBLE, 0
@@ -116,12 +151,14 @@ def _solve(s: Stages, data: Instance, out: Answer, bias: float) -> tuple[int, in
         return OPTIMAL, 0
 
     scale = least = _violation(s, data, out.excess)
-    price, reach = 0.3, NEAR
+    price, reach = FIRST_PRICE, NEAR
     if is_weighted:
         scale, least, slope = _weighted_sizes(s, data, out.excess, scale)
         price, reach = max(price, slope / scale if scale > 0 else 0.0), NEAR_IF_WEIGHTED
     if scale == 0:
-        scale = least = 1.0
+        if not broken:  # nothing pulls the policy away from the base
+            return OPTIMAL, 0
+        scale = least = _room(s, out.excess)
     totals, active = np.zeros(rows), np.zeros(rows, np.int64)
     for i in range(rows):
         if data.group[i] >= 0:
@@ -133,42 +170,26 @@ def _solve(s: Stages, data: Instance, out: Answer, bias: float) -> tuple[int, in
     iterations, elastic = 0, np.inf
     for _ in range(rows + 3):
         for i in range(rows):
-            length = s.length[s.direction[i]]
-            active[i] |= (length > 0 or data.group[i] >= 0) and not out.excess[i] <= -reach * scale * length
+            active[i] |= _can_join(s, data, i) and not out.excess[i] <= -reach * scale * s.length[s.direction[i]]
         p = gather(s, data, active, scale, totals, elastic)
         x, system = new_point(p), new_system(p, bias)
         if not system.fits:
             break
-        status, count = iterate(p, x, system, np.zeros(p.pairs), new_point(p), price, 0.01 * (least / scale) ** 2)
-        gain = system.coupling.spread.gain
+        status, count = iterate(p, x, system, np.zeros(p.pairs), new_point(p), price, SMALL_COST * (least / scale) ** 2)
         iterations += max(count, 1)
         if status == FAILED and elastic == np.inf:
             elastic = ELASTIC
             continue
         if status != OPTIMAL:
             return status, iterations
-        for k in range(len(x.path)):
-            put_row(out.path, k, scale, x.path, k)
-        simulate(s.mean.step, out.path)
-        for row in p.rows:
-            if row.share_at >= 0:
-                out.shares[row.source] = row.share * x.slack[row.share_at]
-        if len(gain):
-            out.costs[1] = _find_stds(s, gain, out.std) - s.base[-1]
-        _measure(s, data, out)
+        _adopt(s, data, p, x, system.coupling.spread.gain, out)
         broken = False
         for i in range(rows):
-            if np.isnan(out.excess[i]) or (
-                active[i] and data.weight[i] == np.inf and out.excess[i] > data.tolerance[i]
-            ):
+            if _can_join(s, data, i) and not active[i]:
+                broken |= not out.excess[i] <= data.tolerance[i]
+            elif not out.excess[i] <= (data.tolerance[i] if data.weight[i] == np.inf else np.inf):
                 return FAILED, iterations
-            if not active[i] and out.excess[i] > data.tolerance[i]:
-                broken |= s.length[s.direction[i]] > 0 or data.group[i] >= 0
         if not broken:
-            for k in range(len(gain)):
-                for i in range(m):
-                    put_row(out.gains[k], i, 1.0, gain[k, :, m:], i)
-            out.costs[0] = mean_cost(s.mean.root, m, out.path[:stages], data.pull, np.zeros((stages, side)))
             return OPTIMAL, iterations
         reach *= WIDENING
     return FAILED, iterations

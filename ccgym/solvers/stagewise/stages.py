@@ -9,6 +9,9 @@ from scipy.linalg import solve_triangular
 from ccgym.model.linalg import Array
 from ccgym.solvers.forms import Flow, StageProgram
 
+# A weight's eigenvalues are at least 1e-10, so a policy is at most this many times longer than the root of its cost.
+FLATTEST = 1e5
+
 
 class Dynamics(NamedTuple):
     """d(k+1) = step[k] y, at the cost |root[k] y|^2. Where `root` is empty the cost is |v|^2."""
@@ -46,6 +49,7 @@ def stages_of(program: StageProgram) -> Stages:
 
 
 def _arrange(program: StageProgram) -> Stages:
+    _check(program)
     mean = _dynamics(program.mean)
     direction = np.array(program.direction, np.int64)
     order = np.argsort(direction, kind="stable")
@@ -64,6 +68,24 @@ def _arrange(program: StageProgram) -> Stages:
         quiet=int(is_noisy.argmax()) + 1,
         base=np.full(len(program.stage) + 1, np.nan),
     )
+
+
+def _check(program: StageProgram) -> None:
+    """The kernels check no bounds."""
+    (N, n, m), count, stage = program.mean.B.shape, len(program.stage), program.stage
+    expected = {"noise": (N, n, program.noise.shape[-1]), "hidden_std": (count,), "length": (count,)}
+    expected["sign"] = program.direction.shape
+    parts = [(name, getattr(program, name), shape) for name, shape in expected.items()]
+    for flow in (program.mean, program.spread):
+        shapes = (N, n, n), (N, n, m), (count, n + m), (N * bool(len(flow.weight)), n + m, n + m)
+        parts += zip(flow._fields, flow, shapes)
+    for name, array, shape in parts:
+        if array.shape != shape:
+            raise ValueError(f"{name}: expected the shape {shape} but found {array.shape}")
+    if np.any(np.diff(stage, prepend=0, append=N - 1) < 0):
+        raise ValueError(f"stage: expected ascending numbers below {N} but found {stage}")
+    if np.any((program.direction < 0) | (program.direction >= count)):
+        raise ValueError(f"direction: expected numbers from 0 and below {count} but found {program.direction}")
 
 
 def _copy(array: Array) -> Array:

@@ -1,0 +1,152 @@
+"""Problems whose answers are known, and the edges of what the solver takes."""
+
+import gc
+
+import numpy as np
+import pytest
+from scipy.special import ndtr, ndtri
+
+import ccgym
+from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL
+from ccgym.solvers.stagewise import effort, stages
+from ccgym.solvers.stagewise.batch import solve
+from ccgym_controllers.allocation import exact_margin
+from stage_programs import box_offsets, problem_of, stage_program, stds
+
+ONE = np.eye(1)
+
+
+def tank(N, noise=0.1, x0=2.0):
+    """x' = x + u + noise, with directions u and next x."""
+    return stage_program(ONE, ONE, ONE, ONE, noise * ONE, np.array([x0]), N, np.eye(3)[1:])
+
+
+def bounded(built, upper, lower, factor=2.0, **more):
+    return problem_of(built.program, box_offsets(built, np.array(upper), np.array(lower)), factor, **more)
+
+
+def total(built, answer):
+    assert answer.status[0] == OPTIMAL
+    return built.cost + answer.mean_cost[0] + answer.spread_cost[0]
+
+
+@pytest.mark.parametrize(
+    ("name", "N", "risk", "upper", "lower", "cost"),
+    [
+        ("building", 96, 1e-3, [6] * 4 + [1e12] * 4, [-6] * 4 + [18] * 4, 41966.937),
+        ("building", 384, 1e-3, [6] * 4 + [1e12] * 4, [-6] * 4 + [18] * 4, 199828.27),
+        ("corner", 1000, 0.1, [5, 5, 3e38, 3e38], [-5, -5, 1, 1], 5089.8265),
+        ("spring-mass", 200, 0.1 / 2800, [0.1, 0.3, 0.15] + [10] * 4, [-0.1, -0.3, -0.15] + [-10] * 4, 16.051341),
+    ],
+)
+def test_long_horizons_meet_the_reference_costs(name, N, risk, upper, lower, cost):
+    s = ccgym.load_scenario(name)
+    (n, m), noise = s.system.B.shape, np.sqrt(s.noise.covariance)  # which is diagonal
+    G, more = np.eye(2 * n + m)[n : n + len(upper)], {"terminal": s.cost.terminal, "offset": s.system.offset[0]}
+    built = stage_program(s.system.A, s.system.B, s.cost.Q[0], s.cost.R[0], noise, s.x0, N, G, **more)
+    answer = solve(**bounded(built, upper, lower, -ndtri(risk)))
+    assert total(built, answer) == pytest.approx(cost, rel=1e-7)
+    assert answer.iterations[0] <= 25
+
+
+def test_a_base_policy_that_keeps_the_rows_is_the_answer():
+    built = tank(6)
+    answer = solve(**bounded(built, [9, 9], [-9, -9]))
+    assert (answer.status[0], answer.iterations[0], total(built, answer)) == (OPTIMAL, 0, built.cost)
+    assert not answer.moves.any() and not answer.gains.any()
+    np.testing.assert_allclose(answer.std[0], stds(built.program))
+
+
+@pytest.mark.parametrize("bias", [0, np.inf])
+def test_an_input_between_equal_bounds_leaves_a_random_walk(bias):
+    N, built = 30, tank(30)
+    answer = solve(**bounded(built, [-0.1 + 5e-10, 1e12], [-0.1, -1e12]), bias=bias)
+    k = np.arange(N + 1)
+    assert total(built, answer) == pytest.approx(np.sum((2 - 0.1 * k) ** 2 + 0.01 * k) + 0.01 * N, rel=1e-7)
+    np.testing.assert_allclose(answer.std[0, 1::2], 0.1 * np.sqrt(k[1:]), rtol=1e-6)
+
+
+@pytest.mark.parametrize(("room", "status"), [(1.0001, OPTIMAL), (0.9999, INFEASIBLE)])
+def test_dead_time_sets_the_least_std(room, status):
+    """After 20 steps in transit, an input leaves 21 steps of noise unanswered."""
+    A, Q, n = np.eye(21, k=1), np.diag(np.eye(21)[0]), 21
+    A[0, 0] = 1
+    built = stage_program(A, np.eye(n)[:, -1:], Q, ONE, 0.1 * Q[:, :1], np.zeros(n), 35, np.eye(2 * n + 1)[[n + 1]])
+    bound = room * 2 * 0.1 * np.sqrt(21)
+    assert not built.program.length[:20].any()
+    assert solve(**bounded(built, [bound], [-bound])).status[0] == status
+
+
+def test_a_row_out_of_reach_is_infeasible_if_hard_and_stays_broken_if_soft():
+    built = stage_program(ONE, ONE, ONE, ONE, 0.1 * ONE, np.array([2.0]), 4, np.eye(3)[:1])
+    assert solve(**bounded(built, [1.0], [-1.0])).status[0] == INFEASIBLE
+    answer = solve(**bounded(built, [1.0], [-1.0], price=1e4))
+    assert answer.status[0] == OPTIMAL
+    assert answer.excess[0, 0] == pytest.approx(1)
+    assert answer.excess[0, 1:].max() < 1e-8
+
+
+def test_shares_go_to_the_row_that_binds():
+    """Of one step's two sides only the lower is near, so it gets the whole risk."""
+    built, std = tank(1), np.array([[0.0, 0.1]])
+    more = {"function": exact_margin, "share": 0.0125, "group": 0, "fixed_std": std}
+    answer = solve(**bounded(built, [9, 9], [-9, 1.5], 1.0, **more))
+    x = 2 + (built.maps[0, 1, 1] * answer.moves[0, 0, 0] + built.mean[0])
+    assert ndtr((1.5 - x) / 0.1) == pytest.approx(0.05, rel=1e-6)
+    assert answer.gains.shape == (1, 0, 1, 1)
+
+
+@pytest.mark.parametrize(("upper", "u"), [(3.0, 3.0), (4e6, 4e6)])
+def test_a_linear_program_ends_on_its_bound(upper, u):
+    built, N = tank(5, noise=0.0), 5
+    flow = built.program.mean._replace(weight=np.tile(np.diag([0, 1e-10]), (N, 1, 1)))
+    built.program = built.program._replace(mean=flow, spread=flow)
+    problem = bounded(built, [upper, 1e12], [-3, -1e12], pull=-built.maps[None, :, 1], tolerance=1e-9 * upper)
+    answer = solve(**problem)
+    assert answer.status[0] == OPTIMAL
+    y = np.concatenate([answer.deviations[0, :N], answer.moves[0]], axis=1)
+    np.testing.assert_allclose(built.mean[::2] + np.sum(built.maps[:, 1] * y, axis=1), u, rtol=1e-7)
+
+
+def test_a_weight_without_rows_is_minimised_and_an_indefinite_one_fails():
+    built = stage_program(ONE, ONE, ONE, ONE, 0.1 * ONE, np.ones(1), 3, np.zeros((0, 3)))
+    for weight, status in ((-0.5, FAILED), (0.5, OPTIMAL)):
+        flow = built.program.mean._replace(weight=np.tile(np.diag([0, weight]), (3, 1, 1)))
+        program, pull = built.program._replace(mean=flow, spread=flow), np.tile([0.0, 1.0], (1, 3, 1))
+        answer = solve(**problem_of(program, np.zeros(0), 2.0, pull=pull))
+        assert answer.status[0] == status
+    np.testing.assert_allclose(answer.moves, -2)
+    assert answer.mean_cost[0] == pytest.approx(-6)
+
+
+def test_a_margin_that_raises_fails_and_one_that_does_not_compile_is_declined():
+    def raising(std, share, parameter):
+        if share == 0:
+            raise ValueError("no share")
+        return std / share, 1 / share, 0.0, 0.0, 0.0
+
+    built = tank(3)
+    assert solve(**bounded(built, [1, 9], [-1, -9], function=raising)).status[0] == FAILED
+    assert solve(**bounded(built, [1, 9], [-1, -9], function=lambda *point: ndtri(point))) is None
+
+
+def test_arrays_of_the_wrong_shape_are_refused():
+    problem = bounded(tank(3), [1, 9], [-1, -9])
+    for name in ("length", "sign", "noise"):
+        with pytest.raises(ValueError, match=f"{name}: expected the shape"):
+            solve(**problem | {"program": problem["program"]._replace(**{name: getattr(problem["program"], name)[1:]})})
+
+
+def test_nothing_is_kept_of_a_program_that_is_gone():
+    gc.collect()
+    before, problem = len(stages._kept), bounded(tank(3), [1, 9], [-1, -9])
+    solve(**problem)
+    assert len(stages._kept) == before + 1
+    del problem
+    assert len(stages._kept) == before
+
+
+def test_the_estimate_of_time_grows_linearly_at_long_horizons():
+    short, long = (effort.seconds(N, 5, 4, 1, 8 * N) for N in (1000, 10000))
+    assert long / short == pytest.approx(10, rel=0.01)
+    assert effort.seconds(1000, 5, 4, 0, 8000) < short / 3
