@@ -1,7 +1,7 @@
 """Which solver takes what, and who takes over when it fails. The choice follows from sizes alone."""
 
 from collections.abc import Callable, Iterable
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -87,17 +87,25 @@ def choice(horizon: Horizon, asked: str) -> str:
         return asked
     if not horizon.is_staged:
         return "condensed"
-    return _quicker(*_sizes(horizon)) if fits_dense(horizon.places) else "stagewise"
+    return horizon.tables.get_or_make("quicker solver", lambda: _quicker(horizon))
 
 
-@lru_cache(maxsize=64)
-def _quicker(*sizes: int) -> str:
-    return "condensed" if condensed_effort.seconds(*sizes) < stagewise_effort.seconds(*sizes) else "stagewise"
-
-
-def _sizes(horizon: Horizon) -> tuple[int, int, int, int, int]:
+def _quicker(horizon: Horizon) -> str:
     N, _, states, m = horizon.places
-    return N, states, m, horizon.uncertainty.drive.shape[2], len(horizon.layout.stage)
+    by_stages = stagewise_effort.seconds(N, states, m, _steered_width(horizon), len(horizon.layout.stage))
+    return "condensed" if _dense_seconds(horizon) < by_stages else "stagewise"
+
+
+def _dense_seconds(horizon: Horizon) -> float:
+    if not fits_dense(horizon.places):
+        return np.inf
+    near = len(horizon.layout.stage) * (0.5 if horizon.base.aid is None else 1.0)  # an aided solve screens nothing
+    return condensed_effort.seconds(horizon.places.N, horizon.places.m, _steered_width(horizon), near)
+
+
+def _steered_width(horizon: Horizon) -> int:
+    """Of a step's noise, as far as an optimised feedback answers it."""
+    return horizon.uncertainty.drive.shape[2] if horizon.fixed_gains is None else 0
 
 
 def _solve_all(batch: Batch, margins: Margins, conditions: Conditions | None) -> Policies:
@@ -137,7 +145,7 @@ def _by_our_solver(solver: str, batch: Batch, margins: Margins) -> tuple[Policie
 def _by_condensed_instead(policies: Policies, margins: Margins, failed: Array) -> Array:
     """Returns the problems that are still open, and small enough for Clarabel."""
     horizon = policies.batch.horizon
-    if not fits_dense(horizon.places) or condensed_effort.seconds(*_sizes(horizon)) > MOST_DENSE_SECONDS:
+    if _dense_seconds(horizon) > MOST_DENSE_SECONDS:
         for b in failed.tolist():
             margins.evaluate(b, horizon.geometry.std, margins.share[b])  # lets a plugin's margin raise what it raises
             policies.reasons[b] = "the stagewise solver found no answer, and the horizon is too long for another"

@@ -21,7 +21,8 @@ def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
     if fixed_std is None and (horizon.fixed_gains is not None or not horizon.uncertainty.known[-2]):
         fixed_std = horizon.geometry.reach.std[None]
     direction, sign, tolerance = margins.of_columns(program.direction, program.sign, batch.tolerance)
-    found = stagewise.solve(program._replace(direction=direction, sign=sign), margins, tolerance, pulls, fixed_std)
+    program, source, own = _with_signs(program._replace(direction=direction, sign=sign))
+    found = stagewise.solve(program, margins, tolerance, pulls, None if fixed_std is None else fixed_std[:, source])
     if found is None:
         return None
     states = horizon.places.states
@@ -30,9 +31,33 @@ def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
     y[..., :states] += found.deviations
     y[:, :-1, states:] += apply(law.gains, found.deviations[:, :-1]) + apply(law.to_input, found.moves)
     gains = horizon.base.spread.to_input @ found.gains if fixed_std is None else None
-    feedback = Feedback(found.std, found.spread_cost, gains)
+    feedback = Feedback(found.std[:, own], found.spread_cost, gains)
     policies = Policies.of_rows(batch, found.status, paths, found.mean_cost, feedback, found.shares, found.excess)
     return policies, found.iterations
+
+
+def _with_signs(program: StageProgram) -> tuple[StageProgram, Array | slice, Array | slice]:
+    """A row of sign 0 reads a std alone. It gets a twin direction, whose mean nothing moves.
+
+    Also returns each new direction's old one, and each old direction's new one.
+    """
+    if program.sign.all():
+        return program, slice(None), slice(None)
+    count, unsigned = len(program.stage), program.sign == 0
+    source = np.repeat(np.arange(count), 1 + np.isin(np.arange(count), program.direction[unsigned]))
+    own = np.searchsorted(source, np.arange(count))
+    on_means = np.zeros((len(source), program.mean.rows.shape[1]))
+    on_means[own] = program.mean.rows
+    twinned = program._replace(
+        mean=program.mean._replace(rows=on_means),
+        spread=program.spread._replace(rows=program.spread.rows[source]),
+        stage=program.stage[source],
+        hidden_std=program.hidden_std[source],
+        length=program.length[source],
+        direction=own[program.direction] + unsigned,
+        sign=program.sign + unsigned,
+    )
+    return twinned, source, own
 
 
 def _program(horizon: Horizon) -> StageProgram:

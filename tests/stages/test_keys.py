@@ -117,7 +117,7 @@ def test_random_mixes_simulate_as_planned(solver):
         run, compared = simulate(scenario, controller, 6000), compared + 1
         assert near_mean(run.costs, plan.cost), seed
         rows, (mean, std) = in_plan_order(run.excess), judged_rows(plan, scenario)
-        assert near_mean(rows, mean, sigmas=4.5), seed
+        assert np.all(np.abs(rows.mean(axis=0) - mean) <= 4.5 * std / np.sqrt(len(rows)) + 1e-6), seed
         assert rows.std(axis=0) == pytest.approx(std, rel=0.05, abs=1e-6), seed
     assert compared >= 18
 

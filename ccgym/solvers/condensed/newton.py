@@ -144,7 +144,7 @@ def factorise(p: Program, x: Point, table: Array, scaling: Scaling, n: System) -
                 A[g, s_at + j] += coupling * slope
         n.stiffness[i] = stiffness
         for a in range(d):
-            pull[j, a] += stiffness * p.G[j, a]
+            pull[j, a] += stiffness * p.sign[i] ** 2 * p.G[j, a]  # a line on the std alone has the sign 0
         if j < q:
             A[s_at + j, s_at + j] += stiffness * slope**2 + x.price[i] * table[i, CURVE_STD]
             for a in range(d):

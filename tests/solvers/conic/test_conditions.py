@@ -39,7 +39,7 @@ OTHER_LINES = [
 ]
 NOT_LINES = [
     lambda rows: [rows.mean + 40 * cp.square(rows.std) <= 0],
-    lambda rows: [rows.mean + cp.sum(rows.std) / 5 <= 0],
+    lambda rows: [rows.mean + cp.sum(rows.std) / 20 <= 0],
     lambda rows: [rows.mean + 2 * cp.norm(rows.noise, axis=1) <= 0],
     lambda rows: [cp.sum(cp.pos(rows.mean + 2 * rows.std)) <= 0.01],
     lambda rows: [rows.mean + cp.Parameter(nonneg=True, value=2) * rows.std <= 0],
