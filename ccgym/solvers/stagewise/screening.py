@@ -58,6 +58,11 @@ def _measure(s: Stages, data: Instance, out: Answer) -> None:
 
 
 @compact
+def _is_indefinite(dynamics: Dynamics) -> bool:
+    return len(dynamics.root) > 0 and np.isnan(dynamics.root[0, 0, 0])
+
+
+@compact
 def _can_join(s: Stages, data: Instance, i: int) -> bool:
     """Whether an input or a share can move the row."""
     return s.length[s.direction[i]] > 0 or data.group[i] >= 0
@@ -138,6 +143,8 @@ def _solve(s: Stages, data: Instance, out: Answer, bias: float) -> tuple[int, in
     for i in range(rows):
         out.shares[i] = data.share[i]
     _measure(s, data, out)
+    if _is_indefinite(s.mean) or (_is_indefinite(s.spread) and not data.is_fixed):
+        return FAILED, 1
     broken = False
     for i in range(rows):
         if np.isnan(out.excess[i]):

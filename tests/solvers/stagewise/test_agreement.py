@@ -31,7 +31,11 @@ def test_status_and_cost_are_clarabels(method):
         if status != "failed":  # as Clarabel does on some exponential cones
             assert answer.status[0] == (OPTIMAL if status.startswith("optimal") else INFEASIBLE), seed
         if status == "optimal":
-            assert objective(problem, answer) == pytest.approx(cost, rel=1e-6, abs=1e-7), seed
+            excess, own = recomputed(problem, answer)
+            assert np.all(excess[np.isinf(problem["margins"].table[0, 3])] <= 1e-9), seed
+            # A plan that holds and is cheaper shows that Clarabel stopped short, as it does on exponential cones.
+            shortfall = 1e-4 * abs(cost) if method == "exponential" else 0
+            assert -shortfall - 1e-6 * abs(cost) - 1e-7 <= own - cost <= 1e-6 * abs(cost) + 1e-7, seed
             compared += cost != pytest.approx(0, abs=1e-4)
     assert compared >= 4
 
