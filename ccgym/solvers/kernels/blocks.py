@@ -31,6 +31,8 @@ from ccgym.solvers.kernels.lanes import (
 UNDERFLOW = 1e-280
 # Rows that Cholesky's method finishes together. More would leave less of the work to products.
 PANEL = 4
+# Rows of a large triangular result that are made together, so that the other factor is seldom fetched.
+STRIP = 48
 
 
 @compact
@@ -196,8 +198,10 @@ def eliminate(A: Array, count: int) -> bool:
     """
     for top in range(0, count, PANEL):
         end, left = min(top + PANEL, count), top & -LANES
-        if top:
-            _product(A[:top, top:end].T, A[:top, left:], A[top:end, left:], -1.0, True, False)
+        strip = top - top % STRIP
+        if top:  # a new strip takes in all the rows above it, and a panel then those of its strip
+            first, last = (0, min(top + STRIP, count)) if top == strip else (strip, end)
+            _product(A[first:top, top:last].T, A[first:top, left:], A[top:last, left:], -1.0, True, False)
         for j in range(top, end):
             if not A[j, j] > 0:
                 return False

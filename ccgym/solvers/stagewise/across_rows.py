@@ -10,7 +10,7 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.kernels import blocks
-from ccgym.solvers.kernels.blocks import add_row, dot, multiply, padded, put_row
+from ccgym.solvers.kernels.blocks import STRIP, add_row, dot, multiply, padded, put_row
 from ccgym.solvers.kernels.compiling import allocating, compact, strided
 from ccgym.solvers.kernels.lanes import LANES, load_whole, plus, store_whole, view, zeros
 from ccgym.solvers.stagewise.program import Coupling
@@ -19,7 +19,6 @@ from ccgym.solvers.stagewise.recursions import respond
 # H's diagonal is raised by this part, and by the floor, so that its factor exists. Only the step changes.
 RIDGE = 1e-12
 FLOOR = 1e-200
-STRIP = 24  # rows or columns of a triangular product that are made at once
 
 
 class Factors(NamedTuple):
@@ -31,7 +30,7 @@ class Factors(NamedTuple):
     half: Array  # U K
     states: Array  # scratch, for two stages
     path: Array
-    vectors: Array
+    vector: Array
 
 
 @compact
@@ -56,7 +55,7 @@ def new_factors(stages: int, n: int, m: int, width: int, cones: int) -> Factors:
         _new_matrix(cones, cones),
         _new_matrix(2 * n, cones),
         np.zeros((stages, m + n)),
-        np.zeros((2, cones)),
+        np.zeros((1, cones)),
     )
 
 
@@ -75,36 +74,43 @@ def _find_effects(step: Array, noise: Array, rows: Array, first: Array, out: Arr
         later, now = now, later
 
 
+@strided
+def _compliance_tile(effects: Array, m: int, width: int, last: int, i: int, j: int, H: Array) -> None:
+    """Four rows of H from i, and a vector of columns from j. No stage after `last` affects those rows."""
+    later0 = later1 = later2 = later3 = sum0 = sum1 = sum2 = sum3 = zeros()
+    for k in range(last, 0, -1):
+        at = k * (m + width) + width
+        for a in range(at, at + m):
+            column = load_whole(effects, a, j)
+            later0 = plus(later0, effects[a, i], column)
+            later1 = plus(later1, effects[a, i + 1], column)
+            later2 = plus(later2, effects[a, i + 2], column)
+            later3 = plus(later3, effects[a, i + 3], column)
+        noise0 = noise1 = noise2 = noise3 = zeros()
+        for a in range(at - m - 2 * width, at - m - width):
+            column = load_whole(effects, a, j)
+            noise0 = plus(noise0, effects[a, i], column)
+            noise1 = plus(noise1, effects[a, i + 1], column)
+            noise2 = plus(noise2, effects[a, i + 2], column)
+            noise3 = plus(noise3, effects[a, i + 3], column)
+        sum0 = plus(sum0, later0, noise0)
+        sum1 = plus(sum1, later1, noise1)
+        sum2 = plus(sum2, later2, noise2)
+        sum3 = plus(sum3, later3, noise3)
+    store_whole(H, i, j, sum0)
+    store_whole(H, i + 1, j, sum1)
+    store_whole(H, i + 2, j, sum2)
+    store_whole(H, i + 3, j, sum3)
+
+
 @compact
 def _find_compliance(effects: Array, m: int, width: int, stage: Array, H: Array) -> None:
     """H is the sum over the stages of (its noise's Gram matrix) times (that of all later inputs), entry by entry."""
     cones = len(stage)
-    for j in range(0, cones, LANES):
-        for i in range(0, min(j + LANES, cones), 4):
-            later0 = later1 = later2 = later3 = sum0 = sum1 = sum2 = sum3 = zeros()
-            for k in range(stage[min(i + 3, cones - 1)], 0, -1):
-                at = k * (m + width) + width
-                for a in range(at, at + m):
-                    column = load_whole(effects, a, j)
-                    later0 = plus(later0, effects[a, i], column)
-                    later1 = plus(later1, effects[a, i + 1], column)
-                    later2 = plus(later2, effects[a, i + 2], column)
-                    later3 = plus(later3, effects[a, i + 3], column)
-                noise0 = noise1 = noise2 = noise3 = zeros()
-                for a in range(at - m - 2 * width, at - m - width):
-                    column = load_whole(effects, a, j)
-                    noise0 = plus(noise0, effects[a, i], column)
-                    noise1 = plus(noise1, effects[a, i + 1], column)
-                    noise2 = plus(noise2, effects[a, i + 2], column)
-                    noise3 = plus(noise3, effects[a, i + 3], column)
-                sum0 = plus(sum0, later0, noise0)
-                sum1 = plus(sum1, later1, noise1)
-                sum2 = plus(sum2, later2, noise2)
-                sum3 = plus(sum3, later3, noise3)
-            store_whole(H, i, j, sum0)
-            store_whole(H, i + 1, j, sum1)
-            store_whole(H, i + 2, j, sum2)
-            store_whole(H, i + 3, j, sum3)
+    for top in range(0, cones, STRIP):
+        for j in range(top, cones, LANES):
+            for i in range(top, min(min(top + STRIP, j + LANES), cones), 4):
+                _compliance_tile(effects, m, width, stage[min(i + 3, cones - 1)], i, j, H)
 
 
 @compact
@@ -118,7 +124,7 @@ def factorise(c: Coupling, noise: Array, stage: Array, hidden_std: Array, f: Fac
     if not blocks.eliminate(matrix, cones):
         return False
     # The stds are taken from the same effects as H. Where one is all round-off, another's would not match it.
-    variance = f.vectors[0]
+    variance = f.vector[0]
     for i in range(cones):
         variance[i] = hidden_std[i] ** 2
     for k in range(len(c.first) - 1):
@@ -160,12 +166,11 @@ def solve(c: Coupling, stage: Array, f: Factors, path: Array, stds: Array) -> No
         put_row(f.path, k, 1.0, path, k)
     respond(c.mean, f.path)
     for j in range(cones):
-        f.vectors[0, j] = 0.0
-        f.vectors[1, j] = stds[j] - dot(c.cross, j, f.path, stage[j])
-    blocks.add_rows(f.vectors[0], 1.0, f.vectors[1], f.lower)
-    blocks.substitute_forward(f.system[:cones, :cones], f.vectors[0], 0)
-    blocks.substitute_back(f.system[:cones, :cones], f.vectors[0], 0)
+        f.vector[0, j] = 0.0
+        add_row(f.vector[:, : j + 1], 0, stds[j] - dot(c.cross, j, f.path, stage[j]), f.lower, j)
+    blocks.substitute_forward(f.system[:cones, :cones], f.vector[0], 0)
+    blocks.substitute_back(f.system[:cones, :cones], f.vector[0], 0)
     for j in range(cones):
-        stds[j] = dot(f.vectors[:, : j + 1], 0, f.lower, j)
+        stds[j] = dot(f.vector[:, : j + 1], 0, f.lower, j)
         add_row(path, stage[j], -stds[j], c.cross, j)
     respond(c.mean, path)

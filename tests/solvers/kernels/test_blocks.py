@@ -7,8 +7,8 @@ import pytest
 from ccgym.solvers.kernels import blocks
 from ccgym.solvers.kernels.lanes import view
 
-SIZES = (1, 3, 7, 8, 9, 13, 17, 34)
-ROOM = 48
+SIZES = (1, 3, 7, 8, 9, 13, 17, 34, 83)
+ROOM = 96
 
 
 @numba.njit
