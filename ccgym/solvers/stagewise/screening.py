@@ -21,6 +21,7 @@ WIDENING = 4.0  # per round, so that the rounds are few at any horizon
 # After a stall, hard rows give way at this price. Then a plan exists, steps are long again, and a row that still
 # gives way has a price high enough to prove infeasibility: FAR, over a violation of 1e-5.
 ELASTIC = 1e12
+MOST_ELASTIC = 1e16  # the last attempt, for the very edge of feasibility
 FIRST_PRICE = 0.3  # the fewest iterations over many problems
 SMALL_COST = 0.01  # the gap is relative to this much at least, where mending the worst row costs about 1
 
@@ -184,8 +185,8 @@ def _solve(s: Stages, data: Instance, out: Answer, bias: float) -> tuple[int, in
             break
         status, count = iterate(p, x, system, np.zeros(p.pairs), new_point(p), price, SMALL_COST * (least / scale) ** 2)
         iterations += max(count, 1)
-        if status == FAILED and elastic == np.inf:
-            elastic = ELASTIC
+        if status == FAILED and elastic != MOST_ELASTIC:
+            elastic = ELASTIC if elastic == np.inf else MOST_ELASTIC
             continue
         if status != OPTIMAL:
             return status, iterations
