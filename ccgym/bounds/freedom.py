@@ -1,0 +1,80 @@
+"""Moves of the inputs that no square of the cost sees. Along them a Riccati pass has nothing to invert."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccgym.bounds.costs import Costs
+from ccgym.bounds.episode import Episode
+from ccgym.model.linalg import Array, nonzero
+
+# Of the numbers that went into a sum: a result below this is the round-off of an exact zero.
+CANCELLED = 1e-12
+
+
+class Freedom(NamedTuple):
+    """A free move at one step is followed by the later inputs that keep it free."""
+
+    # (steps, m, m): a weight that holds free moves at zero. It leaves the least cost of what they do not reach alone.
+    pins: Array
+    paths: list[Array]  # at each step, columns that span what the free moves so far do to y
+    earns: bool  # whether one of them changes what the prices charge, so that the cost has no least value
+
+    def reaches(self, stages: Array, rows: Array) -> Array:
+        """Whether a free move changes each row, which is on y at its stage."""
+        return np.array([_product(row[None], self.paths[t]).any() for t, row in zip(stages, rows)], dtype=bool)
+
+
+def find_freedom(episode: Episode, costs: Costs, clipped: Array) -> Freedom:
+    """An input that is `clipped` is not free. The sweep is on roots, which tell a small weight from none."""
+    states, m = episode.states, len(clipped)
+    pins = np.zeros((episode.steps, m, m))
+    to_go, gross = np.zeros((0, states)), np.zeros(states)
+    slope, gross_slope = np.zeros(states), np.zeros(states)
+    laws, moves, earns = [], [], False
+    for t in reversed(range(episode.steps)):
+        F = episode.F[t]
+        sizes = nonzero(np.linalg.norm(np.vstack([costs.root[t], gross @ np.abs(F)]), axis=0))
+        squares = np.vstack([costs.root[t], to_go @ F, np.diag(sizes)[states:][clipped]])
+        squares[:, 0] = 0.0
+        inverse, free = _inverse_and_kernel(squares[:, states:] / sizes[states:])
+        law = np.vstack([np.eye(states), -_product(inverse, squares[:, :states]) / sizes[states:, None]])
+        move = np.vstack([np.zeros((states, len(free))), (free / sizes[states:]).T])
+        pins[t] = (free * sizes[states:]).T @ (free * sizes[states:])
+        to_go = np.linalg.qr(_product(squares, law), mode="r")
+        gross = np.linalg.norm(to_go, axis=0)
+
+        slope = costs.price[t] + slope @ F
+        gross_slope = np.abs(costs.price[t]) + gross_slope @ np.abs(F)
+        earns |= bool(np.any(np.abs(slope @ move) > CANCELLED * gross_slope @ np.abs(move)))
+        slope = slope @ law
+        gross_slope = np.abs(slope)
+        laws.append(law)
+        moves.append(move)
+    return Freedom(pins, _paths(episode, laws[::-1], moves[::-1]), earns)
+
+
+def _inverse_and_kernel(matrix: Array) -> tuple[Array, Array]:
+    """The pseudo-inverse and the null space's rows, for columns no longer than about 1."""
+    count, m = matrix.shape
+    left, values, right = np.linalg.svd(np.vstack([matrix, np.zeros((m, m))]), full_matrices=False)
+    seen = values > CANCELLED
+    right[np.abs(right) < CANCELLED] = 0.0
+    return (right[seen].T / values[seen]) @ left[:count, seen].T, right[~seen]
+
+
+def _paths(episode: Episode, laws: list[Array], moves: list[Array]) -> list[Array]:
+    paths = []
+    carried = np.zeros((episode.states, 0))
+    for F, law, move in zip(episode.F, laws, moves):
+        paths.append(np.hstack([_product(law, carried), move]))
+        carried = _product(F, paths[-1])
+        if carried.shape[1] > len(carried):
+            carried = np.linalg.qr(carried.T, mode="r").T
+    return paths
+
+
+def _product(left: Array, right: Array) -> Array:
+    """With exact zeros where the terms cancel."""
+    product = left @ right
+    return np.where(np.abs(product) > CANCELLED * (np.abs(left) @ np.abs(right)), product, 0.0)

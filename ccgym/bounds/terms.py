@@ -1,0 +1,169 @@
+"""The quantities that the multipliers charge: rows under a risk, and inputs within an actuator's range."""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+from scipy.special import ndtr
+
+from ccgym.bounds.episode import Episode
+from ccgym.bounds.freedom import CANCELLED, Freedom
+from ccgym.bounds.limits import StepRows
+from ccgym.model.constraints import NO_BOUND, Limit
+from ccgym.model.linalg import Array
+
+# Of a row's variance. A smaller own part is treated as none, which is valid for any, and loses next to nothing.
+LEAST_OWN_VARIANCE = 1e-12
+# Of a row's numbers. No controller is ruled out by an excess that the judge might forgive.
+FORGIVEN = 1e-6
+
+
+class Terms(NamedTuple):
+    """In order of stage. Term i is s = row[i] y(stage[i]) plus independent noise of variance blur[i].
+
+    A noisy one is broken with chance Phi(s), and any other where s > 0. Those that share a risk form a chain in the
+    order of time. A range is an input over its clip instead, so that s^2 <= 1.
+    """
+
+    stage: Array
+    row: Array
+    blur: Array
+    is_noisy: Array
+    is_range: Array
+    previous: Array  # in its chain, or -1
+    risk: Array  # of the chain that it ends, or 0
+
+
+class Selection(NamedTuple):
+    terms: Terms
+    free: list[Limit]  # left out at some step, since a move that costs nothing reaches them
+    hopeless: list[tuple[Limit, int]]  # too likely broken at that step, which no input can reach
+
+
+class _Link(NamedTuple):
+    entry: int
+    own: float  # the variance that is still to come when all before it in its chain is known
+
+
+def clipped_inputs(episode: Episode) -> Array:
+    return episode.scenario.system.u_limit < NO_BOUND
+
+
+def select_terms(episode: Episode, steps: list[StepRows], freedom: Freedom) -> Selection:
+    budgets = episode.scenario.budgets
+    limits = [limit for step in steps for limit in step.limits]
+    times = np.repeat(np.arange(episode.steps), [len(step.limits) for step in steps])
+    risks = np.array([budgets[limit.budget].risk for limit in limits])
+    rows = np.vstack([step.reading.on_y for step in steps])
+    is_free = freedom.reaches(times, rows)
+    stages, rows, variances = _looked_back(episode, times, rows)
+    variances += np.concatenate([step.reading.variance for step in steps])
+    is_fixed = stages < 0
+    hopeless = is_fixed & (_least_risks(episode, rows, variances) > risks)
+
+    usable = ~is_free & ~is_fixed
+    chains = _shared_chains(episode, steps, usable) if episode.is_gaussian else []
+    # A row also stands alone under the whole risk, unless its place in a chain already says that much.
+    owns = {link.entry: link.own for chain in chains for link in chain}
+    for entry in np.flatnonzero(usable):
+        if owns.get(entry, -1.0) < variances[entry] * (1 - CANCELLED):
+            chains.append([_Link(entry, variances[entry] * episode.is_gaussian)])
+    terms = _joined(_linked(chains, stages, rows, variances, risks), _ranges(episode))
+    free = [limits[entry] for entry in np.flatnonzero(is_free)]
+    return Selection(terms, free, [(limits[entry], int(times[entry])) for entry in np.flatnonzero(hopeless)])
+
+
+def range_terms(episode: Episode) -> Terms:
+    return _joined(_ranges(episode))
+
+
+def _looked_back(episode: Episode, times: Array, rows: Array) -> tuple[Array, Array, Array]:
+    """Each row as seen from the last step whose input it feels, or -1, and the variance that arrives after that."""
+    stages, rows, variances = times.copy(), rows.copy(), np.zeros(len(times))
+    starts = np.searchsorted(times, np.arange(episode.steps + 1))
+    moving = np.zeros(0, dtype=int)
+    for t in reversed(range(episode.steps)):
+        moving = np.concatenate([moving, np.arange(starts[t], starts[t + 1])])
+        moving = moving[~rows[moving, episode.states :].any(axis=1)]
+        on_state = rows[moving, : episode.states]
+        variances[moving] += np.maximum(np.sum(on_state @ episode.news[t] * on_state, axis=1), 0.0)
+        stages[moving] = t - 1
+        if t:
+            rows[moving] = on_state @ episode.F[t - 1]
+    return stages, rows, variances
+
+
+def _least_risks(episode: Episode, rows: Array, variances: Array) -> Array:
+    """Of rows on the first state. Without Gaussian noise, by Cantelli's inequality."""
+    on_state = rows[:, : episode.states]
+    excess = on_state @ episode.start - FORGIVEN * (np.abs(on_state) @ np.abs(episode.start))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        standard = np.nan_to_num(excess / np.sqrt(variances), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
+        return ndtr(standard) if episode.is_gaussian else (standard > 0) / (1 + standard**-2)
+
+
+def _shared_chains(episode: Episode, steps: list[StepRows], usable: Array) -> list[list[_Link]]:
+    """Of the rows that the step's own disturbance reaches. Sharing proves nothing more of the others."""
+    scenario = episode.scenario
+    chains: dict[tuple[int, int], list[_Link]] = defaultdict(list)
+    first = 0
+    for t, step in enumerate(steps):
+        owners = np.array([limit.budget for limit in step.limits], dtype=int)
+        chosen = usable[first : first + len(owners)] & step.reading.fresh.any(axis=1)
+        for budget in np.unique(owners[chosen]):
+            part = {"step": t, "horizon": t // scenario.horizon, "episode": 0}.get(scenario.budgets[budget].per)
+            if part is not None:
+                members = np.flatnonzero(chosen & (owners == budget))
+                chains[budget, part] += _revealed_in_turn(first + members, step.reading.fresh[members])
+        first += len(owners)
+    return [chain for chain in chains.values() if len(chain) > 1]
+
+
+def _revealed_in_turn(entries: Array, fresh: Array) -> list[_Link]:
+    """Rows of one step, each with the noise that those before it leave open.
+
+    Clusters without a positive correlation between them break at least as often as if they were independent
+    (Slepian's inequality), so each starts afresh. That keeps the noise of both sides of a box.
+    """
+    count, clusters = connected_components(fresh @ fresh.T > 0)
+    links = []
+    for cluster in range(count):
+        left = fresh[clusters == cluster]
+        for place, (entry, whole) in enumerate(zip(entries[clusters == cluster], np.sum(left**2, axis=1))):
+            own = left[place] @ left[place]
+            if own > LEAST_OWN_VARIANCE * whole:
+                links.append(_Link(entry, own))
+                left = left - np.outer(left @ left[place], left[place] / own)
+    return links
+
+
+def _linked(chains: list[list[_Link]], stages: Array, rows: Array, variances: Array, risks: Array) -> Terms:
+    entries = np.array([link.entry for chain in chains for link in chain], dtype=int)
+    own = np.array([link.own for chain in chains for link in chain])
+    lengths = np.array([len(chain) for chain in chains], dtype=int)
+    ends = np.cumsum(lengths)
+    previous = np.arange(len(entries)) - 1
+    previous[ends - lengths] = -1
+    risk = np.zeros(len(entries))
+    risk[ends - 1] = risks[entries[ends - 1]]
+    unit = np.where(own > 0, own, 1.0)
+    blur = np.maximum(variances[entries] - own, 0.0) / unit
+    scaled = rows[entries] / np.sqrt(unit)[:, None]
+    return Terms(stages[entries], scaled, blur, own > 0, np.zeros(len(entries), dtype=bool), previous, risk)
+
+
+def _ranges(episode: Episode) -> Terms:
+    clipped = clipped_inputs(episode)
+    rows = episode.u[clipped, : episode.width] / episode.scenario.system.u_limit[clipped, None]
+    stages = np.repeat(np.arange(episode.steps), len(rows))
+    nothing, every = np.zeros(len(stages)), np.ones(len(stages), dtype=bool)
+    return Terms(stages, np.tile(rows, (episode.steps, 1)), nothing, ~every, every, np.full(len(stages), -1), nothing)
+
+
+def _joined(*parts: Terms) -> Terms:
+    """In order of stage. Only the first part may have chains."""
+    terms = Terms(*map(np.concatenate, zip(*parts)))
+    order = np.argsort(terms.stage, kind="stable")
+    new_place = np.append(np.argsort(order), -1)
+    return Terms(*(field[order] for field in terms._replace(previous=new_place[terms.previous])))
