@@ -6,13 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.bounds.climbing import NOTABLE_GAP, Summit, climb, proven_floor
 from ccgym.bounds.costs import Costs, episode_costs
 from ccgym.bounds.episode import Episode
 from ccgym.bounds.freedom import Freedom, find_freedom
 from ccgym.bounds.limits import HalfSpaces
 from ccgym.bounds.riccati import Lagrangian
-from ccgym.bounds.terms import Terms, clipped_inputs, range_terms, select_terms
+from ccgym.bounds.search.climbing import NOTABLE_GAP, Summit, climb, proven_floor
+from ccgym.bounds.terms import Selection, Terms, clipped_inputs, range_terms, select_terms
 from ccgym.model.constraints import Limit
 from ccgym.model.cost import trace_function
 from ccgym.model.linalg import Array
@@ -37,7 +37,7 @@ def cost_bound(scenario: str | os.PathLike[str] | Scenario) -> CostBound:
     if loaded.system.step is not None:
         return CostBound("unsupported", None, "The floor needs a linear plant, and system.step may be any function.")
     if _is_charged_a_function(loaded) and not _function_is_nonnegative(loaded):
-        reason = "cost.function is not quadratic, and cannot be left out: cvxpy's rules do not show it to be nonnegative."
+        reason = "The floor has to leave cost.function out, and cvxpy's rules do not show that it is never negative."
         return CostBound("unsupported", None, reason)
     # An overflow ends as a pass without a law, or as a floor that is not finite. Both are reported.
     with np.errstate(all="ignore"):
@@ -61,24 +61,40 @@ def _floor(episode: Episode) -> CostBound:
     best = _without_limits(episode, costs, unclipped)
     half_spaces, path = HalfSpaces(episode), best.path
     for _ in range(_MOST_TURNS if half_spaces.has_ellipsoids else 1):
-        terms, free, hopeless = select_terms(episode, half_spaces.facing(path), freedom)
-        for limit, step in hopeless[:1]:
-            reason = f"No controller keeps the risks: {limit.label} breaks too often at step {step}, whatever the inputs."
-            return CostBound("infeasible", None, reason)
+        selection = select_terms(episode, half_spaces.facing(path), freedom)
+        terms = selection.terms
+        for limit, step in selection.hopeless[:1]:
+            return _infeasible(f"{limit.label} breaks too often at step {step}, which no input reaches")
         if not len(terms.stage):
             break
         summit = climb(Lagrangian(episode, costs, freedom.pins, terms, path)) or Summit(-np.inf, path, False)
+        if not summit.is_reached and _rules_out_all(episode, costs, freedom, terms, summit):
+            return _infeasible("the limits contradict each other, the noise or system.u_limit")
         gain = summit.floor - best.floor
         best = summit if gain > 0 else best._replace(is_reached=summit.is_reached)
         if not gain > NOTABLE_GAP * abs(best.floor):
             break
         path = (path + summit.path) / 2
     if not np.isfinite(best.floor):
-        return CostBound("failed", None, "No floor could be proved: the Riccati pass overflows or is lost in round-off.")
-    notes = _weaknesses(episode, costs, half_spaces, free)
+        return CostBound("failed", None, "The Riccati pass overflows or is lost in round-off.")
+    notes = _weaknesses(episode, costs, half_spaces, selection)
     if not best.is_reached:
-        notes.append("The search stopped early: the floor holds, but there may be a higher one, or no controller at all.")
+        notes.append("The search stopped early. The floor holds, but a higher one may too.")
     return CostBound("ok", best.floor, " ".join(notes))
+
+
+def _infeasible(reason: str) -> CostBound:
+    return CostBound("infeasible", None, f"No controller keeps the risks: {reason}.")
+
+
+def _rules_out_all(episode: Episode, costs: Costs, freedom: Freedom, terms: Terms, summit: Summit) -> bool:
+    """Whether the multipliers prove a floor above zero for a cost of nothing, which no controller can then have."""
+    if summit.multipliers is None:
+        return False
+    nothing = Costs(costs.root[:, :0], np.zeros(costs.price.shape), 0.0, True)
+    lagrangian = Lagrangian(episode, nothing, freedom.pins, terms, summit.path)
+    law = lagrangian.best_law(summit.multipliers)
+    return law is not None and proven_floor(lagrangian, summit.multipliers, law, 0.0) > 0
 
 
 def _without_limits(episode: Episode, costs: Costs, freedom: Freedom) -> Summit:
@@ -109,7 +125,7 @@ def _function_is_nonnegative(scenario: Scenario) -> bool:
     return bool(expression.is_nonneg())
 
 
-def _weaknesses(episode: Episode, costs: Costs, half_spaces: HalfSpaces, free: list[Limit]) -> list[str]:
+def _weaknesses(episode: Episode, costs: Costs, half_spaces: HalfSpaces, selection: Selection) -> list[str]:
     scenario, notes = episode.scenario, []
     if not episode.is_gaussian:
         notes.append(f"Of the {scenario.noise.distribution} noise, only the mean and the covariance are used.")
@@ -121,10 +137,12 @@ def _weaknesses(episode: Episode, costs: Costs, half_spaces: HalfSpaces, free: l
         notes.append("Part of cost.M is left out, as it ties too many steps together.")
     if half_spaces.has_ellipsoids:
         notes.append("Each ellipsoid is replaced by one of its tangent planes.")
+    if selection.has_unshared:
+        notes.append("Each row that no Gaussian noise enters at its own step is given the whole of its shared risk.")
     reasons = {
         "a command beyond system.u_limit could keep them": half_spaces.evaded,
         "they tie too many steps together": half_spaces.too_long,
-        "an input that costs nothing moves them": free,
+        "an input that costs nothing moves them": selection.free,
     }
     notes += [f"Limits are left out where {reason}: {_named(limits)}." for reason, limits in reasons.items() if limits]
     return notes

@@ -40,7 +40,9 @@ def margins(terms: Terms, multipliers: Array) -> Array:
     slope, bend, weight = multipliers.T
     rows = ~terms.is_range
     room = headroom(terms, multipliers)
-    return np.concatenate([slope[rows], bend[rows], room[rows], (STEEPEST * weight - slope)[terms.is_noisy], -bend[~rows]])
+    return np.concatenate(
+        [slope[rows], bend[rows], room[rows], (STEEPEST * weight - slope)[terms.is_noisy], -bend[~rows]]
+    )
 
 
 def proven_constants(terms: Terms, multipliers: Array) -> Array:

@@ -39,6 +39,7 @@ class Selection(NamedTuple):
     terms: Terms
     free: list[Limit]  # left out at some step, since a move that costs nothing reaches them
     hopeless: list[tuple[Limit, int]]  # too likely broken at that step, which no input can reach
+    has_unshared: bool  # whether a row that shares a risk gets all of it, for want of noise of its own
 
 
 class _Link(NamedTuple):
@@ -60,7 +61,7 @@ def select_terms(episode: Episode, steps: list[StepRows], freedom: Freedom) -> S
     stages, rows, variances = _looked_back(episode, times, rows)
     variances += np.concatenate([step.reading.variance for step in steps])
     is_fixed = stages < 0
-    hopeless = is_fixed & (_least_risks(episode, rows, variances) > risks)
+    is_hopeless = is_fixed & (_least_risks(episode, rows, variances) > risks)
 
     usable = ~is_free & ~is_fixed
     chains = _shared_chains(episode, steps, usable) if episode.is_gaussian else []
@@ -71,7 +72,10 @@ def select_terms(episode: Episode, steps: list[StepRows], freedom: Freedom) -> S
             chains.append([_Link(entry, variances[entry] * episode.is_gaussian)])
     terms = _joined(_linked(chains, stages, rows, variances, risks), _ranges(episode))
     free = [limits[entry] for entry in np.flatnonzero(is_free)]
-    return Selection(terms, free, [(limits[entry], int(times[entry])) for entry in np.flatnonzero(hopeless)])
+    hopeless = [(limits[entry], int(times[entry])) for entry in np.flatnonzero(is_hopeless)]
+    shares = np.array([budgets[limit.budget].per != "row" for limit in limits], dtype=bool)
+    is_noisy = np.concatenate([step.reading.fresh.any(axis=1) for step in steps]) & episode.is_gaussian
+    return Selection(terms, free, hopeless, bool(np.any(usable & shares & ~is_noisy)))
 
 
 def range_terms(episode: Episode) -> Terms:
