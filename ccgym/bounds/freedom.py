@@ -41,7 +41,7 @@ def find_freedom(episode: Episode, costs: Costs, clipped: Array) -> Freedom:
         law = np.vstack([np.eye(states), -_product(inverse, squares[:, :states]) / sizes[states:, None]])
         move = np.vstack([np.zeros((states, len(free))), (free / sizes[states:]).T])
         pins[t] = (free * sizes[states:]).T @ (free * sizes[states:])
-        to_go = np.linalg.qr(_product(squares, law), mode="r")
+        to_go = _shortened(_product(squares, law))
         gross = np.linalg.norm(to_go, axis=0)
 
         slope = costs.price[t] + slope @ F
@@ -68,10 +68,13 @@ def _paths(episode: Episode, laws: list[Array], moves: list[Array]) -> list[Arra
     carried = np.zeros((episode.states, 0))
     for F, law, move in zip(episode.F, laws, moves):
         paths.append(np.hstack([_product(law, carried), move]))
-        carried = _product(F, paths[-1])
-        if carried.shape[1] > len(carried):
-            carried = np.linalg.qr(carried.T, mode="r").T
+        carried = _shortened(_product(F, paths[-1]).T).T
     return paths
+
+
+def _shortened(root: Array) -> Array:
+    """A root of the same weight with no more rows than columns."""
+    return root if len(root) <= root.shape[1] else np.asarray(np.linalg.qr(root, mode="r"))
 
 
 def _product(left: Array, right: Array) -> Array:

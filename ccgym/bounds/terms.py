@@ -67,7 +67,7 @@ def select_terms(episode: Episode, steps: list[StepRows], freedom: Freedom) -> S
     chains = _shared_chains(episode, steps, usable) if episode.is_gaussian else []
     # A row also stands alone under the whole risk, unless its place in a chain already says that much.
     owns = {link.entry: link.own for chain in chains for link in chain}
-    for entry in np.flatnonzero(usable):
+    for entry in np.flatnonzero(usable).tolist():
         if owns.get(entry, -1.0) < variances[entry] * (1 - CANCELLED):
             chains.append([_Link(entry, variances[entry] * episode.is_gaussian)])
     terms = _joined(_linked(chains, stages, rows, variances, risks), _ranges(episode))
