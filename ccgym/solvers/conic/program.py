@@ -13,8 +13,13 @@ from ccgym.solvers.conic.symbols import Symbols
 from ccgym.solvers.expected import mean_gradient
 from ccgym.solvers.forms import OPTIMAL, Conditions
 from ccgym.solvers.policies import Answer
+from ccgym.solvers.recent import Recent
 
 FARTHEST_BOUND = 1e4  # in a row's sizes. Others upset Clarabel, so they are moved in, unless the plan comes near them
+KEPT_PROBLEMS = 16  # sets of cones, each compiled; a closed loop meets a handful
+LEAST_SCREENED = (
+    1000  # entries of all cones together. Below this, trying which matter takes longer than solving with all
+)
 
 
 class Task(NamedTuple):
@@ -34,21 +39,29 @@ class Program:
         cost, definitions = symbols.cost()
         if symbols.relief is not None:
             cost += symbols.weight @ symbols.relief
-        names = [variable == expression for variable, expression in symbols.named]
-        self.problem = cp.Problem(cp.Minimize(cost), conditions + definitions + names)
-        if not self.problem.is_dcp():
-            if all(condition.is_dcp() for condition in conditions):
-                raise ValueError("cvxpy cannot show that the cost function is convex")
+        if not all(condition.is_dcp() for condition in conditions):
             raise ValueError(
                 "cvxpy cannot show that the conditions of constrain() are convex. rows.std is convex, so it needs a "
                 "multiple of at least 0 on the smaller side; for one multiple per row, use cvxpy.multiply"
             )
-        own = {id(variable) for variable in (symbols.moves, symbols.free, symbols.relief)}
-        own |= {id(variable) for variable, _ in symbols.named}
-        has_only_ours = all(id(variable) in own for variable in self.problem.variables())
+        if not cost.is_convex():
+            raise ValueError("cvxpy cannot show that the cost function is convex")
+        self._cost = cp.Minimize(cost)
+        self._constraints = conditions + definitions + [name == named for name, named in symbols.named]
+        self._problems = Recent(KEPT_PROBLEMS)  # by the directions that have cones
+        self._policy = [symbols.moves, symbols.relief]
+        if symbols.responses is not None:
+            self._constraints += symbols.responses.definitions
+            self._policy += [symbols.responses.free, symbols.responses.states]
+        self._policy = [variable for variable in self._policy if isinstance(variable, cp.Variable)]
+
+        ours = {
+            id(variable) for variable in [*self._policy, symbols.spreads.variable, *(name for name, _ in symbols.named)]
+        }
+        self._can_check = all(id(variable) in ours for condition in conditions for variable in condition.variables())
         # An expression has a value outside its atoms' domains too, so those are conditions as well.
         domains = [limit for condition in conditions for side in condition.args for limit in side.domain]
-        self._checks = conditions + domains if has_only_ours and symbols.horizon.base_is_cheapest else None
+        self._checks = conditions + domains
 
     def solve(self, task: Task, offset: Array) -> Answer:
         """With the rows' means at v = 0 given."""
@@ -59,7 +72,7 @@ class Program:
         offset = np.where(in_reach, offset, -far if task.excused else np.maximum(offset, -far))
         for given in (np.maximum(offset, -far), offset):
             symbols.offset.value = given if len(given) else np.zeros(1)
-            answer = self._holds_for_lqg() or self._solve()
+            answer = self._solve_with_few_cones(task)
             if not (moved := offset < given).any():
                 break
             if answer.status == OPTIMAL and np.all((given + symbols.lifting.row_G @ answer.v < -far / 2)[moved]):
@@ -77,33 +90,76 @@ class Program:
             symbols.pull.value = gradient @ symbols.lifting.mean.to_path
         elif horizon.base.aid is not None:
             symbols.pull.value = task.batch.part(np.array([task.b])).dense_pulls()[0]
-        if task.fixed_V is not None and symbols.free is not None:
-            symbols.free.value = task.fixed_V[symbols.lifting.causal] / (symbols.size * symbols.free_units)
+        if task.fixed_V is not None and symbols.responses is not None:
+            entries = task.fixed_V[symbols.lifting.causal]
+            symbols.responses.free.value = entries / (symbols.size * symbols.responses.units)
         if symbols.weight is not None:
             symbols.weight.value = (task.batch.price(task.b) * symbols.relief_unit)[symbols.soft] / symbols.size**2
 
-    def _holds_for_lqg(self) -> Answer | None:
-        if self._checks is None:
-            return None
-        for variable in (self.symbols.moves, self.symbols.free, self.symbols.relief):
-            if isinstance(variable, cp.Variable):
-                variable.value = np.zeros(variable.shape)
-        for variable, expression in self.symbols.named:
-            variable.value = expression.value
-        with np.errstate(all="ignore"):
-            if all(np.all(condition.violation() <= 0) for condition in self._checks):
-                return self._answer("unconstrained")
-        return None
+    def _solve_with_few_cones(self, task: Task) -> Answer:
+        """Clarabel's time goes into the cones, so only those that matter are stated.
 
-    def _solve(self) -> Answer:
-        status, reason = clarabel.run(self.problem, self.allowed_miss)
+        A condition that cvxpy can show convex only tightens as a std grows. So taking a std at its least relaxes the
+        problem, and an answer that then meets the conditions at its true stds is the optimum.
+        """
+        symbols, spreads = self.symbols, self.symbols.spreads
+        if not (self._can_check and symbols.horizon.base_is_cheapest):
+            return self._solve(spreads.read)
+        for variable in self._policy:
+            variable.value = np.zeros(variable.shape)
+        for name, named in symbols.named:
+            name.value = named.value
+        answer = self._answer("unconstrained")
+        if not self._violations(spreads.under(answer.V)).any():
+            return answer
+        if np.count_nonzero(spreads.read) * symbols.lifting.width < LEAST_SCREENED:
+            return self._solve(spreads.read)
+        coned = self._that_matter(np.zeros_like(spreads.read), answer.V)
+        while True:
+            answer = self._solve(coned)
+            if answer.status != OPTIMAL or not (more := self._that_matter(coned, answer.V)).any():
+                return answer
+            coned = coned | more
+
+    def _that_matter(self, coned: Array, V: Array) -> Array:
+        """The further measures of spread whose true values break a condition at the variables' values.
+
+        A limit joins at all its steps, so that few problems are ever compiled.
+        """
+        spreads = self.symbols.spreads
+        found, others = np.zeros_like(coned), spreads.read & ~coned
+        if not others.any():
+            return found
+        true = spreads.under(V)
+        supposed = np.where(others, spreads.least, true)
+        before = self._violations(supposed)
+        if np.all(self._violations(true) <= before):
+            return found
+        for family in np.unique(spreads.family[others]):
+            tried = others & (spreads.family == family)
+            if np.any(self._violations(np.where(tried, true, supposed)) > before):
+                found |= tried
+        return found if found.any() else others
+
+    def _violations(self, measures: Array) -> Array:
+        """Of every condition at these spreads and the other variables' values; infinite where one has no value."""
+        self.symbols.spreads.suppose(measures)
+        with np.errstate(all="ignore"):
+            found = np.concatenate([np.zeros(0), *(np.ravel(check.violation()) for check in self._checks)])
+        return np.where(np.isnan(found), np.inf, found)
+
+    def _solve(self, coned: Array) -> Answer:
+        def state() -> cp.Problem:
+            return cp.Problem(self._cost, self._constraints + self.symbols.spreads.cones(coned))
+
+        status, reason = clarabel.run(self._problems.get_or_make(coned.tobytes(), state), self.allowed_miss)
         return self._answer("clarabel") if status == OPTIMAL else Answer(status, reason=reason)
 
     def _answer(self, solver: str) -> Answer:
         symbols, causal = self.symbols, self.symbols.lifting.causal
         V, relief = np.zeros(causal.shape), np.zeros(len(symbols.relief_unit))
-        if symbols.free is not None:
-            V[causal] = symbols.size * symbols.free_units * symbols.free.value
+        if symbols.responses is not None:
+            V[causal] = symbols.size * symbols.responses.units * symbols.responses.free.value
         if symbols.relief is not None:
             relief[symbols.soft] = symbols.relief.value * symbols.relief_unit[symbols.soft]
         return Answer(OPTIMAL, symbols.size * symbols.v.value, V, relief, solver=solver)
@@ -118,7 +174,7 @@ def compiled(task: Task, key: Hashable, make: Callable[[Symbols], Any]) -> Any:
     return horizon.programs.get_or_make(kind, lambda: make(Symbols(horizon, soft, is_fixed, excused)))
 
 
-def solve(task: Task, conditions: Conditions | None) -> Answer:
+def solve(conditions: Conditions | None, task: Task) -> Answer:
     def make(symbols: Symbols) -> Program:
         return Program(symbols, conditions.state(symbols) if conditions else [])
 
