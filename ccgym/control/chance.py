@@ -20,16 +20,24 @@ from ccgym.errors import InputError, Unsupported
 from ccgym.model.arguments import checked_array, checked_covariance
 from ccgym.model.linalg import Array, psd_factor
 from ccgym.model.scenario import Scenario
+from ccgym.model.sizes import MAX_PLAN_LENGTH
 from ccgym.solvers.batch import Ledger
 from ccgym.solvers.routing import SOLVERS
 from ccgym.stages.estimation import Estimator
+
+WHOLE_PLAN = (
+    "Its one plan knows when the episode ends. Its inputs are random, and may pass their bounds as often as the risk "
+    "allows. If it has no plan, or the actuator clips, or it is updated, it replans by horizon, and those steps count "
+    "as fallbacks."
+)
 
 
 class ChanceController(Controller):
     """Receding-horizon control with the affine policy u = G w + d. Define `constrain`, or `solve`.
 
     Options: `feedback` is optimal, lqr, none or a gain K of u = K x; `solver` is auto, conic, condensed or
-    stagewise; `risk` replaces every budget's risk in the design.
+    stagewise; `risk` replaces every budget's risk in the design; `span` is horizon, or episode for one plan over all
+    the steps.
     """
 
     promise = "risk"
@@ -48,8 +56,11 @@ class ChanceController(Controller):
         feedback: str | ArrayLike = "optimal",
         solver: str = "auto",
         risk: float | None = None,
+        span: str = "horizon",
     ) -> None:
         super().__init__(scenario)
+        if span not in ("horizon", "episode"):
+            raise InputError(f"span: expected horizon or episode but found {span!r}")
         if solver not in SOLVERS:
             raise InputError(f"solver: expected auto or conic, or else condensed or stagewise, but found {solver!r}")
         if risk is not None and not (isinstance(risk, Real) and 0 < risk < 1):
@@ -64,8 +75,15 @@ class ChanceController(Controller):
             self.solve, self.carry, self.carried_size, self.constrained, self.uses_seed, self.saturation, solver, risk
         )
         self._planner = Planner(scenario, method, feedback, ledger)
+        self._whole = None
+        if span == "episode":
+            _check_whole_plan(scenario, method)
+            self._whole = Planner(scenario, method, feedback, ledger, whole=True)
+            ledger.note(WHOLE_PLAN)
+        # Each window then is one plan, run to its end.
+        self.closed_loop = self.closed_loop or span == "episode" or scenario.replan_every == scenario.horizon
         self.gain = self._planner.gain  # None where G is optimised
-        self.groups = groups_of(self._planner.first, risk)
+        self.groups = groups_of((self._whole or self._planner).first, risk)
         self._episodes: Episodes | None = None
         self._first_timetable = scenario.timetable  # that each episode starts with
         self._unused_updates: list[dict[str, Any]] = []
@@ -104,6 +122,9 @@ class ChanceController(Controller):
             if not isinstance(value, int | np.integer) or value < 0:
                 raise InputError(f"{name}: expected a whole number from 0 but found {value!r}")
         planner, n = self._planner, self.scenario.system.n
+        if self._whole is not None and t == 0:
+            self._whole.timetable = planner.timetable
+            planner = self._whole
         memory, error = self._belief(t, past_noise)
         if covariance is not None:
             error = Estimator.joined(psd_factor(checked_covariance("covariance", covariance, n)), error[n:])
@@ -160,7 +181,7 @@ class ChanceController(Controller):
         return [first.layout.label(entry) for entry in np.flatnonzero(first.out_of_reach).tolist()]
 
     def _new_episodes(self, seeds: Sequence[int | None]) -> Episodes:
-        return Episodes(planner_of(self), seeds)
+        return Episodes(planner_of(self), seeds, self._whole)
 
     def _belief(self, t: int, past_noise: ArrayLike | None) -> tuple[Array, Array]:
         """The estimate of the noise's memory, and the error."""
@@ -182,6 +203,16 @@ class ChanceController(Controller):
         if len(past) != 1 and len(past) < needed:
             raise InputError(f"previous_input: expected one input or the last {needed}, but found {len(past)}")
         return past
+
+
+def _check_whole_plan(scenario: Scenario, method: Method) -> None:
+    for key in ("control_horizon", "cost.preview", "cost.function"):
+        if scenario.uses(key):
+            raise Unsupported(f"span=episode cannot handle {key}, which is about plans of one horizon")
+    if method.carried_size:
+        raise Unsupported("span=episode plans once, and this method carries a state from plan to plan")
+    if scenario.steps * (scenario.system.n + scenario.system.m) > MAX_PLAN_LENGTH:
+        raise Unsupported(f"span=episode needs steps x (states + inputs) of {MAX_PLAN_LENGTH:,} at most")
 
 
 def planner_of(controller: ChanceController) -> Planner:

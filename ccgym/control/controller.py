@@ -20,6 +20,8 @@ class Controller:
     promise: str = "none"
     # Whether that promise needs Gaussian noise. Results say so when the plant's is not.
     assumes_gaussian: bool = False
+    # Whether that promise is about the closed loop, and not about one plan that replanning then replaces.
+    closed_loop: bool = False
     # Whether the last action was a fallback: one flag, or one per episode of the batch.
     fell_back: bool | Array = False
 

@@ -20,7 +20,7 @@ from ccgym.solvers.batch import Batch, Ledger
 from ccgym.solvers.recent import Recent
 from ccgym.solvers.unaided import UNBOUNDED
 from ccgym.stages.feedback import fixed_gain, on_stages
-from ccgym.stages.layout import Layout, standing_bounds
+from ccgym.stages.layout import standing_bounds
 from ccgym.stages.saturation import SaturatedUncertainty
 from ccgym.stages.spans import find_spans
 from ccgym.stages.translation import Translation
@@ -48,12 +48,15 @@ class Method(NamedTuple):
 class Planner:
     """Holds what is the same at all times, and keeps what it builds for the times that were planned from."""
 
-    def __init__(self, scenario: Scenario, method: Method, feedback: str | ArrayLike, ledger: Ledger) -> None:
+    def __init__(
+        self, scenario: Scenario, method: Method, feedback: str | ArrayLike, ledger: Ledger, whole: bool = False
+    ) -> None:
+        """With `whole`, a plan spans the episode."""
         self.scenario = scenario
         self.method = method
         self.ledger = ledger
         self.timetable = scenario.timetable
-        self.translation = translation = Translation(scenario)
+        self.translation = translation = Translation(scenario, whole)
         self.places = places = translation.places
         self.gain = fixed_gain(translation, feedback)
         self._fixed_gains = None if self.gain is None else on_stages(translation, self.gain)
@@ -67,7 +70,7 @@ class Planner:
                 self.first = self.horizon(0, translation.estimator.update_at(0).error)
         except (FloatingPointError, OverflowError):
             raise Unsupported(
-                f"the plant grows beyond double precision within {scenario.horizon} steps; shorten the horizon"
+                f"the plant grows beyond double precision within {places.N} steps; shorten the horizon"
             ) from None
         self._check_support()
         is_dense = fits_dense(places) and routing.choice(self.first, method.solver) != "stagewise"
@@ -85,9 +88,7 @@ class Planner:
             translation, saturation = self.translation, self.method.saturation
             start = (translation.estimator, self.places, t, error)
             noise = Uncertainty(*start) if saturation is None else SaturatedUncertainty(*start, saturation)
-            layout = self._layouts.get_or_make(
-                pattern, lambda: Layout(self.scenario, self.places, translation.last_input, standing)
-            )
+            layout = self._layouts.get_or_make(pattern, lambda: translation.layout(standing))
             baseline = self._baselines.get_or_make((phase, prices.tobytes()), lambda: self._baseline(t, prices))
             return Horizon(baseline, layout, noise, self._fixed_gains, translation.signals(self.scenario.timetable, 0))
 
@@ -153,7 +154,7 @@ class Planner:
     def _check_bounded(self) -> None:
         """At the first stretch of the prices under which LQG has no optimum, try the plan that keeps the means."""
         error, start = self.translation.estimator.update_at(0).error, self.translation.start[None]
-        for t in range(0, self.scenario.steps, self.scenario.horizon):
+        for t in range(0, self.scenario.steps, self.places.N):
             problem = self.problem(t, error, start, np.zeros(1), np.zeros(1))
             if problem.batch.moment.unbounded:
                 break

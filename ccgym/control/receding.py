@@ -11,12 +11,16 @@ from ccgym.control.problem import Problem
 from ccgym.control.tracking import Tracker
 from ccgym.model.linalg import Array
 
+WHOLE = -1  # in place of the time at which it was made: a plan for the whole episode
+
 
 class Episodes:
     """All that `act` remembers."""
 
-    def __init__(self, planner: Planner, seeds: Sequence[int | None]) -> None:
+    def __init__(self, planner: Planner, seeds: Sequence[int | None], whole: Planner | None = None) -> None:
+        """With `whole`, each episode follows one of its plans for as long as that holds."""
         count = len(seeds)
+        self._whole = whole
         self._planner = planner
         self.tracker = Tracker(planner, count)
         self.seeds = np.array([_seed(seed) for seed in seeds], dtype=np.int64)
@@ -33,16 +37,22 @@ class Episodes:
         planner = self._planner
         innovations = self.observe(observations)
         t = self.tracker.t
-        is_scheduled = t % planner.scenario.replan_every == 0 or self._timetable is not planner.timetable
-        due = np.flatnonzero((self._expires <= t) | is_scheduled)
-        if len(due):
+        if self._timetable is not planner.timetable:  # plans from before an update aim at the wrong things
+            self._timetable = planner.timetable
+            self._expires[:] = t
+        if self._whole is not None:
+            self._keep_to_whole_plans(self._whole)
+        is_scheduled = (self._made != WHOLE) & (t % planner.scenario.replan_every == 0)
+        if len(due := np.flatnonzero((self._expires <= t) | is_scheduled)):
             self._replan(due)
+        if self._whole is not None:
+            self.fell_back = self._made != WHOLE
         self._plans = {made: self._plans[made] for made in np.unique(self._made).tolist()}
         inputs = np.empty((len(self.seeds), planner.places.m))
         self.paid = np.zeros_like(self.paid)
         for made, plans in self._plans.items():
             which = np.flatnonzero(self._made == made)
-            if made < t:
+            if max(made, 0) < t:
                 plans.advance(innovations, self._clipping)
             inputs[which] = plans.inputs(which, self.tracker.states, planner.method.constrained)
             if planner.has_soft_limits:
@@ -60,13 +70,25 @@ class Episodes:
     def command(self, inputs: Array) -> None:
         self._clipping = self.tracker.command(inputs)
 
-    def problem(self, which: Array) -> Problem:
+    def problem(self, which: Array, planner: Planner | None = None) -> Problem:
         """These episodes' problems now. What no input can move is the past's business, so they may leave it out."""
         tracker = self.tracker
         starts, seeds, carried = tracker.states[which], self.seeds[which], self.carried[which]
-        problem = self._planner.problem(tracker.t, tracker.error, starts, seeds, carried)
+        problem = (planner or self._planner).problem(tracker.t, tracker.error, starts, seeds, carried)
         problem.batch.excuses = True
         return problem
+
+    def _keep_to_whole_plans(self, whole: Planner) -> None:
+        """Make them at time 0. Such a plan knows nothing of clipping, so that ends it."""
+        if self.tracker.t > 0:
+            self._expires[(self._made == WHOLE) & self._clipping.any(axis=1)] = self.tracker.t
+            return
+        whole.timetable = self._planner.timetable
+        first, row = self._distinct(np.arange(len(self.seeds)))
+        solution = whole.solve(self.problem(first, whole))
+        self._plans[WHOLE] = Followed(solution.policies, row)
+        self._made[solution.solved[row]] = WHOLE
+        self._expires[solution.solved[row]] = whole.places.N
 
     def _replan(self, due: Array) -> None:
         t, scenario = self.tracker.t, self._planner.scenario
@@ -75,9 +97,6 @@ class Episodes:
         solution = self._planner.solve(problem)
         found = solution.solved
         expires = np.full(len(problem), t + scenario.horizon)
-        if self._timetable is not self._planner.timetable:  # plans from before an update aim at the wrong things
-            self._timetable = self._planner.timetable
-            self._expires[:] = t
         stranded = ~found[row] & (self._expires[due] <= t)  # no plan now, and none left from before
         if stranded.any():
             needy = np.unique(row[stranded])

@@ -108,7 +108,9 @@ Constrain = Callable[[Rows], list[Any]]
 
 def groups_of(horizon: Horizon, risk: float | None, symbols: Any = None) -> list[Rows]:
     """`risk`, if given, replaces each group's own."""
-    return [Rows(horizon, group.entries, risk or group.risk, symbols) for group in horizon.layout.groups]
+    return [
+        Rows(horizon, group.entries, (risk or group.risk) * group.portion, symbols) for group in horizon.layout.groups
+    ]
 
 
 def conditions_of(constrain: Constrain | None, risk: float | None) -> Conditions | None:

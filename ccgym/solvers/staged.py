@@ -1,5 +1,8 @@
 """The way into the stagewise solver: a batch in whitened closed-loop coordinates, and its answers as policies."""
 
+from functools import partial
+from typing import Any
+
 import numpy as np
 
 from ccgym.model.linalg import Array, apply
@@ -21,7 +24,10 @@ def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
     if fixed_std is None and (horizon.fixed_gains is not None or not horizon.uncertainty.known[-2]):
         fixed_std = horizon.geometry.reach.std[None]
     direction, sign, tolerance = margins.of_columns(program.direction, program.sign, batch.tolerance)
-    program, source, own = _with_signs(program._replace(direction=direction, sign=sign))
+    source = own = slice(None)
+    if margins.lines is not None:  # kept, since the solver prepares each program once
+        on_lines = partial(_with_signs, program._replace(direction=direction, sign=sign))
+        program, source, own = horizon.tables.get_or_make((direction.tobytes(), sign.tobytes()), on_lines)
     found = stagewise.solve(program, margins, tolerance, pulls, None if fixed_std is None else fixed_std[:, source])
     if found is None:
         return None
@@ -36,13 +42,11 @@ def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
     return policies, found.iterations
 
 
-def _with_signs(program: StageProgram) -> tuple[StageProgram, Array | slice, Array | slice]:
+def _with_signs(program: StageProgram) -> tuple[StageProgram, Any, Any]:
     """A row of sign 0 reads a std alone. It gets a twin direction, whose mean nothing moves.
 
     Also returns each new direction's old one, and each old direction's new one.
     """
-    if program.sign.all():
-        return program, slice(None), slice(None)
     count, unsigned = len(program.stage), program.sign == 0
     source = np.repeat(np.arange(count), 1 + np.isin(np.arange(count), program.direction[unsigned]))
     own = np.searchsorted(source, np.arange(count))

@@ -29,10 +29,11 @@ class Costs:
         self._in_tail = np.concatenate([np.arange(places.n), past])  # where x and the history are in a tail's vector
         terms = max(weights.shape[1], places.n + history.size if self._has_tail else len(terminal))
         self._roots = np.zeros((places.N + 1, terms, len(self._reading)))
-        self._roots[:-1, : weights.shape[1]] = weights
+        self._roots[:-1, : weights.shape[1]] = weights[np.arange(places.N) % len(weights)]
         if not self._has_tail:
             self._roots[-1, : len(terminal)] = terminal
-        self._window_root = None if scenario.cost.M is None else psd_factor(scenario.cost.M).T
+        self._windows = range(0, places.N - scenario.horizon + 1, scenario.horizon)  # the first stage of each whole one
+        self._window_root = None if scenario.cost.M is None or not self._windows else psd_factor(scenario.cost.M).T
 
     def root(self, t: int) -> Array:
         places = self._places
@@ -48,9 +49,11 @@ class Costs:
     def across(self) -> Array | None:
         if self._window_root is None:
             return None
-        across = np.zeros((len(self._window_root), self._places.size))
-        across[:, np.concatenate([self._places.x(), self._places.u()])] = self._window_root
-        return across
+        window, width = self._places._replace(N=self._scenario.horizon), self._places.width
+        across = np.zeros((len(self._windows), len(self._window_root), self._places.size))
+        for rows, first in zip(across, self._windows):
+            rows[:, first * width + np.concatenate([window.x(), window.u()])] = self._window_root
+        return across.reshape(-1, self._places.size)
 
     def targets(self, timetable: Timetable, t: int) -> tuple[Array, Array]:
         """Of the stages, and of the term across them."""
@@ -63,7 +66,9 @@ class Costs:
             target[-1, : len(tail)] = tail @ center
         if self._window_root is None:
             return target, np.zeros(0)
-        return target, self._window_root @ np.concatenate([x_ref.ravel(), u_ref[:-1].ravel()])
+        N = self._scenario.horizon
+        references = [np.append(x_ref[first : first + N + 1], u_ref[first : first + N]) for first in self._windows]
+        return target, apply(self._window_root, np.array(references)).ravel()
 
     def reference(self, timetable: Timetable, name: str, t: int) -> Array:
         """At stages 0 to N, as a plan made at t sees it."""
@@ -93,7 +98,7 @@ class Costs:
         cost, n, m = self._scenario.cost, self._places.n, self._places.m
         cross = np.zeros((n, m)) if cost.Qxu is None else cost.Qxu
         others = block_diag(self._output_root(cost.Qy), _square_root(cost.R_move, m))
-        count = self._places.N if varies_by_stage(cost) else 1
+        count = self._scenario.horizon if varies_by_stage(cost) else 1
         joint = [np.block([[Q, cross], [cross.T, R]]) for Q, R in zip(cost.Q[:count], cost.R[:count])]
         roots = np.array([block_diag(triangular_factor(weight).T, others) for weight in joint])
         return roots[:, roots.any(axis=(0, 2))]

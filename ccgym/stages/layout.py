@@ -20,6 +20,7 @@ class Group(NamedTuple):
 
     entries: Array
     risk: float
+    portion: float  # of that risk which one plan may use
 
 
 class Ellipsoid(NamedTuple):
@@ -49,14 +50,19 @@ class Layout:
     differ by sign alone, as a box's sides do, share a direction and so a std.
     """
 
-    def __init__(self, scenario: Scenario, places: Places, last_input: Array, standing: Array | None = None) -> None:
-        """`standing` is what `standing_bounds` gives."""
+    def __init__(
+        self, scenario: Scenario, places: Places, last_input: Array, standing: Array | None, whole: bool
+    ) -> None:
+        """`standing` is what `standing_bounds` gives. With `whole`, the stages are all of an episode's."""
         self.places = places
         self._limits = limits = scenario.limits
         self._last_input = last_input
-        applies = np.zeros((places.N, len(limits)), dtype=bool)
+        self._window = window = scenario.horizon
+        applies = np.zeros((window, len(limits)), dtype=bool)
         for number, limit in enumerate(limits):
             applies[list(limit.stages), number] = True
+        applies = applies[np.arange(places.N) % window]
+        applies[places.N - places.N % window :, [k for k, limit in enumerate(limits) if limit.tied]] = False
         if standing is None:
             standing = np.broadcast_to([limit.bound for limit in limits], applies.shape)
         steps, numbers = np.nonzero(applies & np.isfinite(standing))
@@ -77,7 +83,7 @@ class Layout:
         # An ellipsoid's relief is in units of its bound.
         self.price[self.count :] *= self._bounds[self.count :]
         self.soft = np.isfinite(self.price)
-        self.groups = self._grouped(scenario)
+        self.groups = self._grouped(scenario, 1.0 if whole else min(1.0, window / scenario.steps))
 
         self.T = self._rows()
         self._dense = self.T.toarray() if self.count * places.size <= DENSE_ENTRIES else None
@@ -132,13 +138,15 @@ class Layout:
         return np.array(per_limit, dtype=kind)[self.numbers]
 
     def _first_column(self, entries: Any) -> Any:
-        return np.where(self.on_window[entries], 0, self.steps[entries] * self.places.width)
+        steps = self.steps[entries]
+        return (steps - self.on_window[entries] * (steps % self._window)) * self.places.width
 
     def _on_path(self, limit: Limit) -> tuple[Array, Array]:
         """The columns that a limit reads, counted from the start of its stage or window, and its coefficients."""
         places = self.places
         if limit.on_window:
-            read = [places.x(), places.u()]
+            window = places._replace(N=self._window)
+            read = [window.x(), window.u()]
         else:
             x = np.arange(places.n)
             read = [x, np.arange(places.states, places.width), places.width + x]
@@ -171,10 +179,16 @@ class Layout:
         self.stage = self.steps[first]  # per direction, ascending
         self.stage_starts = np.searchsorted(self.stage, np.arange(self.places.N + 1))
 
-    def _grouped(self, scenario: Scenario) -> list[Group]:
+    def _grouped(self, scenario: Scenario, of_episode: float) -> list[Group]:
         members: dict[tuple[int, int], list[int]] = {}
         for entry, (number, step) in enumerate(zip(self.numbers.tolist(), self.steps.tolist())):
             budget = self._limits[number].budget
-            part = {"horizon": 0, "step": step, "row": entry}[scenario.budgets[budget].per]
+            part = {"episode": 0, "horizon": step // self._window, "step": step, "row": entry}[
+                scenario.budgets[budget].per
+            ]
             members.setdefault((budget, part), []).append(entry)
-        return [Group(np.array(entries), scenario.budgets[budget].risk) for (budget, _), entries in members.items()]
+        budgets = [scenario.budgets[budget] for budget, _ in members]
+        return [
+            Group(np.array(entries), budget.risk, of_episode if budget.per == "episode" else 1.0)
+            for entries, budget in zip(members.values(), budgets)
+        ]

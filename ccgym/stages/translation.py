@@ -9,17 +9,22 @@ from ccgym.stages.costs import Costs
 from ccgym.stages.estimation import Estimator
 from ccgym.stages.form import Places, Signals, Stages
 from ccgym.stages.history import History
+from ccgym.stages.layout import Layout
 
 
 class Translation:
     """What is the same at all times, and the ways to get the rest."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, whole: bool = False) -> None:
+        """With `whole`, the stages are all of an episode's, and what is tied to the horizon repeats in each window."""
         self.scenario = scenario
+        self.whole = whole
+        N = scenario.steps if whole else scenario.horizon
+        self._held = np.zeros(N, dtype=bool) if whole else scenario.held
         self.history = History(scenario)
         self.estimator = Estimator(scenario)
         system, memory = scenario.system, scenario.noise.memory_size
-        self.places = Places(scenario.horizon, system.n, system.n + memory + self.history.size, system.m)
+        self.places = Places(N, system.n, system.n + memory + self.history.size, system.m)
         self.memory = slice(system.n, system.n + memory)  # within s
         self.past = slice(self.memory.stop, self.places.states)
         self.last_input = np.pad(self.history.last, ((0, 0), (self.past.start, 0)))
@@ -50,9 +55,10 @@ class Translation:
         steps = [self.step(t + k) for k in range(min(N, 2) if is_constant else N)]
         A, B = (_held_on(np.array(matrices), N) for matrices in zip(*steps))
         root = self._costs.root(t)
-        return Stages(
-            self.places, A, B, self.scenario.held, self.last_input, root, self._across, cost.function, cost.samples
-        )
+        return Stages(self.places, A, B, self._held, self.last_input, root, self._across, cost.function, cost.samples)
+
+    def layout(self, standing: Array | None) -> Layout:
+        return Layout(self.scenario, self.places, self.last_input, standing, self.whole)
 
     def largest_prices(self, timetable: Timetable) -> Array:
         """In magnitude, for each entry of y."""

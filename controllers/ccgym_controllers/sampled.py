@@ -31,11 +31,12 @@ class Sampled(ccgym.ChanceController):
         if samples is not None and not (isinstance(samples, int) and 0 < samples <= MOST_SAMPLES):
             raise ccgym.InputError(f"samples: expected a whole number from 1 to {MOST_SAMPLES} but found {samples!r}")
         self.samples = samples
+        self._stages = scenario.steps if options.get("span") == "episode" else scenario.horizon
         if (needed := max(map(self.sample_count, self.groups), default=0)) > MOST_SAMPLES:
             raise ccgym.Unsupported(f"this risk needs {needed} samples a step, and {MOST_SAMPLES} is the most")
 
     def sample_count(self, rows: ccgym.Rows) -> int:
-        rank = min(len(rows), self.scenario.horizon * self.scenario.system.m)
+        rank = min(len(rows), max(self._stages, self.scenario.horizon) * self.scenario.system.m)
         return self.samples or max(math.ceil(rank / rows.risk - 1 - 1e-9), 1)
 
     def solve(self, problem: ccgym.Problem) -> ccgym.Solution:

@@ -29,8 +29,12 @@ class Tube(ccgym.ChanceController):
     Source: Hewing, Wabersich and Zeilinger, Automatica 119 (2020).
     """
 
+    closed_loop = True
+
     def __init__(self, scenario: ccgym.Scenario, *, feedback: Any = None, **options: Any) -> None:
         _check_support(scenario, feedback)
+        if options.get("span") == "episode":
+            raise ccgym.Unsupported("it cannot handle span=episode: a tube replans by design")
         self.carried_size = scenario.system.n
         probe = ccgym.ChanceController(scenario, feedback="none", **options)
         self._factors = np.zeros(scenario.horizon * len(scenario.limits))

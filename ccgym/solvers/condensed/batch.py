@@ -29,7 +29,7 @@ def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
     hidden_std = lifting.hidden_std[None] if batch.feedback is None else batch.feedback.std
     pulls = np.zeros((len(batch), 0)) if horizon.base.aid is None else batch.dense_pulls()[:, ::-1].copy()
     direction, sign, tolerance = margins.of_columns(horizon.layout.direction, horizon.layout.sign, batch.tolerance)
-    arguments = (*shape, direction, sign, margins.group, address, margins.table, tolerance, hidden_std, pulls)
+    arguments: Any = (*shape, direction, sign, margins.group, address, margins.table, tolerance, hidden_std, pulls)
     outcome, v, V, std, shares, excess, costs = solve_batch(*arguments)
     paths = batch.paths + apply(lifting.mean.to_path, v[:, ::-1])
     feedback = Feedback(std, costs[:, 1], V=V[:, ::-1].copy() if V.size else None)

@@ -180,6 +180,8 @@ def _solve(shape: Shape, data: Instance, found: Found) -> tuple[int, int]:
         movable[i] = shape.length[j] > 0 or shape.group[i] >= 0
         if shape.group[i] >= 0:
             budgets[shape.group[i]] += (1 - 2 * SPARE_SHARE) * data.share[i]
+        if np.isnan(excess[i]):  # the margin raised
+            return FAILED, 0
         if not excess[i] <= data.tolerance[i]:
             if not movable[i] and data.weight[i] == np.inf:
                 return INFEASIBLE, 0

@@ -49,11 +49,11 @@ class Program:
         self._cost = cp.Minimize(cost)
         self._constraints = conditions + definitions + [name == named for name, named in symbols.named]
         self._problems = Recent(KEPT_PROBLEMS)  # by the directions that have cones
-        self._policy = [symbols.moves, symbols.relief]
+        policy = [symbols.moves, symbols.relief]
         if symbols.responses is not None:
             self._constraints += symbols.responses.definitions
-            self._policy += [symbols.responses.free, symbols.responses.states]
-        self._policy = [variable for variable in self._policy if isinstance(variable, cp.Variable)]
+            policy += [symbols.responses.free, symbols.responses.states]
+        self._policy = [variable for variable in policy if isinstance(variable, cp.Variable)]
 
         ours = {
             id(variable) for variable in [*self._policy, symbols.spreads.variable, *(name for name, _ in symbols.named)]
