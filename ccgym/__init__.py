@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from ccgym.control.problem import Problem
     from ccgym.control.rows import Rows
     from ccgym.control.solution import Solution
+    from ccgym.envs.clock import ObserveClock
     from ccgym.errors import InputError, Unsupported
     from ccgym.evaluation.results.loading import load_results
     from ccgym.evaluation.results.results import Results
@@ -27,6 +28,7 @@ _HOMES = {
     "ChanceController": "control.chance",
     "Controller": "control.controller",
     "InputError": "errors",
+    "ObserveClock": "envs.clock",
     "Plan": "control.plan",
     "Problem": "control.problem",
     "Results": "evaluation.results.results",
@@ -49,6 +51,7 @@ __all__ = [
     "ChanceController",
     "Controller",
     "InputError",
+    "ObserveClock",
     "Plan",
     "Problem",
     "Results",
