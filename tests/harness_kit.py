@@ -92,7 +92,7 @@ def numbers(summary):
 
 def assert_same(ours, theirs):
     assert numbers(ours.summary()) == numbers(theirs.summary())
-    for name in ours:
+    for name in (name for name in ours if ours[name].status == "ok"):
         for array in ("states", "inputs", "fell_back", "costs"):
             np.testing.assert_array_equal(getattr(ours[name], array), getattr(theirs[name], array))
 

@@ -49,3 +49,11 @@ def test_paper_figures_print_the_costs_on_the_papers_page(run):
     assert {"2.37039", "2.39318", "2.41545", "2.37950"} <= costs
     assert costs <= set(re.findall(r"\d\.\d{5}", (EXAMPLES.parent / "paper.md").read_text(encoding="utf-8")))
     assert {file.name for file in Path().iterdir()} == {"paper-beta.png", "paper-paths.png"}
+
+
+@pytest.mark.filterwarnings("ignore:The true plant is system.step")
+def test_vehicle(run):
+    results = run("vehicle.py")[0]["results"]
+    lqg, separation = (entry["constraints"][0] for entry in results.summary()["controllers"])
+    assert lqg["verdict"] == "broken" and separation["rate"] < 0.07
+    assert results["separation"].states[:, -1, 0].min() > 70 and Path("vehicle.png").exists()

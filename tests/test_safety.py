@@ -113,3 +113,64 @@ def test_it_lets_harmless_wrappers_be_also_with_a_sensor_and_past_the_end():
         observation, *_, info = [env.step(np.zeros(3)) for _ in range(11)][-1]
         time, received, shown = env.unwrapped.exchange
         assert time == 11 and np.array_equal(received, info["filtered_action"]) and np.array_equal(shown, observation)
+
+
+MARGIN = stats.norm.isf(0.1) * 0.5
+BOX = {"type": "box", "x_max": 300}
+
+
+def tank(**changes):
+    """x' = u + w, so that the largest safe input is known."""
+    keys = {"horizon": 4, "steps": 6, "x0": [290], "risk": 0.1, "risk_per": "row", "constraints": [BOX]}
+    keys |= {"system": {"A": [[0]], "B": [[1]]}, "noise": {"std": 0.5}, "cost": {"Q": 1, "R": 1, "x_ref": 295}}
+    return ccgym.Scenario(**keys).replace(**changes)
+
+
+def by_the_clock(t):
+    return 300 - 5 * (t % 2) - MARGIN
+
+
+SCHEDULED = {"period": 2, "constraints": [BOX | {"x_max": [[300], [295]]}]}
+LARGEST_SAFE = {
+    "schedule": (SCHEDULED, lambda t: by_the_clock(t + 1)),
+    "delay": (SCHEDULED | {"system.delay": 1, "u_before": 280}, lambda t: by_the_clock(t + 2)),
+    "outputs": (
+        {"outputs": {"C": [[2]], "offset": 10}, "constraints": [{"type": "box", "y_max": 610}]},
+        lambda t: 300 - MARGIN,
+    ),
+    "soft": ({"constraints": [BOX | {"soft": 1e-3}]}, lambda t: 300 - MARGIN),
+    "unjudged": ({"constraints": [BOX | {"judged": False}]}, lambda t: 300 - MARGIN),
+    "prices": ({"cost": {"Q": None, "R": None, "u_price": -1}}, lambda t: 300 - MARGIN),
+    "moves": ({"cost.R_move": 1000}, lambda t: 300 - MARGIN),
+    "control horizon": (SCHEDULED | {"control_horizon": 1}, lambda t: 295 - MARGIN),
+    "forecast": (
+        {"period": 2, "system.E": [[1]], "system.forecast": [[0], [7]]},
+        lambda t: 300 - 7 * (t % 2) - MARGIN,
+    ),
+    "time-varying": ({"period": 2, "system.B": [[[1]], [[2]]]}, lambda t: (300 - MARGIN) / (1 + t % 2)),
+    "true plant": ({"system.step": lambda x, u, t: u - 1e-6 * x**2}, lambda t: 300 - MARGIN),
+}
+
+
+@pytest.mark.parametrize("key", LARGEST_SAFE)
+def test_with_each_key_it_sends_the_largest_safe_input(key):
+    changes, largest = LARGEST_SAFE[key]
+    env = ccgym.ObserveClock(ccgym.SafetyFilter(gym.make("ccgym/LinearGaussian-v0", scenario=tank(**changes))))
+    env.reset(seed=0)
+    for t in range(4):
+        observation, _, _, _, info = env.step(np.array([310.0]))
+        assert info["filtered_action"] == pytest.approx([largest(t)], abs=1e-3)
+        assert not info["filter_fallback"] and observation in env.observation_space
+    assert not env.step(np.array([largest(4) - 0.01]))[4]["filtered"]
+
+
+def test_it_learns_a_load():
+    env = ccgym.SafetyFilter(gym.make("ccgym/LinearGaussian-v0", scenario=tank(load={"std": 3, "through": "B"})))
+    env.reset(seed=0)
+    surprises = []
+    for t in range(5):
+        variance = 1 / (1 / 9 + t / 0.25)
+        largest = 300 - variance * sum(surprises) / 0.25 - stats.norm.isf(0.1) * np.sqrt(0.25 + variance)
+        x, _, _, _, info = env.step(np.array([310.0]))
+        assert info["filtered_action"] == pytest.approx([largest], abs=1e-3)
+        surprises.append(x[0] - info["filtered_action"][0])

@@ -27,7 +27,7 @@ def plan(
         from ccgym.report.terminal import Terminal
 
         loaded = _load(scenario, settings)
-        found = first_plan(given.only(specs), loaded)
+        found = first_plan(given.only(specs), loaded, with_feedback=as_json)
         if as_json:
             print_json(found, stdout)
         else:

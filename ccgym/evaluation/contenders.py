@@ -1,14 +1,12 @@
 """The controllers of a run, however they were given: specs, classes, instances or bare policies."""
 
-import inspect
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from numpy.typing import ArrayLike
-
 from ccgym.control.controller import Controller
 from ccgym.errors import InputError
+from ccgym.evaluation.agents import as_controller
 from ccgym.evaluation.commands import is_writable, toml_text
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import find_controller
@@ -53,7 +51,7 @@ class Contender:
             return self.source(scenario, **self.options)
         if isinstance(self.source, Controller):
             return self.source
-        return (_Predictor if hasattr(self.source, "predict") else _Function)(scenario, self.source)
+        return as_controller(self.source, scenario)
 
 
 def contenders_from(controllers: Any) -> tuple[Contender, ...]:
@@ -111,35 +109,3 @@ def _is_pair(item: Any) -> bool:
         return False
     is_registered = parse_spec(item[0])[0] in registry().entries("controller")
     return not is_registered and (_is_policy(item[1]) or isinstance(item[1], Controller))
-
-
-class _Function(Controller):
-    def __init__(self, scenario: Scenario, function: Callable[[Any], Any]) -> None:
-        super().__init__(scenario)
-        self._function = function
-
-    def act(self, observation: ArrayLike) -> Any:
-        return self._function(observation)
-
-
-class _Predictor(Controller):
-    """Stable-Baselines3's `predict`: deterministic, with a recurrent policy's state carried along."""
-
-    def __init__(self, scenario: Scenario, model: Any) -> None:
-        super().__init__(scenario)
-        self._model = model
-        self._state = None
-        parameters = inspect.signature(model.predict).parameters
-        self._takes_state = "state" in parameters
-        takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values())
-        self._keywords = {"deterministic": True} if takes_any or "deterministic" in parameters else {}
-
-    def reset(self, seed: int | None = None) -> None:
-        self._state = None
-
-    def act(self, observation: ArrayLike) -> Any:
-        memory = {"state": self._state} if self._takes_state else {}
-        answer = self._model.predict(observation, **self._keywords, **memory)
-        if isinstance(answer, tuple):
-            answer, self._state = answer
-        return answer

@@ -5,12 +5,10 @@ from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from ccgym.envs.spaces import observation_size
 from ccgym.errors import InputError
 from ccgym.evaluation.commands import is_writable, shell_line, toml_text
 from ccgym.evaluation.contenders import Contender, contenders_from
+from ccgym.evaluation.mismatch import check_fit, mismatch_notes
 from ccgym.evaluation.settings import Settings, applied, combined
 from ccgym.model.facts.caveats import caveats
 from ccgym.model.scenario import Scenario
@@ -41,7 +39,7 @@ class Experiment:
         """
         settings = combined(self.settings, changes)
         scenario, plant = applied(settings, *self.given)
-        _check_fit(scenario, plant)
+        check_fit(scenario, plant)
         return replace(self, scenario=scenario, plant=plant, settings=settings)
 
     def with_option(self, option: str, value: Any) -> "Experiment":
@@ -68,12 +66,9 @@ class Experiment:
         return shell_line([*words, "--episodes", str(self.episodes), "--seed", str(self.seed)])
 
     def notes(self) -> list[str]:
-        if self.plant is self.scenario:
-            return [*self.remarks, *caveats(self.scenario)]
-        notes = list(dict.fromkeys([*self.remarks, *caveats(self.scenario), *caveats(self.plant)]))
-        if differences := ", ".join(_differences(self.scenario, self.plant)):
-            notes.append(f"The plant differs from the design ({differences}), so no method's promise covers it.")
-        return [*notes, "The start, the episode length, the cost and the constraints measured are the plant's."]
+        of_plant = [] if self.plant is self.scenario else caveats(self.plant)
+        notes = [*self.remarks, *caveats(self.scenario), *of_plant, *mismatch_notes(self.scenario, self.plant)]
+        return list(dict.fromkeys(notes))
 
 
 def prepare(
@@ -85,7 +80,7 @@ def prepare(
         raise InputError(f"episodes: expected at most {MAX_EPISODES:,}, but found {episodes:,}")
     design = load_scenario(scenario)
     simulated = design if plant is None else load_scenario(plant)
-    _check_fit(design, simulated)
+    check_fit(design, simulated)
     words = None
     if _is_nameable(scenario) and (plant is None or _is_nameable(plant)):
         words = (str(scenario), *(() if plant is None else ("--plant", str(plant))))
@@ -103,31 +98,3 @@ def _is_nameable(scenario: ScenarioLike) -> bool:
     """Whether a command line can give it."""
     entry = registry().entries("scenario").get(str(scenario).partition(":")[0])
     return not isinstance(scenario, Scenario) and not (entry and entry.plugin in registry().python_only)
-
-
-def _check_fit(design: Scenario, plant: Scenario) -> None:
-    """Only the inputs and the observations must match: the plant may have states that the design lacks."""
-    designed, found = ((scenario.system.m, observation_size(scenario)) for scenario in (design, plant))
-    if designed != found:
-        raise InputError(
-            f"the plant {plant.name} has {found[0]} inputs and {found[1]} observations, but controllers "
-            f"designed on {design.name} expect {designed[0]} and {designed[1]}"
-        )
-
-
-def _differences(design: Scenario, plant: Scenario) -> list[str]:
-    parts = {
-        "dynamics": ("system", ["A", "B", "offset"]),
-        "sampling time": ("system", ["dt"]),
-        "actuator limits": ("system", ["u_limit"]),
-        "noise mean": ("noise", ["mean"]),
-        "noise covariance": ("noise", ["covariance", "correlation", "stacked_factor"]),
-        "noise distribution": ("noise", ["distribution", "dof", "recorded"]),
-        "sensor": ("measurement", ["C", "covariance"]),
-    }
-
-    def differs(table: str, key: str) -> bool:
-        ours, theirs = (np.asarray(getattr(getattr(scenario, table), key, None)) for scenario in (design, plant))
-        return not np.array_equal(ours, theirs)
-
-    return [part for part, (table, keys) in parts.items() if any(differs(table, key) for key in keys)]

@@ -24,23 +24,25 @@ def print_description(facts: dict[str, Any], terminal: Terminal) -> None:
         "Observed": seen,
         "Time": sampled + (f", dt = {facts['dt']:g}" if facts["dt"] else ""),
         "Episode": "{steps} steps, horizon {horizon}, replan_every {replan_every}".format(**facts),
-        "Dynamics": f"spectral radius {facts['spectral_radius']:.4g}, {', '.join(properties)}",
+        "Dynamics": f"spectral radius {facts['spectral_radius']:.4g}, {', '.join(properties)}".rstrip(", "),
         "Noise": f"{facts['distribution']}, {over_time} over time",
     }
-    for heading, line in lines.items():
+    for heading, line in (lines | facts["in_words"]).items():
         terminal.say(f"{heading:<9} {line}", hanging=10)
     terminal.say()
     spreads = [
         Column(header, [plain(std, 4) for std in facts[key].values()])
-        for header, key in (("noise std", "noise_std"), ("x0 std", "x0_std"))
+        for header, key in (("noise std per step", "noise_std"), ("x0 std", "x0_std"))
     ]
     terminal.grid([Column("state", facts["states"], numeric=False)], spreads)
     terminal.say()
     for budget in facts["budgets"]:
         allowed = f"{allowance(budget['risk'])} per {budget['per']}"
-        terminal.say(f"Risk budget {budget['name']}: {allowed}, {budget['rows']} rows over the horizon")
+        unjudged = "" if budget["judged"] else "; planned for, but not judged"
+        terminal.say(f"Risk budget {budget['name']}: {allowed}, {budget['rows']} rows over the horizon{unjudged}")
         for label in budget["limits"][:_LISTED_LIMITS]:
-            terminal.say(label, indent=2)
+            price = budget["soft"].get(label)
+            terminal.say(label if price is None else f"{label} (soft, at {price:g} per unit)", indent=2)
         if (more := len(budget["limits"]) - _LISTED_LIMITS) > 0:
             terminal.say(f"and {more} more, which --json lists", indent=2)
     if not facts["budgets"]:

@@ -68,6 +68,7 @@ def _records(summary: Summary) -> Iterator[dict[str, Any]]:
                 "excess": budget.get("excess", {}).get("mean"),
                 **{key: entry[key] for key in ("promise", "fallback_steps", "diverged", "ms_per_step", "reason")},
                 **{key: summary[key] for key in ("scenario", "plant", "episodes", "seed")},
+                "paid_steps": entry["paid_steps"],
             }
 
 

@@ -13,10 +13,11 @@ from ccgym.report.table import Column
 from ccgym.report.terminal import Terminal
 
 _LISTED_ROWS = 10
+_LISTED_STEPS = 200
 
 
-def first_plan(spec: str, scenario: Scenario) -> dict[str, Any]:
-    """Every key is there whatever the status."""
+def first_plan(spec: str, scenario: Scenario, with_feedback: bool = False) -> dict[str, Any]:
+    """Every key is there whatever the status. G grows as the square of the horizon, so it comes only if asked for."""
     entry, options = find_controller(spec)
     blank: dict[str, Any] = {"controller": spec, "status": "failed", "shortfalls": []}
     blank |= {"notes": [], "out_of_reach": []}
@@ -25,7 +26,7 @@ def first_plan(spec: str, scenario: Scenario) -> dict[str, Any]:
         return blank | {"status": "unsupported", "message": "It makes no plans; `ccgym compare` runs it."}
     try:
         controller = entry.value(scenario, **options)
-        facts = _facts(controller.plan(scenario.x0))
+        facts = _facts(controller.plan(scenario.x0), with_feedback)
         out_of_reach = [str(label) for label in getattr(controller, "out_of_reach", ())]
         return blank | facts | {"notes": notes_of(controller), "out_of_reach": out_of_reach}
     except Unsupported as reason:
@@ -36,7 +37,7 @@ def first_plan(spec: str, scenario: Scenario) -> dict[str, Any]:
         return blank | {"message": f"{spec} (plugin {entry.plugin}) raised {explain(error)}"}
 
 
-def _facts(plan: Any) -> dict[str, Any]:
+def _facts(plan: Any, with_feedback: bool) -> dict[str, Any]:
     facts = {"status": plan.status, "message": plan.message or None}
     if plan.status != "optimal":
         missed = [{"name": name, "step": int(step), "amount": _listed(by)} for name, step, by in plan.shortfalls]
@@ -45,10 +46,12 @@ def _facts(plan: Any) -> dict[str, Any]:
         {"name": name, "mean": mean, "std": std}
         for name, mean, std in zip(plan.labels, _listed(plan.mean), _listed(plan.std))
     ]
-    return facts | {key: _listed(getattr(plan, key)) for key in ("cost", "u0", "d", "G")} | {"rows": rows}
+    keys = ["cost", "u0", "d", *(["G"] * with_feedback)]
+    return facts | {key: _listed(getattr(plan, key)) for key in keys} | {"rows": rows}
 
 
 def _listed(numbers: Any) -> Any:
+    """None for what is None or not finite."""
     array = np.asarray(numbers, dtype=float)
     return np.where(np.isfinite(array), array, None).tolist()  # type: ignore[call-overload]
 
@@ -83,12 +86,15 @@ def print_plan(found: dict[str, Any], scenario: Scenario, terminal: Terminal) ->
     inputs = np.reshape(np.array(found["d"], dtype=float), (scenario.horizon, -1))
     # What a solver leaves of a zero only distracts.
     inputs[np.abs(inputs) < SOLVER_ZERO * np.abs(inputs).max(axis=0)] = 0.0
+    inputs = inputs[:_LISTED_STEPS]
     terminal.say()
     terminal.say("Mean inputs d (--json also gives the feedback G)", "bold")
     terminal.grid(
-        [Column("step", [str(step) for step in range(scenario.horizon)])],
+        [Column("step", [str(step) for step in range(len(inputs))])],
         [Column(name, [plain(u, 4) for u in column]) for name, column in zip(scenario.system.inputs, inputs.T)],
     )
+    if scenario.horizon > _LISTED_STEPS:
+        terminal.say(f"and {scenario.horizon - _LISTED_STEPS:,} more steps, which --json lists")
     if rows := [row for row in found["rows"] if row["mean"] is not None and row["std"]]:
         columns = {
             "margin": lambda row: plain(-row["mean"], 4),

@@ -8,6 +8,7 @@ from ccgym.errors import InputError, suggestion
 from ccgym.evaluation.results.loading import load_results
 from ccgym.evaluation.results.results import Results
 from ccgym.evaluation.studies.sweeps import SWEEP_FILE, Sweep, load_sweep
+from ccgym.model.constraints import Budget
 
 Source = Results | Sweep | str | os.PathLike[str]
 Names = str | Iterable[str] | None
@@ -52,11 +53,16 @@ def finished(results: Results, controllers: Names) -> list[str]:
     return names
 
 
+def budgets_of(results: Results) -> list[Budget]:
+    """Those that are judged, in the order of a summary's `constraints`."""
+    return [budget for budget in results.plant.budgets if budget.judged]
+
+
 def budget_place(results: Results, budget: str | int) -> int:
-    """From a risk budget's name or its place."""
-    names = [each.name for each in results.plant.budgets]
+    """In `budgets_of`, from a risk budget's name or its place."""
+    names = [each.name for each in budgets_of(results)]
     if not names:
-        raise NothingToDraw(f"{results.plant.name} has no constraints, so there is no risk to draw")
+        raise NothingToDraw(f"{results.plant.name} has no constraints that are judged, so there is no risk to draw")
     if isinstance(budget, int) and 0 <= budget < len(names):
         return budget
     return names.index(chosen("risk budget", [budget], names)[0])  # type: ignore[list-item]

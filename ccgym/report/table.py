@@ -109,10 +109,12 @@ def _table(
     notes: list[str],
 ) -> Table:
     compared = baseline is not None and any(entry["name"] != baseline for entry in entries)
+    may_pay = any(entry["paid_steps"] is not None for entry in entries)
     costs = [
         Column("cost", [_cost(entry) for entry in entries]),
         *([_column(f"vs {baseline}", entries, _difference)] * compared),
         _column("fallback steps", entries, lambda entry: f"{entry['fallback_steps']:,}"),
+        *([_column("paid steps", entries, _paid)] * may_pay),
         _column("ms/step", entries, lambda entry: _milliseconds(entry["ms_per_step"])),
     ]
     sections = [Section("Cost per episode", costs)]
@@ -122,6 +124,7 @@ def _table(
     legend = [
         f"cost: the mean ± its 95% margin{paired}.",
         "fallback steps: how many, over all episodes, found no plan of their own.",
+        *(["paid steps: how many followed a plan that exceeds a soft limit at its price."] * may_pay),
         "ms/step: the controller's time, shared among the episodes that it runs together.",
     ]
     if count:
@@ -155,6 +158,10 @@ def _cost(entry: Summary) -> str:
     if entry["diverged"]:
         return "diverged"
     return "infinite" if entry["cost"]["mean"] is None else with_margin(entry["cost"])
+
+
+def _paid(entry: Summary) -> str:
+    return MISSING if entry["paid_steps"] is None else f"{entry['paid_steps']:,}"
 
 
 def _milliseconds(time: float) -> str:

@@ -23,8 +23,8 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         how = record.get("command") and f": {record['command']} {shell_line(['--out', str(folder)])}"
         raise InputError(f"the run in {folder} is not finished; start it again to resume{how or ''}")
     try:
-        scenario = scenario_from(record["run"]["scenario"])
-        plant = scenario if record["run"]["plant"] is None else scenario_from(record["run"]["plant"])
+        scenario = scenario_from(record, "scenario")
+        plant = scenario if record["run"]["plant"] is None else scenario_from(record, "plant")
         statuses = [outcome["status"] for outcome in record["outcomes"]]
         chunks = [_chunks(path, record, index) if status == "ok" else [] for index, status in enumerate(statuses)]
         return Results(record, scenario, plant, chunks)

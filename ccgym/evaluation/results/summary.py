@@ -13,7 +13,7 @@ from ccgym.evaluation.statistics.intervals import (
     share_interval,
     worst_rate,
 )
-from ccgym.evaluation.statistics.tally import Episodes, ms_per_step
+from ccgym.evaluation.statistics.tally import Episodes, judged_budgets, ms_per_step
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
@@ -30,6 +30,7 @@ def summarise(outcome: Outcome, episodes: Episodes, baseline: Outcome | None, pl
         "step_violation": dict(NO_INTERVAL),
         "constraints": [],
         "fallback_steps": None,
+        "paid_steps": None,
         "diverged": None,
         "ms_per_step": None,
         "solves": dict(sorted(outcome.solves.items())),
@@ -65,8 +66,9 @@ def summarise(outcome: Outcome, episodes: Episodes, baseline: Outcome | None, pl
     return summary | {
         "cost": mean_interval(outcome.costs),
         "step_violation": share_interval(tally.broken_steps / plant.steps),
-        "constraints": [_budget(outcome, episodes, plant, index) for index in range(len(plant.budgets))],
+        "constraints": [_budget(outcome, episodes, plant, index) for index in judged_budgets(plant)],
         "fallback_steps": int(tally.fallback_counts.sum()),
+        "paid_steps": None if tally.paid_steps is None else int(tally.paid_steps),
         "diverged": diverged,
         "ms_per_step": ms_per_step(tally.timing),
     }

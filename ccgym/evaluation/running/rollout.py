@@ -12,9 +12,11 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that `one_thread` finds it)
 from threadpoolctl import threadpool_limits
 
+from ccgym.control.chance import ChanceController
 from ccgym.control.controller import Controller
 from ccgym.envs.judging import Judgement, judge_episodes
 from ccgym.envs.plant import DIVERGED_BEYOND, Draws, Plant
+from ccgym.errors import Unsupported
 from ccgym.evaluation.contenders import Contender
 from ccgym.evaluation.running.seeding import controller_seeds, episode_draws
 from ccgym.evaluation.running.stopwatch import Stopwatch
@@ -42,6 +44,10 @@ class _BatchOverflowed(Exception):
 
 class Fault(Exception):
     """What a controller did wrong, worded to follow its name."""
+
+
+class Declined(Fault):
+    """A controller found, only once it ran, that it does not support the scenario."""
 
 
 Answer = tuple[Chunk, float] | Fault  # a chunk and the seconds it took, or why there is none
@@ -73,6 +79,10 @@ class Runner:
         self._batched = acts_on_batches(self.controller)
         self._stopwatch = Stopwatch()
         self._overflowed = False
+        # Any other controller may use the name `paid` for something of its own.
+        has_soft_limits = any(np.isfinite(limit.soft) for limit in scenario.limits)
+        self._may_pay = has_soft_limits and isinstance(self.controller, ChanceController)
+        self._paid_steps = 0
         self._solves_before = self._solves() if isinstance(contender.source, Controller) else Counter()
 
     def run(self, episodes: range, keep: bool, report: Callable[[int], None]) -> Answer:
@@ -99,6 +109,8 @@ class Runner:
         judged = judge_episodes(scenario, paths.states, paths.inputs)
         costs = _costs(scenario, judged, paths)
         tally = count(scenario, costs, judged.excess, judged.broken, paths.fell_back, timing)
+        if self._may_pay:
+            tally = tally._replace(paid_steps=np.array(self._paid_steps))
         so_far = self._solves()
         solves = so_far - self._solves_before
         self._solves_before = so_far
@@ -118,6 +130,7 @@ class Runner:
         paths.states.fill(np.nan)
         paths.inputs.fill(np.nan)
         paths.fell_back.fill(False)
+        self._paid_steps = 0
         timing = np.zeros((2, 2))
         for first in range(0, len(episodes), together):
             rows = slice(first, first + together)
@@ -154,6 +167,8 @@ class Runner:
             commanded, fell_back = self._act(seen, first_seen, lost, episodes, t)
             paths.inputs[:, t] = commanded
             paths.fell_back[:, t] = fell_back
+            if self._may_pay:
+                self._paid_steps += self._paying(commanded)
             state = plant.step(state, commanded, draws.process[:, t])
             observed = plant.observe(state, draws.sensor[:, t + 1])
             # A lost episode's input is NaN, which keeps it lost.
@@ -178,8 +193,8 @@ class Runner:
                 action = self._call(controller.act_batch, observations.copy(), where)
             else:
                 action = self._call(controller.act, observations[0].copy(), where)
-        except Fault:
-            if not _ran_away(observations, first_seen).any():
+        except Fault as fault:
+            if isinstance(fault, Declined) or not _ran_away(observations, first_seen).any():
                 raise
             if len(episodes) > 1:
                 raise _BatchOverflowed from None
@@ -201,9 +216,18 @@ class Runner:
             return np.where(lost[:, None], np.nan, commanded), fell_back & ~lost
         return commanded, fell_back
 
+    def _paying(self, commanded: Array) -> int:
+        """How many of the episodes that are not lost follow a plan that pays."""
+        paid = np.asarray(getattr(self.controller, "paid", False))
+        if paid.dtype != bool or paid.shape not in ((), commanded.shape[:1]):
+            raise Fault(f"set paid to {paid.dtype} values of shape {paid.shape}; expected a flag per episode")
+        return int(np.count_nonzero(paid & np.isfinite(commanded[:, 0])))
+
     def _call(self, method: Callable[[Any], Any], argument: Any, where: str) -> Any:
         try:
             return self._stopwatch.call(method, argument)
+        except Unsupported as reason:
+            raise Declined(str(reason)) from None
         except (Exception, SystemExit) as error:
             raise Fault(f"raised {where}: {explain(error)}") from None
 

@@ -5,10 +5,11 @@ from collections.abc import Collection, Sequence
 from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Future, wait
 from typing import Any
 
+from ccgym.errors import InputError
 from ccgym.evaluation.running.entrant import Entrant
 from ccgym.evaluation.running.pool import Pool
 from ccgym.evaluation.running.progress import Meter, shown
-from ccgym.evaluation.running.rollout import Answer, Fault
+from ccgym.evaluation.running.rollout import Answer, Declined, Fault
 from ccgym.evaluation.running.shipping import pack
 from ccgym.evaluation.running.workers import Workers, cores
 from ccgym.registry import describe_error
@@ -64,7 +65,10 @@ def _settle(entrant: Entrant, episodes: range, answer: Answer, meter: Meter) -> 
     over = len(episodes)
     if isinstance(answer, Fault):
         over += entrant.owed
-        entrant.fail(str(answer))
+        if isinstance(answer, Declined):
+            entrant.stop("unsupported", str(answer))
+        else:
+            entrant.fail(str(answer))
     else:
         entrant.accept(*answer)
     meter.settled += over * entrant.experiment.plant.steps
@@ -107,6 +111,8 @@ def _run_elsewhere(parcels: dict[Entrant, bytes], pool: Pool, meter: Meter) -> N
             entrant, episodes = under_way.pop(future)
             try:
                 answer = future.result()
+            except InputError:  # of the scenario's own functions, as it would be in this process
+                raise
             except Exception as error:
                 entrant.give_back(episodes)
                 lost[entrant] = describe_error(error)

@@ -19,7 +19,9 @@ _BUFFERS = ("replay_buffer", "rollout_buffer")
 def pack(contender: Contender, experiment: Experiment) -> bytes:
     """Raises what pickling raises if the controller or the scenario cannot be sent."""
     recipe = contender, experiment.scenario, experiment.plant, experiment.seed
-    sources = [contender.source, experiment.scenario.cost.function, experiment.plant.cost.function]
+    sources = [contender.source]
+    for scenario in (experiment.scenario, experiment.plant):
+        sources += [scenario.cost.function, scenario.system.step]
     # Registered controllers go along, since one controller may build another by name.
     registered = []
     for name, entry in registry().entries("controller").items():

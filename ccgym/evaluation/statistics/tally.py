@@ -33,6 +33,8 @@ class Tally(NamedTuple):
     budget_window_counts: Array  # (windows, budgets)
     fallback_counts: Array  # (steps,)
     timing: Array  # (2, 2): seconds and steps, of batches without one-off work and of those with it
+    # What a chunk may lack:
+    paid_steps: Array | None = None  # (): steps whose plan exceeded a soft limit at its price
 
 
 class Chunk(NamedTuple):
@@ -87,10 +89,16 @@ def count(scenario: Scenario, costs: Array, excess: Array, broken: Array, fell_b
     )
 
 
+def judged_budgets(scenario: Scenario) -> list[int]:
+    """The places of the budgets that get a verdict. Results know of no others."""
+    return [place for place, budget in enumerate(scenario.budgets) if budget.judged]
+
+
 def merge(tallies: Sequence[Tally]) -> Tally:
     """The tally of consecutive chunks together."""
     fields = list(zip(*tallies))
-    return Tally(*map(np.concatenate, fields[:4]), *(sum(field[1:], field[0]) for field in fields[4:]))
+    summed = [None if field[0] is None else sum(field[1:], field[0]) for field in fields[4:]]
+    return Tally._make([*map(np.concatenate, fields[:4]), *summed])
 
 
 def mean_excess(tally: Tally) -> Array:

@@ -66,8 +66,9 @@ class Folder:
         about = {"format": FORMAT, "id": self.record["id"], "controller": index, "start": chunk.start}
         text = json.dumps(about | {"solves": chunk.solves, "notes": chunk.notes})
         paths = {name: read_trajectory(chunk, name) for name in Trajectories._fields}
+        counts = {name: array for name, array in chunk.tally._asdict().items() if array is not None}
         with _replacing(file) as stream:
-            np.savez(stream, about=np.array(text), **chunk.tally._asdict(), **paths)  # type: ignore[arg-type]
+            np.savez(stream, about=np.array(text), **counts, **paths)  # type: ignore[arg-type]
         return chunk._replace(trajectories=file)
 
     def update(self, **changes: Any) -> None:
@@ -129,7 +130,7 @@ def read_chunk(file: Path, record: Record) -> Chunk:
         about = json.loads(str(arrays["about"]))
         if about["id"] != record["id"] or chunk_name(about["controller"], about["start"]) != file.name:
             raise ValueError("it belongs to another run, or was renamed")
-        tally = Tally(*(arrays[name] for name in Tally._fields))
+        tally = Tally(**{name: arrays[name] for name in Tally._fields if name in arrays})
         return Chunk(about["start"], tally, Counter(about["solves"]), about["notes"], file)
 
 

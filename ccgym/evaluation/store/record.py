@@ -15,7 +15,7 @@ from ccgym.evaluation.experiment import Experiment
 from ccgym.evaluation.store.fingerprint import fingerprint
 from ccgym.model.scenario import Scenario
 
-FORMAT = 1
+FORMAT = 2
 
 Record = dict[str, Any]
 
@@ -80,9 +80,20 @@ def decode(value: Any) -> Any:
     return {key: decode(item) for key, item in value.items() if not _is_fingerprint(item)}
 
 
-def scenario_from(encoded: dict[str, Any]) -> Scenario:
-    """The stored scenario, less a cost function, which only a fingerprint stands for."""
+def linearisations(experiment: Experiment) -> dict[str, Any]:
+    """A, B and the offset where they came from `system.step`, without which a reader could not derive them."""
+    return {
+        role: encode({"A": scenario.system.A, "B": scenario.system.B, "offset": scenario.system.offset})
+        for role, scenario in (("scenario", experiment.scenario), ("plant", experiment.plant))
+        if "A" not in scenario.given["system"] and scenario.system.step is not None
+    }
+
+
+def scenario_from(record: Record, role: str) -> Scenario:
+    """The stored "scenario" or "plant", less `cost.function` and `system.step`, which only fingerprints stand for."""
+    encoded = record["run"][role]
     keys = decode(encoded)
+    keys["system"] |= record.get("linearised", {}).get(role, {})
     if _is_fingerprint(encoded["cost"].get("function")):
         keys["cost"].pop("samples", None)
         keys["cost"] = {"Q": 0, "R": 0} | keys["cost"]  # optional only beside a function

@@ -15,6 +15,7 @@ from ccgym.evaluation.results.results import Results
 from ccgym.evaluation.running.entrant import RefusedOptions
 from ccgym.evaluation.running.workers import Workers
 from ccgym.evaluation.statistics.intervals import TAIL, episodes_to_hold, upper_bound
+from ccgym.evaluation.statistics.tally import judged_budgets
 from ccgym.evaluation.store.folder import claim
 from ccgym.evaluation.store.record import identity, new_record
 from ccgym.evaluation.studies.comparison import Out, Run
@@ -87,9 +88,9 @@ def _check(base: Experiment) -> None:
     plant = base.plant
     if len(base.contenders) != 1:
         raise InputError(f"expected one controller to calibrate, but found {len(base.contenders)}")
-    if not plant.budgets:
-        raise InputError(f"{plant.name} has no constraints, so there is no risk to calibrate to")
-    risk = min(budget.risk for budget in plant.budgets)
+    if not judged_budgets(plant):
+        raise InputError(f"{plant.name} has no constraints that are judged, so there is no risk to calibrate to")
+    risk = min(budget.risk for budget in plant.budgets if budget.judged)
     if base.episodes < (needed := episodes_to_hold(risk)):
         raise InputError(
             f"{base.episodes:,} episodes cannot show that a risk of {risk:g} is held; that takes at least "
@@ -103,7 +104,8 @@ class _Scale:
     def __init__(self, base: Experiment, option: str, between: Any) -> None:
         if between is None and option != "risk":
             raise InputError(f"give the tightest and the loosest {option} to try, as `between` or --between")
-        ends = (min(budget.risk for budget in base.plant.budgets) / 1000, 0.999) if between is None else between
+        risk = min(budget.risk for budget in base.plant.budgets if budget.judged)
+        ends = (risk / 1000, 0.999) if between is None else between
         ends = [getattr(end, "item", lambda e=end: e)() for end in ends] if hasattr(ends, "__len__") else []
         if len(ends) != 2 or not all(isinstance(e, Real) and math.isfinite(e) for e in ends) or ends[0] == ends[1]:
             raise InputError(f"between: expected two different numbers, but found {between!r}")

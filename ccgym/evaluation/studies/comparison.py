@@ -13,7 +13,7 @@ from ccgym.evaluation.running.rollout import one_thread
 from ccgym.evaluation.running.scheduling import complete
 from ccgym.evaluation.running.workers import Workers
 from ccgym.evaluation.store.folder import claim
-from ccgym.evaluation.store.record import Record, identity, new_record
+from ccgym.evaluation.store.record import Record, identity, linearisations, new_record
 
 Out = str | os.PathLike[str] | None
 
@@ -49,13 +49,18 @@ def run_one(experiment: Experiment, jobs: int | None, cluster: Any, out: Out, ke
         return Run([experiment], keep or out is not None).finish(workers, [out])[0]
 
 
+def _record(experiment: Experiment) -> Record:
+    about = {"notes": experiment.notes(), "linearised": linearisations(experiment)}
+    return new_record(identity(experiment), experiment.command()) | about
+
+
 class Run:
     """Experiments with their controllers built, so that bad options show before any time is spent."""
 
     def __init__(self, experiments: Sequence[Experiment], keep: bool) -> None:
         """Without `keep`, trajectories are dropped once they are judged."""
         self._experiments = experiments
-        self.records: list[Record] = [new_record(identity(e), e.command()) | {"notes": e.notes()} for e in experiments]
+        self.records: list[Record] = list(map(_record, experiments))
         with one_thread():
             self._entrants = [[Entrant(e, i, keep) for i in range(len(e.contenders))] for e in experiments]
 

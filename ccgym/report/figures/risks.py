@@ -13,7 +13,7 @@ from ccgym.model.linalg import Array
 from ccgym.report.figures import style
 from ccgym.report.figures.style import BOUND, LITERAL, short
 from ccgym.report.numbers import allowance, percent
-from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, finished, one_run
+from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, budgets_of, finished, one_run
 
 _LISTED_ROWS = 10
 _POINTS = 60  # more make a thicket of the lines
@@ -30,7 +30,7 @@ def violations(results: Source, budget: str | int = 0, *, controllers: Names = N
     plant = run.plant
     place = budget_place(run, budget)
     names = finished(run, controllers)
-    allowed = plant.budgets[place]
+    allowed = budgets_of(run)[place]
     looks = style.looks(run)
     rates = {name: _over_time(run, name, place, allowed.per) for name in names}
     known = np.flatnonzero(np.isfinite(rates[names[0]]))
@@ -65,7 +65,7 @@ def violations(results: Source, budget: str | int = 0, *, controllers: Names = N
     unit = "windows" if allowed.per == "horizon" else "steps"
     across = "step" if merged == 1 else f"step (a point is the worst of {merged} {unit})"
     ax.set(xlabel=across, ylabel=event, xlim=(-0.5, edges[-1]))
-    style.title(ax, f"{style.subject(plant.name, plant.budgets, place)}: violations in {run.episodes:,} episodes")
+    style.title(ax, f"{style.subject(plant.name, budgets_of(run), place)}: violations in {run.episodes:,} episodes")
     style.name_at_side(ax, ends)
     return style.figure_of(ax)
 
@@ -79,6 +79,7 @@ def _trace(ax: Axes, times: Array, rates: Array, look: style.Look) -> None:
 def _over_time(run: Results, name: str, place: int, per: str) -> Array:
     """By step or window; NaN where not measured. In the budget's scope, it peaks at the table's rate."""
     outcome = run[name]
+    place = run.plant.budgets.index(budgets_of(run)[place])
     if per == "horizon":
         return outcome._tally.budget_window_counts[:, place] / run.episodes
     rows = outcome.row_rates[:, [limit.budget == place for limit in run.plant.limits]]
@@ -98,7 +99,7 @@ def risk_by_row(results: Source, budget: str | int = 0, *, controllers: Names = 
     rates = np.array([[row["rate"] or 0.0 for row in own] for own in rows])
     worst = rates.max(axis=0)
     if not worst.any():
-        raise NothingToDraw(f"no row of {run.plant.budgets[place].name} was found broken")
+        raise NothingToDraw(f"no row of {budgets_of(run)[place].name} was found broken")
     shown = np.argsort(-worst, kind="stable")[: min(_LISTED_ROWS, np.count_nonzero(worst))]
     rates = rates[:, shown]
     ax = ax or style.new_figure(8, 2 + 0.27 * len(names)).subplots()
@@ -117,6 +118,6 @@ def risk_by_row(results: Source, budget: str | int = 0, *, controllers: Names = 
     ax.spines[:].set_visible(False)
     rest = f"; these are the {len(shown)} most broken" if len(shown) < np.count_nonzero(worst) else ""
     ax.set_xlabel(f"{np.count_nonzero(worst)} of {len(worst)} rows broke at all{rest}", fontsize=9)
-    subject = style.subject(run.plant.name, run.plant.budgets, place)
+    subject = style.subject(run.plant.name, budgets_of(run), place)
     style.title(ax, f"{subject}: share of steps that break each row")
     return style.figure_of(ax)

@@ -15,7 +15,7 @@ from ccgym.evaluation.studies.sweeps import Sweep
 from ccgym.report.figures import style
 from ccgym.report.figures.style import BOUND, LITERAL, short
 from ccgym.report.numbers import SOLVER_TOLERANCE, allowance, plain
-from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, chosen, loaded, one_run
+from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, budgets_of, chosen, loaded, one_run
 from ccgym.report.table import Summary
 
 _VIEWS = ("tradeoff", "cost", "risk")
@@ -68,7 +68,7 @@ def _tradeoff(
     costs = _costs(summaries)
     rates = _rates(runs, summaries, places)
     ax, ends = _draw(ax, runs[0], asked, rates.intervals, costs.intervals, joined)
-    risks = {run.plant.budgets[place].risk for run, place in zip(runs, places)}
+    risks = {budgets_of(run)[place].risk for run, place in zip(runs, places)}
     style.rate_axis(ax, "x", runs[0].episodes, risks, _largest(rates))
     if len(risks) == 1:
         (risk,) = risks
@@ -87,7 +87,7 @@ def _tradeoff(
         entries = [entry for entry in summaries[0]["controllers"] if entry["name"] in ends]
         for name, verdict in ((e["name"], e["constraints"][places[0]]["verdict"]) for e in entries):
             ends[name] = ends[name]._replace(text=f"{ends[name].text}: {verdict}")
-    subject = style.subject(runs[0].plant.name, runs[0].plant.budgets, places[0])
+    subject = style.subject(runs[0].plant.name, budgets_of(runs[0]), places[0])
     return _finish(ax, f"{subject}: {about}, 95% intervals", runs[0], asked, ends)
 
 
@@ -113,12 +113,12 @@ def _against_values(sweep: Sweep, budget: str | int | None, asked: Names, ax: Ax
     ax.set_xlabel(short(sweep.key), **LITERAL)
     more = []
     if places:
-        risks = [run.plant.budgets[place].risk for run, place in zip(runs, places)]
+        risks = [budgets_of(run)[place].risk for run, place in zip(runs, places)]
         ax.plot(x, risks, marker="_", **BOUND)
         more.append(style.End(x[-1], risks[-1], "allowed", BOUND["color"]))
         style.rate_axis(ax, "y", runs[0].episodes, risks, _largest(measured))
         ax.set_ylabel(measured.label)
-        subject = style.subject(subject, runs[0].plant.budgets, places[0])
+        subject = style.subject(subject, budgets_of(runs[0]), places[0])
     else:
         _cost_axis(ax, measured, ends)
     return _finish(ax, f"{subject}: {about}, 95% intervals", runs[0], asked, ends, *more)
@@ -162,7 +162,7 @@ def _costs(summaries: Sequence[Summary]) -> _Measured:
 
 
 def _rates(runs: Sequence[Results], summaries: Sequence[Summary], places: Sequence[int]) -> _Measured:
-    scopes = dict.fromkeys(_SCOPES[run.plant.budgets[place].per] for run, place in zip(runs, places))
+    scopes = dict.fromkeys(_SCOPES[budgets_of(run)[place].per] for run, place in zip(runs, places))
     return _Measured(
         _intervals(summaries, lambda k, e: [e["constraints"][places[k]][key] for key in ("rate", "low", "high")]),
         f"measured risk, at the worst {' / '.join(scopes)}",

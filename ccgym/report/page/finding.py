@@ -8,6 +8,7 @@ from ccgym.evaluation.results.results import Results
 from ccgym.evaluation.statistics.intervals import TAIL, mean_interval
 from ccgym.evaluation.studies.sweeps import Sweep
 from ccgym.report.numbers import SOLVER_TOLERANCE, with_margin
+from ccgym.report.sources import budgets_of
 from ccgym.report.table import Summary
 
 _LISTED_NAMES = 4
@@ -38,19 +39,19 @@ def finding(run: Results) -> str:
     entries = {entry["name"]: entry for entry in summary["controllers"]}
     standings = {name: _standing(entry) for name, entry in entries.items()}
     held = [name for name in entries if standings[name] == "held"]
-    risk = "every allowed risk" if len(run.plant.budgets) > 1 else "the allowed risk"
+    risk = "every allowed risk" if len(budgets_of(run)) > 1 else "the allowed risk"
     priced = [name for name in held if entries[name]["cost"]["mean"] is not None]
     clauses = [_best(run, entries, priced, risk, summary["baseline"])] if priced else []
     if unpriced := [name for name in held if name not in priced]:
         clauses.append(f"{_listed(unpriced)} held {risk} at an infinite cost")
     if not held:
-        clauses = [f"no controller was shown to hold {risk}" if run.plant.budgets else "no controller has a cost"]
+        clauses = [f"no controller was shown to hold {risk}" if budgets_of(run) else "no controller has a cost"]
     for word, clause in _OTHERS.items():
         if names := [name for name in entries if standings[name] == word]:
-            clause = clause.replace(" it", " at least one") if len(run.plant.budgets) > 1 else clause
+            clause = clause.replace(" it", " at least one") if len(budgets_of(run)) > 1 else clause
             clauses.append(clause.format(names=_listed(names), are="is" if len(names) == 1 else "are"))
     episodes = f"{run.episodes:,} episode{'s' * (run.episodes != 1)}"
-    return f"In {episodes}{'' if run.plant.budgets else ' with no constraints'}, {'; '.join(clauses)}."
+    return f"In {episodes}{'' if budgets_of(run) else ' with no constraints'}, {'; '.join(clauses)}."
 
 
 def _best(run: Results, entries: dict[str, Summary], held: list[str], risk: str, baseline: str) -> str:
@@ -63,8 +64,8 @@ def _best(run: Results, entries: dict[str, Summary], held: list[str], risk: str,
         price += f", with {fallbacks:,} fallback step{'s' * (fallbacks != 1)}"
     named = f"{best} (cost {price})"
     if not rivals:
-        return f"{named} {f'was shown to hold {risk}' if run.plant.budgets else 'ran to the end'}"
-    group = f"the {len(held)} controllers {f'shown to hold {risk}' if run.plant.budgets else 'with a cost'}"
+        return f"{named} {f'was shown to hold {risk}' if budgets_of(run) else 'ran to the end'}"
+    group = f"the {len(held)} controllers {f'shown to hold {risk}' if budgets_of(run) else 'with a cost'}"
     if close := [name for name in rivals if not _is_dearer(run, name, best, len(rivals))]:
         return f"{named} had the lowest mean cost of {group}, but cannot be told from {_listed(close)}"
     return f"{named} was the {'cheaper' if len(held) == 2 else 'cheapest'} of {group}"
@@ -88,7 +89,7 @@ def sweep_finding(sweep: Sweep) -> str:
         groups.setdefault(sum(_standing(entry) == "held" for entry in entries), []).append(entries[0]["name"])
     shares = {0: "none", len(points): "all"}
     parts = [f"at {shares.get(k, k)} of them for {_listed(groups[k])}" for k in sorted(groups, reverse=True)]
-    constrained = any(run.plant.budgets for run in sweep.results)
+    constrained = any(budgets_of(run) for run in sweep.results)
     what = "the allowed risk was shown to hold" if constrained else "with no constraints, there is a mean cost"
     return f"Over {len(points)} value{'s' * (len(points) != 1)} of {sweep.key}, {what} {'; '.join(parts)}."
 

@@ -23,7 +23,7 @@ from ccgym.report.figures.risks import risk_by_row, violations
 from ccgym.report.figures.tradeoffs import cost_against_risk, curves
 from ccgym.report.page.finding import finding, sweep_finding
 from ccgym.report.page.incidents import incidents
-from ccgym.report.sources import NothingToDraw, Source, loaded
+from ccgym.report.sources import NothingToDraw, Source, budgets_of, loaded
 from ccgym.text import printable
 
 _DRAWN_BUDGETS = 6
@@ -56,7 +56,7 @@ def _write(file: Path, text: str) -> Path:
 def _page(found: Results | Sweep) -> str:
     runs = found.results if isinstance(found, Sweep) else [found]
     run = runs[0]
-    counts = [len(each.plant.budgets) for each in runs]
+    counts = [len(budgets_of(each)) for each in runs]
     budgets = range(min(*counts, _DRAWN_BUDGETS))
     wanted = _of_sweep(found, budgets) if isinstance(found, Sweep) else _of_run(found, budgets)
     template = jinja2.Environment(
@@ -103,7 +103,7 @@ def _of_run(run: Results, budgets: range) -> list[_Wanted]:
         ),
         _Wanted(
             "Trajectories",
-            "Dashes are bounds on one variable alone, where they are near enough to show. "
+            "Dashes are bounds on one variable alone, and dots its reference, where they are near enough to show. "
             "Inputs are as commanded, before the actuator clips them.",
             [partial(trajectories, run)],
         ),

@@ -140,3 +140,25 @@ def test_figures_save(format, start):
 def test_a_wrong_argument_is_named(draw, message):
     with pytest.raises(ccgym.InputError, match=message):
         draw(run(episodes=5))
+
+
+def test_an_output_is_drawn_with_its_moving_bound_and_reference_above_the_forecast_and_the_price():
+    results = run(
+        episodes=20,
+        period=2,
+        system={"dt": 0.25, "E": [[1]], "forecast": [[0], [3]], "disturbances": ["sun"]},
+        outputs={"C": [[-2]], "offset": 100, "names": ["level"]},
+        cost={"Qy": 1, "y_ref": [[101], [102]], "u_price": [[0.1], [0.4]]},
+        constraints=[{"type": "box", "y_max": [[105], [np.inf]]}],
+    )
+    figure = plots.trajectories(results, controllers="near")
+    level, _, sun, _, price, _ = figure.axes
+    median, bound, reference = level.lines
+    assert level.get_title() == "level"
+    np.testing.assert_allclose(median.get_ydata(), np.median(100 - 2 * results["near"].states[..., 0], axis=0))
+    drawn = bound.get_xydata()
+    assert drawn[np.isfinite(drawn[:, 1])].tolist() == [[1.5, 105], [2.5, 105], [3.5, 105], [4.5, 105]]
+    assert list(reference.get_ydata()) == [101, 102, 101, 102, 101]
+    assert (sun.get_ylabel(), list(sun.patches[0].get_data().values)) == ("forecast: sun", [0, 3, 0, 3])
+    assert (price.get_ylabel(), list(price.patches[0].get_data().values)) == ("price of u1", [0.1, 0.4, 0.1, 0.4])
+    assert price.xaxis.get_major_formatter()(4) == "1"

@@ -1,0 +1,68 @@
+"""How the simulated plant differs from what the controllers were designed on."""
+
+from typing import Any
+
+import numpy as np
+
+from ccgym.envs.spaces import observation_size
+from ccgym.errors import InputError
+from ccgym.model.clock.schedule import Schedule
+from ccgym.model.scenario import Scenario
+
+
+def check_fit(design: Scenario, plant: Scenario) -> None:
+    """Only the inputs and the observations must match: the plant may have states that the design lacks."""
+    designed, found = ((scenario.system.m, observation_size(scenario)) for scenario in (design, plant))
+    if designed != found:
+        raise InputError(
+            f"the plant {plant.name} has {found[0]} inputs and {found[1]} observations, but controllers "
+            f"designed on {design.name} expect {designed[0]} and {designed[1]}"
+        )
+
+
+def mismatch_notes(design: Scenario, plant: Scenario) -> list[str]:
+    notes = []
+    if plant.system.step is not None:
+        notes.append(
+            "The true plant is system.step, while controllers design on A and B, so no method's promise covers it."
+        )
+    if plant is design:
+        return notes
+    ours, theirs = (_parts(scenario, plant.steps) for scenario in (design, plant))
+    if differences := ", ".join(part for part in ours if not all(map(np.array_equal, ours[part], theirs[part]))):
+        notes.append(f"The plant differs from the design ({differences}), so no method's promise covers it.")
+    return [*notes, "The start, the episode length, the cost and the constraints measured are the plant's."]
+
+
+def _parts(scenario: Scenario, steps: int) -> dict[str, list[Any]]:
+    """By the name that a note gives them. Schedules are compared over an episode, whatever their periods."""
+    system = scenario.system
+    noise = scenario.noise
+    load = noise.load
+    schedules = scenario.timetable.schedules
+
+    def in_episode(schedule: Schedule | None) -> Any:
+        if schedule is None:
+            return None
+        rows = schedule.over(0, steps if schedule.varies else 1)
+        return rows[:1] if (rows == rows[0]).all() else rows
+
+    def fields(table: object, *names: str) -> list[Any]:
+        return [getattr(table, name, None) for name in names]
+
+    way_in = noise.through if noise.through is not None and noise.through.varies else None
+    return {
+        "dynamics": [in_episode(schedules[name]) for name in ("A", "B", "E", "offset")],
+        "system.step": [id(system.step)],
+        "forecast": [in_episode(schedules["forecast"])],
+        "delay": [system.delay],
+        "inputs before the start": [scenario.u_before],
+        "sampling time": [system.dt],
+        "actuator limits": [system.u_limit],
+        "noise mean": [in_episode(schedules["noise_mean"])],
+        "noise covariance": [*fields(noise, "covariance", "correlation", "stacked_factor"), in_episode(way_in)],
+        "noise distribution": fields(noise, "distribution", "dof", "recorded"),
+        "load": [*fields(load, "start", "drift"), in_episode(load.through if load else None)],
+        "outputs": fields(scenario.outputs, "C", "D", "offset"),
+        "sensor": fields(scenario.measurement, "C", "covariance", "offset"),
+    }
