@@ -1,0 +1,40 @@
+"""How a run spends its episodes, and what it estimates risks by."""
+
+from typing import Any, Literal, NamedTuple
+
+from ccgym.errors import InputError, suggestion
+
+ESTIMATORS = ("conditional", "count")
+EPISODES = 200
+EPISODES_UNTIL_DECIDED = 100_000
+
+
+class Sampling(NamedTuple):
+    estimator: str | None = None  # None is conditional, unless the folder holds a run of format 1
+    # What every budget must have for a controller to stop early. To be at its limit is a finding, but no verdict.
+    until: Literal["finding", "verdict"] | None = None
+    rare: bool = False
+
+    @property
+    def only_counts(self) -> bool:
+        return self.estimator == "count"
+
+    def identity(self) -> dict[str, Any]:
+        """Nothing for plain counting, which is all that format 1 knew."""
+        keys = {"estimator": None if self.only_counts else "conditional", "until": self.until, "rare": self.rare}
+        return {key: value for key, value in keys.items() if value}
+
+    def flags(self) -> list[str]:
+        given = {"--until-decided": self.until == "finding", "--rare": self.rare}
+        return ["--estimator", "count"] * self.only_counts + [flag for flag in given if given[flag]]
+
+
+def checked_sampling(estimator: Any = None, until_decided: Any = False, rare: Any = False) -> Sampling:
+    if estimator is not None and estimator not in ESTIMATORS:
+        raise InputError(f"estimator: found {estimator!r}; {suggestion(str(estimator), ESTIMATORS)}")
+    for name, value in (("until_decided", until_decided), ("rare", rare)):
+        if value not in (True, False):
+            raise InputError(f"{name}: expected True or False, but found {value!r}")
+    if until_decided and rare:
+        raise InputError("give either until_decided or rare: the search for rare events sets its own length")
+    return Sampling(estimator, "finding" if until_decided else None, bool(rare))

@@ -1,0 +1,71 @@
+"""Each episode's chance of breaking each position. The way to it is chosen from the scenario alone."""
+
+import math
+
+import numpy as np
+
+from ccgym.envs.judging import tolerances
+from ccgym.evaluation.statistics.conditional.exposure import Exposure, Played, StepChances
+from ccgym.evaluation.statistics.conditional.gaussian import gaussian_chances
+from ccgym.evaluation.statistics.conditional.redrawing import redrawn_chances
+from ccgym.evaluation.statistics.conditional.sums import REACH_UNITS, summed
+from ccgym.evaluation.statistics.positions import positions_of
+from ccgym.model.linalg import Array, nonzero
+from ccgym.model.scenario import Scenario
+
+# A window's chances are summed up to this many times the allowed risk, within these ends, and the rest is counted.
+# More would lessen the variance of a risk that is far too high, and widen the bounds of all others.
+_ROOM_IN_RISKS = 3
+_ROOM_ENDS = (0.1, 1.0)
+
+
+class Chances:
+    def __init__(self, plant: Scenario) -> None:
+        allowed = tolerances(plant)
+        self._exposures = [Exposure(positions, allowed) for positions in positions_of(plant)]
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def sums(self, played: Played) -> Array:
+        """(3, the positions of all budgets), as `summed` gives them. Zero where the step's noise moves no row."""
+        of_budgets = (_sums(exposure, played) for exposure in self._exposures)
+        return np.hstack([np.zeros((3, 0), dtype=np.int64), *of_budgets])
+
+
+def _sums(exposure: Exposure, played: Played) -> Array:
+    positions = exposure.positions
+    is_exposed = positions.worst(exposure.cells)
+    if not is_exposed.any():
+        return np.zeros((3, positions.count), dtype=np.int64)
+    is_closed_form = exposure.is_linear and positions.plant.noise.distribution == "gaussian"
+    found = (gaussian_chances if is_closed_form else redrawn_chances)(exposure, played)
+    if positions.budget.per == "row":
+        sums = np.zeros((3, *positions.measured.shape), dtype=np.int64)
+        of_cells = summed(found.chance.reshape(len(found.chance), -1), 1.0)
+        sums[..., exposure.exposed] = of_cells.reshape(3, *found.chance.shape[1:])
+    elif positions.span == 1:
+        sums = summed(found.chance, 1.0)
+    else:
+        room = float(np.clip(_ROOM_IN_RISKS * positions.budget.risk, *_ROOM_ENDS))
+        # Redrawn chances have no ceiling but one, so that much more is needed for a step to be taken whole.
+        room = math.ceil(room * REACH_UNITS) / REACH_UNITS + (0 if is_closed_form else 1)
+        broken = np.take(played.broken, positions.rows, axis=2).any(axis=2)
+        sums = summed(_of_windows(found, broken, positions.span, room), 1 + room)
+    return positions.picked(sums) * is_exposed
+
+
+def _of_windows(found: StepChances, broken: Array, span: int, room: float) -> Array:
+    """(episodes, windows), between 0 and 1 + room: the sum of the steps' chances up to the first that broke a row.
+
+    Each step is a mix of its chance and its count, by a weight that is known before it, so the mean stays exact.
+    """
+    episodes, steps = broken.shape
+
+    def by_window(values: Array | float) -> Array:
+        whole = np.broadcast_to(values, broken.shape)[:, : steps - steps % span]
+        return np.ascontiguousarray(whole).reshape(episodes, -1, span)
+
+    chance, ceiling, is_broken = map(by_window, (found.chance, found.ceiling, broken))
+    spent = np.cumsum(chance, axis=2) - chance
+    weight = np.clip((room - spent) / nonzero(ceiling), 0.0, 1.0)
+    is_first_or_before = np.cumsum(is_broken, axis=2) == is_broken
+    return ((weight * chance + (1 - weight) * is_broken) * is_first_or_before).sum(axis=2)

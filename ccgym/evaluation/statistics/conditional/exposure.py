@@ -1,0 +1,86 @@
+"""How each step's own noise moves a budget's rows.
+
+That noise is added to the next state, whatever the plant, its dead time and the controller. So it is all that is
+needed to tell what a row would have been under another draw.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ccgym.evaluation.statistics.positions import Positions
+from ccgym.evaluation.statistics.tally import Trajectories
+from ccgym.model.constraints import Limit
+from ccgym.model.linalg import Array
+
+
+class Played(NamedTuple):
+    """Judged episodes, and what drove them."""
+
+    seed: int
+    episodes: range
+    paths: Trajectories
+    noise: Array  # (episodes, steps, width), white
+    excess: Array  # (episodes, steps, limits)
+    broken: Array
+
+
+class StepChances(NamedTuple):
+    """Per row, (episodes, steps, exposed rows); for any of the budget's rows, (episodes, steps)."""
+
+    chance: Array  # in [0, 1]; given the past, its mean is the probability
+    ceiling: Array | float  # of the chance, known before the step
+
+
+class Exposure:
+    """The exposed rows are those that the noise of some step moves by more than the judge's tolerance."""
+
+    def __init__(self, positions: Positions, tolerances: Array) -> None:
+        self.positions = positions
+        plant = positions.plant
+        limits = [plant.limits[row] for row in positions.rows]
+        on_new_state = [self._on_new_state(limit) for limit in limits]
+        # Rows of all limits, one for a linear limit and several for an ellipsoid.
+        self._ends = np.cumsum([0, *map(len, on_new_state)])
+        self._on_states = np.vstack(on_new_state)
+        phases = np.array([plant.noise.phase(t) for t in range(plant.steps)])
+        order = np.argsort(phases, kind="stable")
+        self.phases = np.split(order, np.flatnonzero(np.diff(phases[order])) + 1)  # the steps that are alike
+        spread = np.zeros(positions.measured.shape)
+        for steps in self.phases:
+            squares = np.square(self._on_noise(steps[0])).sum(axis=1)
+            spread[steps] = np.sqrt(np.add.reduceat(squares, self._ends[:-1]))
+        own_tolerances = tolerances[:, positions.rows]
+        is_round = np.array([limit.center is not None for limit in limits])
+        # An ellipsoid's tolerance is in its squared units.
+        self.cells = positions.measured & (spread > np.where(is_round, 0.0, own_tolerances))  # (steps, budget's rows)
+        self.exposed = np.flatnonzero(self.cells.any(axis=0))  # among the budget's rows
+        self.rows = positions.rows[self.exposed]  # among the plant's limits
+        self.is_exposed = self.cells[:, self.exposed]
+        self.is_linear = not is_round[self.exposed].any()
+        self._tolerances = np.where(self.is_exposed, own_tolerances[:, self.exposed], 0.0)
+
+    def moves(self, t: int) -> list[Array]:
+        """For each exposed limit, the matrix from the step's white noise to its rows."""
+        on_noise = self._on_noise(t)
+        return [on_noise[self._ends[k] : self._ends[k + 1]] for k in self.exposed]
+
+    def margins(self, played: Played) -> Array:
+        """(episodes, steps, exposed rows): positive where broken, and infinite where no draw could change that."""
+        margins = np.take(played.excess, self.rows, axis=2) - self._tolerances
+        if self.is_exposed.all():
+            return margins
+        settled = np.where(np.take(played.broken, self.rows, axis=2), np.inf, -np.inf)
+        return np.where(self.is_exposed, margins, settled)
+
+    def broken_anyway(self, played: Played) -> Array:
+        """(episodes, steps): whether one of the budget's other rows was broken."""
+        return played.broken[..., np.delete(self.positions.rows, self.exposed)].any(axis=2)
+
+    def _on_noise(self, t: int) -> Array:
+        return self._on_states @ self.positions.plant.noise.step(int(t)).direct
+
+    def _on_new_state(self, limit: Limit) -> Array:
+        system = self.positions.plant.system
+        start = (limit.stages[0] + 1) * system.n if limit.on_window else system.n + system.m
+        return np.atleast_2d(limit.H)[:, start : start + system.n]

@@ -1,0 +1,62 @@
+"""Chances under any noise, and for ellipsoids: the share of further draws of a step's noise that break a row."""
+
+import numpy as np
+
+from ccgym.evaluation.statistics.conditional.exposure import Exposure, Played, StepChances
+from ccgym.evaluation.statistics.seeding import REDRAWS, generators, stream
+from ccgym.model.constraints import Limit
+from ccgym.model.linalg import Array, apply
+from ccgym.model.scenario import Scenario
+
+# Steps that are judged apart share an episode's draws. Those of one window each need their own, and get fewer.
+_SHARED_DRAWS = 48
+_OWN_DRAWS = 8
+
+
+def redrawn_chances(exposure: Exposure, played: Played) -> StepChances:
+    positions = exposure.positions
+    plant = positions.plant
+    is_joint = positions.budget.per != "row"
+    span = min(positions.span, plant.steps)
+    shape = (span, _SHARED_DRAWS if span == 1 else _OWN_DRAWS)
+    rngs = generators(stream(played.seed, REDRAWS, positions.place), played.episodes)
+    draws = np.array([plant.noise.white(rng, shape) for rng in rngs])
+    margins = exposure.margins(played)
+    limits = [plant.limits[row] for row in exposure.rows]
+    is_linear = np.array([limit.center is None for limit in limits])
+    hits = np.zeros(margins.shape[:2] if is_joint else margins.shape, dtype=np.uint8)
+    for phase in exposure.phases:
+        moves = exposure.moves(phase[0])
+        on_rows = np.array([move[0] for move in moves]) * is_linear[:, None]
+        for slot in np.unique(phase % span):
+            steps = phase[phase % span == slot]
+            own_draws = np.ascontiguousarray(draws[:, slot].mT)
+            # Draws come first, so that NumPy's loops run along the long axes.
+            pushes = np.ascontiguousarray((on_rows @ own_draws).transpose(2, 1, 0))[:, :, None]
+            aims = margins[:, steps] - np.take(played.noise, steps, axis=1) @ np.ascontiguousarray(on_rows.T)
+            room = np.ascontiguousarray(-aims.T)  # (rows, steps, episodes)
+            is_broken = pushes > room
+            for k in np.flatnonzero(~is_linear):
+                for place, t in enumerate(steps):
+                    change = moves[k] @ (own_draws - played.noise[:, t, :, None])
+                    radius = _from_centre(limits[k], plant, played, t)[..., None]
+                    growth = (change * (2 * radius + change)).sum(axis=1).T
+                    is_broken[:, k, place] = (growth > room[k, place]) | np.isneginf(room[k, place])
+            hits[:, steps] = (is_broken.any(axis=1) if is_joint else is_broken).sum(axis=0, dtype=np.uint8).T
+    chances = hits / shape[1]
+    if is_joint:
+        chances[exposure.broken_anyway(played)] = 1.0
+    return StepChances(chances, 1.0)
+
+
+def _from_centre(limit: Limit, plant: Scenario, played: Played, t: int) -> Array:
+    """The vector whose squared length an ellipsoid bounds. None reads the input before its step or window."""
+    states, inputs, _ = played.paths
+    if not limit.on_window:
+        read = np.concatenate([states[:, t], inputs[:, t], states[:, t + 1]], axis=1)
+        return apply(limit.H[:, : read.shape[1]], read) - limit.center
+    first = t - t % plant.horizon
+    so_far = [states[:, first : t + 2].reshape(len(states), -1), inputs[:, first : t + 1].reshape(len(states), -1)]
+    starts = [0, (plant.horizon + 1) * plant.system.n]
+    parts = [apply(limit.H[:, start : start + part.shape[1]], part) for start, part in zip(starts, so_far)]
+    return parts[0] + parts[1] - limit.center

@@ -1,0 +1,94 @@
+"""Episodes as points of a standard Gaussian space, and what a search reads from them."""
+
+from collections.abc import Callable, Generator
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+from scipy.special import erf, log_ndtr, ndtr, stdtrit
+
+from ccgym.envs.judging import Judgement, tolerances
+from ccgym.envs.plant import Draws, Plant
+from ccgym.evaluation.statistics.positions import Positions
+from ccgym.evaluation.statistics.tally import Trajectories
+from ccgym.model.linalg import Array
+from ccgym.model.noise import Noise
+
+Found = TypeVar("Found")
+
+
+class Seen(NamedTuple):
+    points: Array  # (episodes, size of the space)
+    margins: Array  # (episodes, steps, the budget's rows): positive exactly where broken
+    paths: Trajectories
+
+
+class Space:
+    """A point is the draws for the start, then for each step's disturbance, then for each reading of the sensor."""
+
+    def __init__(self, positions: Positions) -> None:
+        scenario = positions.plant
+        plant = Plant(scenario)
+        self._noise = scenario.noise
+        self._rows = positions.rows
+        self._tolerances = np.where(positions.measured, tolerances(scenario)[:, positions.rows], 0.0)
+        self._shapes = (scenario.steps, scenario.noise.width), (scenario.steps + 1, plant.sensor_width)
+        self._ends = np.cumsum([plant.initial_width, *map(np.prod, self._shapes)])
+        self.size = int(self._ends[-1])
+        self.steps = scenario.steps
+
+    def draws(self, points: Array) -> Draws:
+        initial, process, sensor = self._parts(points)
+        own = self._noise.factor.shape[1]  # a load's drift comes after these, and is Gaussian
+        process = np.concatenate([_distributed(process[..., :own], self._noise), process[..., own:]], axis=-1)
+        return Draws(initial, process, sensor)
+
+    def delayed(self, points: Array, by: Array) -> Array:
+        """With each point's noise so many steps later, round the end. That leaves its probability as it was."""
+        initial, *over_time = self._parts(points)
+        moved = [initial]
+        for part in over_time:
+            times = (np.arange(part.shape[1]) - by[:, None]) % part.shape[1]
+            moved.append(part[np.arange(len(part))[:, None], times].reshape(len(part), part.shape[1] * part.shape[2]))
+        return np.hstack(moved)
+
+    def margins(self, judged: Judgement) -> Array:
+        margins = np.take(judged.excess, self._rows, axis=2) - self._tolerances
+        return np.where(np.take(judged.broken, self._rows, axis=2), margins, np.minimum(margins, 0.0))
+
+    def _parts(self, points: Array) -> tuple[Array, Array, Array]:
+        initial, process, sensor = np.split(points, self._ends[:-1], axis=1)
+        return initial, process.reshape(len(points), *self._shapes[0]), sensor.reshape(len(points), *self._shapes[1])
+
+
+class Probe(NamedTuple):
+    """Episodes to run."""
+
+    space: Space
+    points: Array
+    seeds: Array  # for the controller's `reset`
+    read: Callable[[Seen], Array]  # gives an entry or a row for each episode
+
+    def part(self, which: range) -> "Probe":
+        return self._replace(points=self.points[which.start : which.stop], seeds=self.seeds[which.start : which.stop])
+
+
+Search = Generator[Probe, Array, Found]
+
+
+class Unsearchable(Exception):
+    """Why a budget is left to the plain episodes."""
+
+
+def fresh_seeds(rng: np.random.Generator, count: int) -> Array:
+    return rng.integers(2**32, size=count)
+
+
+def _distributed(normal: Array, noise: Noise) -> Array:
+    """At the same quantiles of the noise's own distribution, with unit variance."""
+    if noise.distribution == "uniform":
+        return np.sqrt(3) * erf(normal / np.sqrt(2))
+    if noise.distribution == "laplace":
+        return -np.sign(normal) * np.sqrt(0.5) * (np.log(2) + log_ndtr(-np.abs(normal)))
+    if noise.dof is not None:
+        return -np.sign(normal) * np.sqrt(1 - 2 / noise.dof) * stdtrit(noise.dof, ndtr(-np.abs(normal)))
+    return normal
