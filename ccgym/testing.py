@@ -9,7 +9,7 @@ import numpy as np
 
 from ccgym.control.controller import Controller
 from ccgym.envs.single import ScenarioEnv
-from ccgym.evaluation.running.rollout import acts_on_batches
+from ccgym.evaluation.running.conduct import acts_on_batches
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import load_scenario, make_controller

@@ -18,8 +18,11 @@ if TYPE_CHECKING:
 def compare(
     scenario: given.ScenarioName,
     specs: given.Specs = None,
-    episodes: given.Episodes = 200,
+    episodes: given.Episodes = None,
     seed: given.Seed = 0,
+    until_decided: given.UntilDecided = False,
+    rare: given.Rare = False,
+    estimator: given.Estimator = None,
     settings: given.Settings = None,
     plant: given.PlantName = None,
     jobs: given.Jobs = None,
@@ -31,10 +34,12 @@ def compare(
     """Measure controllers' cost and risk on the same noise."""
     with command(plugins, out) as stdout:
         from ccgym.evaluation.experiment import prepare
+        from ccgym.evaluation.sampling import checked_sampling
         from ccgym.evaluation.studies.comparison import run_one
         from ccgym.report.table import comparison_table
 
-        experiment = prepare(scenario, specs or None, episodes, seed, plant).changed(given.changes(settings))
+        sampling = checked_sampling(estimator, until_decided, rare)
+        experiment = prepare(scenario, specs or None, episodes, seed, plant, sampling).changed(given.changes(settings))
         results = run_one(experiment, jobs, cluster, out, keep=False)
         summary = results.summary()
         _show(summary if as_json else comparison_table(summary), stdout)
@@ -52,8 +57,11 @@ def sweep(
         ),
     ],
     specs: given.Specs = None,
-    episodes: given.Episodes = 200,
+    episodes: given.Episodes = None,
     seed: given.Seed = 0,
+    until_decided: given.UntilDecided = False,
+    rare: given.Rare = False,
+    estimator: given.Estimator = None,
     settings: given.Settings = None,
     plant: given.PlantName = None,
     jobs: given.Jobs = None,
@@ -65,10 +73,12 @@ def sweep(
     """Compare at each value of a key or an option."""
     with command(plugins, out) as stdout:
         from ccgym.evaluation.experiment import prepare
+        from ccgym.evaluation.sampling import checked_sampling
         from ccgym.evaluation.studies.sweeps import run_sweep
         from ccgym.report.table import sweep_table
 
-        base = prepare(scenario, specs or None, episodes, seed, plant).changed(given.changes(settings))
+        sampling = checked_sampling(estimator, until_decided, rare)
+        base = prepare(scenario, specs or None, episodes, seed, plant, sampling).changed(given.changes(settings))
         found = run_sweep(base, *given.key_and_values(vary), jobs, cluster, out, keep=False)
         summary = found.summary()
         _show(summary if as_json else sweep_table(summary), stdout)
@@ -83,8 +93,9 @@ def calibrate(
     between: Annotated[
         str | None, typer.Option(metavar="TIGHT,LOOSE", help="The range to search; optional for risk.")
     ] = None,
-    episodes: Annotated[int, typer.Option(metavar="E", help="Per trial; four times as many confirm.")] = 1000,
+    episodes: Annotated[int, typer.Option(metavar="E", help="At most, per trial; four times as many confirm.")] = 1000,
     seed: given.Seed = 0,
+    estimator: given.Estimator = None,
     settings: given.Settings = None,
     plant: given.PlantName = None,
     jobs: given.Jobs = None,
@@ -96,11 +107,13 @@ def calibrate(
     """Find the loosest design setting that still holds the risk."""
     with command(plugins, out) as stdout:
         from ccgym.evaluation.experiment import prepare
+        from ccgym.evaluation.sampling import checked_sampling
         from ccgym.evaluation.studies.calibration import run_calibration
         from ccgym.report.table import calibration_table
         from ccgym.report.terminal import Terminal
 
-        base = prepare(scenario, given.only(specs), episodes, seed, plant).changed(given.changes(settings))
+        sampling = checked_sampling(estimator)
+        base = prepare(scenario, given.only(specs), episodes, seed, plant, sampling).changed(given.changes(settings))
         ends = None if between is None else given.values("--between", between)
         found = run_calibration(base, option, ends, jobs, cluster, out, keep=False)
         _show(found.summary() if as_json else calibration_table(found.summary()), stdout)

@@ -18,7 +18,18 @@ Specs = Annotated[
     Option("--controller", "-c", metavar="SPEC", help=f"{_SPEC}; repeatable. Default: the paper's six methods."),
 ]
 OneSpec = Annotated[list[str], Option("--controller", "-c", metavar="SPEC", help=_SPEC)]
-Episodes = Annotated[int, Option(metavar="E", help="Episodes for each controller.")]
+Episodes = Annotated[
+    int | None,
+    Option(metavar="E", help="Episodes for each controller. Default: 200, or at most 100,000 until decided."),
+]
+Estimator = Annotated[
+    str | None,
+    Option(metavar="NAME", help="conditional, the default, uses what is known of the noise; count only counts."),
+]
+UntilDecided = Annotated[
+    bool, Option("--until-decided", help="Stop each controller once its risks are held, broken or at their limit.")
+]
+Rare = Annotated[bool, Option("--rare", help="Also search for failures too rare for the plain episodes.")]
 Seed = Annotated[int, Option(metavar="S", help="Decides the noise.")]
 Settings = Annotated[
     list[str] | None,

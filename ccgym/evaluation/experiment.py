@@ -9,6 +9,7 @@ from ccgym.errors import InputError
 from ccgym.evaluation.commands import is_writable, shell_line, toml_text
 from ccgym.evaluation.contenders import Contender, contenders_from
 from ccgym.evaluation.mismatch import check_fit, mismatch_notes
+from ccgym.evaluation.sampling import EPISODES, EPISODES_UNTIL_DECIDED, MAX_EPISODES, USUAL, Sampling
 from ccgym.evaluation.settings import Settings, applied, combined
 from ccgym.model.facts.caveats import caveats
 from ccgym.model.scenario import Scenario
@@ -17,20 +18,19 @@ from ccgym.registry import registry
 
 ScenarioLike = str | os.PathLike[str] | Scenario
 
-MAX_EPISODES = 100_000_000
-
 
 @dataclass(frozen=True, eq=False)
 class Experiment:
     scenario: Scenario  # what the controllers are designed on
     plant: Scenario  # what is simulated and judged; most often the same object
     contenders: tuple[Contender, ...]
-    episodes: int
+    episodes: int  # or their cap
     seed: int
     given: tuple[Scenario, Scenario | None]  # the scenario and the plant, if any, before the settings
     words: tuple[str, ...] | None  # the command line's way to give those two, if it has one
     settings: Settings = field(default_factory=dict)
     remarks: tuple[str, ...] = ()  # for its notes
+    sampling: Sampling = USUAL
 
     def changed(self, changes: Settings) -> "Experiment":
         """With other values for dotted keys of the scenario, or of the plant if they start with `plant.`.
@@ -63,7 +63,7 @@ class Experiment:
             words += ["-c", spec]
         for file in sorted(registry().files):
             words += ["--plugin", file]
-        return shell_line([*words, "--episodes", str(self.episodes), "--seed", str(self.seed)])
+        return shell_line([*words, *self.sampling.flags(), "--episodes", str(self.episodes), "--seed", str(self.seed)])
 
     def notes(self) -> list[str]:
         of_plant = [] if self.plant is self.scenario else caveats(self.plant)
@@ -72,8 +72,15 @@ class Experiment:
 
 
 def prepare(
-    scenario: ScenarioLike, controllers: Any, episodes: int, seed: int, plant: ScenarioLike | None = None
+    scenario: ScenarioLike,
+    controllers: Any,
+    episodes: int | None,
+    seed: int,
+    plant: ScenarioLike | None = None,
+    sampling: Sampling = USUAL,
 ) -> Experiment:
+    if episodes is None:
+        episodes = EPISODES_UNTIL_DECIDED if sampling.until else EPISODES
     episodes = whole_number("episodes", episodes, 1)
     seed = whole_number("seed", seed, 0)
     if episodes > MAX_EPISODES:
@@ -85,7 +92,7 @@ def prepare(
     if _is_nameable(scenario) and (plant is None or _is_nameable(plant)):
         words = (str(scenario), *(() if plant is None else ("--plant", str(plant))))
     given = design, None if plant is None else simulated
-    return Experiment(design, simulated, contenders_from(controllers), episodes, seed, given, words)
+    return Experiment(design, simulated, contenders_from(controllers), episodes, seed, given, words, sampling=sampling)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -6,6 +6,7 @@ from ccgym.errors import InputError, suggestion
 
 ESTIMATORS = ("conditional", "count")
 EPISODES = 200
+MAX_EPISODES = 100_000_000
 EPISODES_UNTIL_DECIDED = 100_000
 
 
@@ -27,6 +28,9 @@ class Sampling(NamedTuple):
     def flags(self) -> list[str]:
         given = {"--until-decided": self.until == "finding", "--rare": self.rare}
         return ["--estimator", "count"] * self.only_counts + [flag for flag in given if given[flag]]
+
+
+USUAL = Sampling()
 
 
 def checked_sampling(estimator: Any = None, until_decided: Any = False, rare: Any = False) -> Sampling:

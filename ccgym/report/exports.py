@@ -67,8 +67,12 @@ def _records(summary: Summary) -> Iterator[dict[str, Any]]:
                 "verdict": budget.get("verdict"),
                 "excess": budget.get("excess", {}).get("mean"),
                 **{key: entry[key] for key in ("promise", "fallback_steps", "diverged", "ms_per_step", "reason")},
-                **{key: summary[key] for key in ("scenario", "plant", "episodes", "seed")},
+                **{key: summary[key] for key in ("scenario", "plant")},
+                "episodes": entry["episodes"] or summary["episodes"],
+                "seed": summary["seed"],
                 "paid_steps": entry["paid_steps"],
+                **{key: budget.get(key) for key in ("at_limit", "estimator", "episodes_needed")},
+                "counted_rate": budget.get("counted", {}).get("rate"),
             }
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ccgym.errors import InputError, Unsupported
-from ccgym.evaluation.running.rollout import explain, notes_of
+from ccgym.evaluation.running.conduct import explain, notes_of
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import find_controller
 from ccgym.report.numbers import SOLVER_ZERO, plain

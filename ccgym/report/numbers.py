@@ -38,13 +38,16 @@ def with_margin(interval: Mapping[str, Any], signed: bool = False) -> str:
     return f"({text})e{power}" if power else text
 
 
-def percent(share: float | None, rounding: str = ROUND_HALF_EVEN) -> str:
-    """To three digits, and 100% only if it is."""
+def percent(share: float | None, rounding: str = ROUND_HALF_EVEN, keeps_zeros: bool = False) -> str:
+    """To three digits, and 100% only if it is. A count's last zeros are dropped, as they tell nothing."""
     if share is None:
         return MISSING
     if rounding == ROUND_HALF_EVEN and 0.999 < share < 1:
         rounding = ROUND_FLOOR
-    return f"{(Context(prec=3, rounding=rounding).create_decimal(Decimal(repr(share)) * 100)).normalize():f}%"
+    digits = Context(prec=3, rounding=rounding).create_decimal(Decimal(repr(share)) * 100).normalize()
+    if keeps_zeros and share:
+        digits = digits.quantize(Decimal(1).scaleb(digits.adjusted() - 2))
+    return f"{digits:f}%"
 
 
 def allowance(risk: float) -> str:

@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from ccgym.evaluation.commands import toml_text
+from ccgym.evaluation.results.summary import finding_of
+from ccgym.evaluation.statistics.verdicts import AT_LIMIT
 from ccgym.evaluation.store.record import decode
 from ccgym.report.numbers import MISSING, SOLVER_ZERO, allowance, percent, percent_range, plain, with_margin
 
@@ -16,9 +18,15 @@ _PROMISES = {
     "none": "nothing",
 }
 _SCOPES = {
+    "episode": "any row broken at any step of an episode",
     "horizon": "any row broken within a {horizon}window, in the worst window",
     "step": "any row broken at one step, at the worst step",
     "row": "one row broken at one step, at the worst of both",
+}
+_ESTIMATORS = {
+    "conditional": "from each step's chance of breaking a row, given all before it",
+    "count": "by counting episodes",
+    "subset": "by a search for rare events, whose interval is approximate",
 }
 
 
@@ -50,7 +58,7 @@ def comparison_table(summary: Summary) -> Table:
     entries = summary["controllers"]
     labels = [Column("controller", [entry["name"] for entry in entries], numeric=False)]
     notes = [*summary["notes"], *_notes(labels[0].cells, entries)]
-    title = f"{_subject(summary)}: {summary['episodes']:,} episodes of {summary['steps']:,} steps"
+    title = f"{_subject(summary)}: {_up_to([summary])} episodes of {summary['steps']:,} steps"
     return _table(f"{title}, seed {summary['seed']}", labels, entries, summary["baseline"], summary["horizon"], notes)
 
 
@@ -72,7 +80,7 @@ def sweep_table(summary: Summary) -> Table:
     labels = [Column("controller", names, numeric=False), Column(key.rpartition(".")[2], values)]
     notes = list(dict.fromkeys(note for point in points for note in point["notes"]))
     notes += _notes([f"{name} at {value}" for name, value in zip(names, values)], entries)
-    title = f"{_subject(first)}, over {key}: {first['episodes']:,} episodes a point, seed {first['seed']}"
+    title = f"{_subject(first)}, over {key}: {_up_to(points)} episodes a point, seed {first['seed']}"
     horizon = first["horizon"] if all(point["horizon"] == first["horizon"] for point in points) else None
     return _table(title, labels, entries, baseline, horizon, notes)
 
@@ -85,6 +93,8 @@ def calibration_table(summary: Summary) -> Table:
     entries = [trial["controller"] for trial in trials]
     values = [toml_text(trial["value"]) for trial in trials]
     stages = ["search" if trial["stage"] == "search" else "confirm" for trial in trials]
+    # A trial that is left undecided has served its purpose.
+    entries = [e | {"constraints": [b | {"episodes_needed": None} for b in e["constraints"]]} for e in entries]
     notes = _notes([f"{option}={value}" for value in values], entries)
     if refused := [toml_text(trial["value"]) for trial in summary["trials"] if not trial["controller"]]:
         notes.append(f"The controller refused {option} = {', '.join(refused)}.")
@@ -92,6 +102,11 @@ def calibration_table(summary: Summary) -> Table:
         notes.append("A confirmation needs a little more margin than the verdict held, as up to three are tried.")
     labels = [Column("stage", stages, numeric=False), Column(option, values)]
     return _table(f"Calibrating {entries[0]['name']}", labels, entries, None, None, notes)
+
+
+def _up_to(summaries: Sequence[Summary]) -> str:
+    most = max(summary["episodes"] for summary in summaries)
+    return f"until decided, up to {most:,}" if summaries[0]["until_decided"] else f"{most:,}"
 
 
 def _subject(summary: Summary) -> str:
@@ -110,7 +125,9 @@ def _table(
 ) -> Table:
     compared = baseline is not None and any(entry["name"] != baseline for entry in entries)
     may_pay = any(entry["paid_steps"] is not None for entry in entries)
+    lengths_differ = len({entry["episodes"] for entry in entries if entry["status"] == "ok"}) > 1
     costs = [
+        *([_column("episodes", entries, lambda entry: f"{entry['episodes']:,}")] * lengths_differ),
         Column("cost", [_cost(entry) for entry in entries]),
         *([_column(f"vs {baseline}", entries, _difference)] * compared),
         _column("fallback steps", entries, lambda entry: f"{entry['fallback_steps']:,}"),
@@ -121,6 +138,7 @@ def _table(
     count = max(len(entry["constraints"]) for entry in entries)
     sections += [_risk_section(entries, place, horizon) for place in range(count)]
     paired = f"; vs {baseline} is paired on the same noise" if compared else ""
+    paired += ", in the episodes that both ran" * (compared and lengths_differ)
     legend = [
         f"cost: the mean ± its 95% margin{paired}.",
         "fallback steps: how many, over all episodes, found no plan of their own.",
@@ -131,12 +149,29 @@ def _table(
         promised = {entry["promise"] for entry in entries if entry["status"] == "ok"}
         promises = "; ".join(f"{name} = {text}" for name, text in _PROMISES.items() if name in promised)
         legend += [
+            *_estimators(labels[0].cells, entries),
             "verdict: held if the whole interval is within the allowed risk, broken if it is all above, "
-            "else undecided (run more episodes).",
+            f"at its limit if it is within {AT_LIMIT[0]} to {AT_LIMIT[1]} times it, else undecided.",
             "mean excess: the mean distance past the bound (0 inside it), at the worst row and step.",
             f"promise: what the method bounds in each plan ({promises}).",
         ]
     return Table(title, labels, sections, legend, notes)
+
+
+def _estimators(names: Sequence[str], entries: Sequence[Summary]) -> list[str]:
+    """A line on how risks were measured, unless all were counted."""
+    users: dict[str, dict[str, None]] = {}
+    for name, entry in zip(names, entries):
+        for budget in entry["constraints"]:
+            users.setdefault(budget["estimator"], {})[name] = None
+    if set(users) == {"count"}:
+        return []
+    everyone = {name for some in users.values() for name in some}
+    ways = [
+        _ESTIMATORS[estimator] + ("" if set(some) == everyone else f" ({', '.join(some)})")
+        for estimator, some in users.items()
+    ]
+    return [f"measured: {'; or '.join(ways)}."]
 
 
 def _column(header: str, entries: Sequence[Summary], cell: Callable[[Summary], str]) -> Column:
@@ -183,14 +218,28 @@ def _risk_section(entries: Sequence[Summary], place: int, horizon: int | None) -
     scopes = " / ".join(_SCOPES[per].format(horizon=f"{horizon}-step " if horizon else "") for per in distinct("per"))
     names = " / ".join(distinct("name"))
     columns = [
-        column("measured", lambda budget: percent(budget["rate"])),
+        column("measured", lambda budget: percent(budget["rate"], keeps_zeros=budget["estimator"] == "conditional")),
         column("95% interval", lambda budget: percent_range(budget["low"], budget["high"])),
         column("allowed", lambda budget: allowance(budget["risk"])),
-        column("verdict", lambda budget: budget["verdict"], numeric=False),
+        column("verdict", finding_of, numeric=False),
         column("mean excess", lambda budget: plain(budget["excess"]["mean"], 2)),
         column("promise", lambda budget: budget["promise"], numeric=False),
     ]
     return Section(f"Risk{'' if names == 'constraints' else f' ({names})'}: {scopes}", columns)
+
+
+def _risk_notes(entry: Summary) -> list[str]:
+    notes = []
+    budgets = entry["constraints"]
+    if needed := max((budget["episodes_needed"] or 0 for budget in budgets), default=0):
+        notes.append(f"About {needed:,} episodes would tell, if the rates stay as measured.")
+    for budget in budgets:
+        if budget["estimator"] == "subset":
+            search = budget["search"]
+            found = f"the likeliest to break was {search['position']}" if search["position"] else "none failed"
+            of_budget = f" for {budget['name']}" * (len(budgets) > 1)
+            notes.append(f"In a search{of_budget} of {search['episodes']:,} more episodes, {found}.")
+    return notes
 
 
 def _notes(names: Sequence[str], entries: Sequence[Summary]) -> list[str]:
@@ -198,7 +247,7 @@ def _notes(names: Sequence[str], entries: Sequence[Summary]) -> list[str]:
     subjects: dict[str, list[str]] = {}
     for name, entry in zip(names, entries):
         reasons = {"ok": [], "unsupported": [f"Unsupported: {entry['reason']}"], "error": [entry["reason"]]}
-        for note in [*reasons[entry["status"]], *entry["notes"]]:
+        for note in [*reasons[entry["status"]], *entry["notes"], *_risk_notes(entry)]:
             subjects.setdefault(note, []).append(name)
     return [
         note if len(about) == 1 and note.startswith(about[0]) else f"{', '.join(dict.fromkeys(about))}: {note}"

@@ -13,7 +13,14 @@ from ccgym.text import printable
 
 _GAP = "  "
 _NARROWEST_LABEL = 14
-_STYLES = {"held": "green", "broken": "red", "undecided": "yellow", "diverged": "red", "error": "red"}
+_STYLES = {
+    "held": "green",
+    "at its limit": "cyan",
+    "broken": "red",
+    "undecided": "yellow",
+    "diverged": "red",
+    "error": "red",
+}
 
 
 class Terminal:

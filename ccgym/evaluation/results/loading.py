@@ -36,9 +36,10 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
 
 def _chunks(path: Path, record: Record, index: int) -> list[Chunk]:
     files = chunk_files(path, index)
-    chunks = [read_chunk(file, record) for file in files]
+    episodes = record["outcomes"][index].get("episodes", record["run"]["episodes"])
+    chunks = [chunk for chunk in (read_chunk(file, record) for file in files) if chunk.start < episodes]
     stops = [0, *(chunk.episodes.stop for chunk in chunks)]
-    for stop, start in zip(stops, [*(chunk.start for chunk in chunks), record["run"]["episodes"]]):
+    for stop, start in zip(stops, [*(chunk.start for chunk in chunks), episodes]):
         if start != stop:
             name = record["run"]["controllers"][index]["name"]
             fault = f"{chunk_name(index, stop)} is missing" if start > stop else f"episode {start} is there twice"

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccgym.errors import InputError
+from ccgym.evaluation.results.risks import Failure, Risks
 from ccgym.evaluation.statistics.tally import Episodes, Tally, mean_excess
 from ccgym.evaluation.store.folder import read_trajectory
 from ccgym.model.linalg import Array
@@ -18,11 +19,13 @@ class Outcome:
     Rows are in the order of `results.plant.limits`. Trajectories in a folder are read when first used.
     """
 
-    def __init__(self, name: str, about: dict[str, Any], episodes: Episodes) -> None:
+    def __init__(self, name: str, about: dict[str, Any], episodes: Episodes, risks: Risks) -> None:
         self.name = name
         self.status: str = about["status"]  # ok, unsupported or error
         self.reason: str | None = about["reason"]
         self.promise: str | None = about["promise"]
+        self.episodes = sum(len(chunk.episodes) for chunk in episodes.chunks)
+        self._risks = risks
         self._episodes = episodes
         self._chunks = episodes.chunks
         self._measured = episodes.measured
@@ -72,6 +75,11 @@ class Outcome:
     def fallback_rates(self) -> Array:
         """(steps,): the share of episodes that fell back at each step."""
         return self._tally.fallback_counts / len(self.costs)
+
+    @property
+    def failures(self) -> dict[str, Failure]:
+        """By budget: the likeliest failing episode that a search for rare events found."""
+        return self._risks.failures
 
     def first(self, name: str, episodes: int) -> Array:
         """The "states", "inputs" or "fell_back" of the first episodes, without reading the rest."""

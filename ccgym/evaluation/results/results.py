@@ -9,7 +9,9 @@ import numpy as np
 from ccgym.envs.judging import measured_steps
 from ccgym.errors import suggestion
 from ccgym.evaluation.results.outcome import Outcome
-from ccgym.evaluation.results.summary import summarise
+from ccgym.evaluation.results.risks import Risks
+from ccgym.evaluation.results.summary import finding_of, summarise
+from ccgym.evaluation.statistics.positions import positions_of
 from ccgym.evaluation.statistics.tally import Chunk, Episodes
 from ccgym.evaluation.store.folder import chunk_files, claim
 from ccgym.evaluation.store.record import Record
@@ -22,17 +24,25 @@ class Results(Mapping[str, Outcome]):
     def __init__(self, record: Record, scenario: Scenario, plant: Scenario, chunks: Sequence[Sequence[Chunk]]) -> None:
         self.scenario = scenario  # what the controllers were designed on
         self.plant = plant  # what was simulated and judged
-        self.episodes: int = record["run"]["episodes"]
+        asked: int = record["run"]["episodes"]
+        # The most that any controller ran.
+        self.episodes: int = max(
+            (about["episodes"] for about in record["outcomes"] if "episodes" in about), default=asked
+        )
         self.seed: int = record["run"]["seed"]
         self.notes: list[str] = list(record["notes"])
         self._record = record
         measured = measured_steps(plant, plant.steps)
         names = [controller["name"] for controller in record["run"]["controllers"]]
         self._episodes: dict[str, Episodes] = {}
+        self._risks: dict[str, Risks] = {}
         self._outcomes: dict[str, Outcome] = {}
+        budgets = positions_of(plant)
+        cap = asked if "until" in record["run"] else None
         for name, about, own in zip(names, record["outcomes"], chunks, strict=True):
             self._episodes[name] = Episodes(own if about["status"] == "ok" else [], measured)
-            self._outcomes[name] = Outcome(name, about, self._episodes[name])
+            self._risks[name] = Risks(budgets, self._episodes[name], cap, about.get("searches"))
+            self._outcomes[name] = Outcome(name, about, self._episodes[name], self._risks[name])
 
     def __getitem__(self, name: str) -> Outcome:
         if name not in self._outcomes:
@@ -52,7 +62,7 @@ class Results(Mapping[str, Outcome]):
             without_cost = "diverged" if entry["diverged"] else "infinite cost"
             facts = [entry["reason"] or (without_cost if cost is None else f"cost {cost:.6g}")]
             facts += [
-                f"{budget['rate']:.2%} of {budget['risk']:.2%} allowed ({budget['verdict']})"
+                f"{_share(budget['rate'])} of {_share(budget['risk'])} allowed ({finding_of(budget)})"
                 for budget in entry["constraints"]
                 if budget["rate"] is not None
             ]
@@ -63,7 +73,10 @@ class Results(Mapping[str, Outcome]):
     def command(self) -> str:
         """The command that repeats the run or, if it had Python objects in it, an outline of the call."""
         plant = "" if self.plant is self.scenario else ", plant=plant"
-        call = f"ccgym.evaluate(scenario, {list(self)}, episodes={self.episodes}, seed={self.seed}{plant})"
+        run = self._record["run"]
+        how = ", estimator='count'" * ("estimator" not in run)
+        how += ", until_decided=True" * (run.get("until") == "finding") + ", rare=True" * ("rare" in run)
+        call = f"ccgym.evaluate(scenario, {list(self)}, episodes={run['episodes']}, seed={self.seed}{plant}{how})"
         return self._record["command"] or call
 
     def summary(self) -> dict[str, Any]:
@@ -75,12 +88,15 @@ class Results(Mapping[str, Outcome]):
             "scenario": self.scenario.name,
             "plant": None if self.plant is self.scenario else self.plant.name,
             "episodes": self.episodes,
+            "until_decided": "until" in self._record["run"],
             "steps": self.plant.steps,
             "horizon": self.plant.horizon,
             "seed": self.seed,
             "baseline": baseline and baseline.name,
             "notes": list(self.notes),
-            "controllers": [summarise(self[name], self._episodes[name], baseline, self.plant) for name in self],
+            "controllers": [
+                summarise(self[name], self._episodes[name], self._risks[name], baseline, self.plant) for name in self
+            ],
         }
 
     def save(self, folder: str | os.PathLike[str]) -> None:
@@ -88,12 +104,20 @@ class Results(Mapping[str, Outcome]):
         with claim(folder, self._record | {"outcomes": None}) as held:
             for index, outcome in enumerate(self.values()):
                 stored = held.resume(index)
-                if outcome.status == "ok" and sum(len(chunk.episodes) for chunk in stored) < self.episodes:
+                if outcome.status == "ok" and sum(len(chunk.episodes) for chunk in stored) < outcome.episodes:
                     for file in chunk_files(held.path, index):
                         file.unlink()
                     for chunk in self._episodes[outcome.name].chunks:
                         held.add(index, chunk)
             held.update(**self._record)
+
+
+def _share(share: float) -> str:
+    return f"{share:.2e}" if 0 < share < 1e-4 else f"{share:.2%}"
+
+
+def risks_of(results: Results, name: str) -> Risks:
+    return results._risks[name]
 
 
 def versions_of(results: Results) -> dict[str, str]:

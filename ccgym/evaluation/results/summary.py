@@ -1,30 +1,35 @@
 """An outcome reduced to the figures that `--json` prints."""
 
 import math
+from copy import deepcopy
 from typing import Any
 
 import numpy as np
 
 from ccgym.evaluation.results.outcome import Outcome
+from ccgym.evaluation.results.risks import Risks
 from ccgym.evaluation.statistics.intervals import (
     NO_INTERVAL,
     dominant_sample,
     mean_interval,
     share_interval,
-    worst_rate,
 )
-from ccgym.evaluation.statistics.tally import Episodes, judged_budgets, ms_per_step
+from ccgym.evaluation.statistics.positions import Positions
+from ccgym.evaluation.statistics.tally import Episodes, ms_per_step
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
 
-def summarise(outcome: Outcome, episodes: Episodes, baseline: Outcome | None, plant: Scenario) -> dict[str, Any]:
+def summarise(
+    outcome: Outcome, episodes: Episodes, risks: Risks, baseline: Outcome | None, plant: Scenario
+) -> dict[str, Any]:
     """Every key is there whatever the status; what was not measured is None."""
     summary: dict[str, Any] = {
         "name": outcome.name,
         "status": outcome.status,
         "reason": outcome.reason,
         "promise": outcome.promise,
+        "episodes": outcome.episodes,
         "cost": dict(NO_INTERVAL),
         "cost_difference": dict(NO_INTERVAL),
         "step_violation": dict(NO_INTERVAL),
@@ -40,7 +45,7 @@ def summarise(outcome: Outcome, episodes: Episodes, baseline: Outcome | None, pl
         return summary
     tally = episodes.tally
     if baseline is not None and baseline is not outcome:
-        summary["cost_difference"] = mean_interval(outcome.costs - baseline.costs)
+        summary["cost_difference"] = mean_interval(paired_difference(outcome, baseline))
     diverged = int(tally.diverged.sum())
     if diverged:
         summary["notes"].append(
@@ -61,12 +66,18 @@ def summarise(outcome: Outcome, episodes: Episodes, baseline: Outcome | None, pl
         summary["notes"].append(
             f"{stuck:,} of {len(tally.costs):,} episodes ended in a fallback, so the figures partly describe that."
         )
+    for positions, figures in zip(risks.budgets, risks.figures):
+        if figures["search"] and figures["estimator"] != "subset":
+            summary["notes"].append(
+                f"The plain episodes contradict the search for rare events on the budget {positions.budget.name}, "
+                "so its figures are theirs."
+            )
     if handed_over := outcome.solves["handed_over"]:
         summary["notes"].append(f"Problems that the structured solver handed over to Clarabel: {handed_over:,}.")
     return summary | {
         "cost": mean_interval(outcome.costs),
         "step_violation": share_interval(tally.broken_steps / plant.steps),
-        "constraints": [_budget(outcome, episodes, plant, index) for index in judged_budgets(plant)],
+        "constraints": [_budget(outcome, *each) for each in zip(risks.budgets, risks.figures)],
         "fallback_steps": int(tally.fallback_counts.sum()),
         "paid_steps": None if tally.paid_steps is None else int(tally.paid_steps),
         "diverged": diverged,
@@ -74,31 +85,36 @@ def summarise(outcome: Outcome, episodes: Episodes, baseline: Outcome | None, pl
     }
 
 
-def _budget(outcome: Outcome, episodes: Episodes, plant: Scenario, index: int) -> dict[str, Any]:
-    budget = plant.budgets[index]
-    tally = episodes.tally
-    measured = episodes.measured
-    rows = [row for row, limit in enumerate(plant.limits) if limit.budget == index]
-    counts = {
-        "row": tally.row_counts[:, rows][measured[:, rows]],
-        "step": tally.budget_step_counts[measured[:, rows].any(axis=1), index],
-        "horizon": tally.budget_window_counts[:, index],
-    }[budget.per]
+def paired_difference(outcome: Outcome, other: Outcome) -> Array:
+    """Of the costs, on the episodes that both ran."""
+    common = min(outcome.episodes, other.episodes)
+    return outcome.costs[:common] - other.costs[:common]
+
+
+def finding_of(budget: dict[str, Any]) -> str:
+    """What tables show in place of the verdict."""
+    return "at its limit" if budget["at_limit"] else budget["verdict"]
+
+
+def _budget(outcome: Outcome, positions: Positions, figures: dict[str, Any]) -> dict[str, Any]:
+    plant = positions.plant
+    budget = positions.budget
+    rows = positions.rows
     rates = outcome.row_rates
     excess = outcome.row_excess
     return {
         "name": budget.name,
         "risk": budget.risk,
         "per": budget.per,
-        **worst_rate(counts, len(tally.costs), budget.risk),
+        **deepcopy(figures),
         "excess": _largest_excess(excess[:, rows], [plant.limits[row].label for row in rows]),
         "rows": [
             {
                 "name": plant.limits[row].label,
-                "rate": _mean(rates[measured[:, row], row]),
-                "excess": _mean(excess[measured[:, row], row]),
+                "rate": _mean(rates[measured, row]),
+                "excess": _mean(excess[measured, row]),
             }
-            for row in rows
+            for row, measured in zip(rows, positions.measured.T)
         ],
     }
 

@@ -1,12 +1,21 @@
-"""One controller's way through a run: the episodes that it still owes, and the chunks that it has."""
+"""One controller's way through a run: the episodes that it still owes, and the chunks that it has.
+
+It goes in rounds. A round is all the episodes up to the next look at the verdicts, or one probe of a search.
+What comes next depends on whole rounds only, and so not on workers, chunks or resuming.
+"""
 
 import math
 from typing import Any
 
 from ccgym.errors import InputError, Unsupported
 from ccgym.evaluation.experiment import Experiment
-from ccgym.evaluation.running.rollout import Runner, explain
-from ccgym.evaluation.statistics.tally import Chunk
+from ccgym.evaluation.running.conduct import Declined, Fault, explain
+from ccgym.evaluation.running.rollout import Order, Runner
+from ccgym.evaluation.running.searching import Reading, Searches
+from ccgym.evaluation.statistics.positions import positions_of
+from ccgym.evaluation.statistics.stopping import look_share, next_look
+from ccgym.evaluation.statistics.tally import Chunk, merge
+from ccgym.evaluation.statistics.verdicts import evidence_of, may_stop
 from ccgym.evaluation.store.folder import Folder
 
 # A chunk is all that an interruption loses, and must outweigh the cost of sending and storing it.
@@ -32,14 +41,18 @@ class Entrant:
         self.pace = 0.0  # seconds per episode in the last chunk
         self.is_paced = False  # whether that is a fair guide to the rest
         self.crashes = 0
-        self._missing = [range(experiment.episodes)]
+        self.is_over = False
+        sampling = experiment.sampling
+        self._goal = next_look(0, experiment.episodes) if sampling.until else experiment.episodes
+        self._missing = [range(self._goal)]
+        self._searches: Searches | None = None
         self._folder: Folder | None = None
         self._size = 1
         plant = experiment.plant
         width = plant.system.n + plant.system.m + len(plant.limits)
         self._largest = max(1, CHUNK_FLOATS // (plant.steps * width))
         try:
-            self.runner = Runner(self.contender, experiment.scenario, plant, experiment.seed)
+            self.runner = Runner(self.contender, experiment.scenario, plant, experiment.seed, sampling.only_counts)
         except Unsupported as reason:
             self.stop("unsupported", str(reason))
         except InputError as error:
@@ -55,13 +68,32 @@ class Entrant:
         """Episodes that are neither done nor under way."""
         return sum(map(len, self._missing))
 
+    @property
+    def foreseen(self) -> int:
+        """Episodes that are owed, and those of later rounds that are likely to be."""
+        return self.owed + (self._searches.foreseen if self._searches and not self.is_over else 0)
+
     def resume(self, folder: Folder) -> None:
         self._folder = folder
         if self.about["status"] == "ok":
             self.chunks = folder.resume(self.index)
-            stops = [0, *(chunk.episodes.stop for chunk in self.chunks)]
-            starts = [*(chunk.start for chunk in self.chunks), self.experiment.episodes]
-            self._missing = [gap for gap in map(range, stops, starts) if gap]
+            self._missing = self._gaps()
+            self.carry_on()
+
+    def carry_on(self) -> None:
+        """With no episodes under way: begin the next round, if this one is done and there is another."""
+        while not (self.owed or self.is_over):
+            if self._searches is not None:
+                self._next_probe(self._searches)
+            elif self._goal < self.experiment.episodes and not self._is_decided():
+                self._goal = next_look(self._goal, self.experiment.episodes)
+                self._missing = self._gaps()
+            else:
+                self._end_plain_episodes()
+
+    def order(self, episodes: range) -> Order:
+        """For episodes that were taken."""
+        return self._searches.probe.part(episodes) if self._searches and self._searches.probe else episodes
 
     def take(self, sharers: int = 1) -> range:
         """The next episodes. With several `sharers` the last chunks shrink, so that all end together."""
@@ -74,10 +106,13 @@ class Entrant:
         if episodes and self.about["status"] == "ok":
             self._missing.insert(0, episodes)
 
-    def accept(self, chunk: Chunk, seconds: float) -> None:
-        self.chunks.append(self._folder.add(self.index, chunk) if self._folder else chunk)
-        size = len(chunk.episodes)
-        had_one_off_work = bool(chunk.tally.timing[1, 1])
+    def accept(self, episodes: range, found: Any, seconds: float) -> None:
+        if self._searches is not None:
+            self._searches.readings.append(Reading(episodes, found))
+        else:
+            self.chunks.append(self._folder.add(self.index, found) if self._folder else found)
+        size = len(episodes)
+        had_one_off_work = self._searches is None and bool(found.tally.timing[1, 1])
         self.pace = max(seconds, _LEAST_SECONDS) / size
         # Small batches overstate the pace, since a batch costs something whatever its size.
         is_telling = seconds > CHUNK_SECONDS / 10 or size == self._largest
@@ -86,6 +121,16 @@ class Entrant:
         too_slow = seconds > CHUNK_SECONDS and not had_one_off_work
         self._size = fitting if too_slow else max(self._size, fitting)
 
+    def refuse(self, fault: Fault) -> None:
+        """A fault on a search's noise, which may be far beyond the plant's own, ends only that search."""
+        if self._searches is not None:
+            self._searches.fault = self._searches.fault or str(fault)
+            self._missing = []
+        elif isinstance(fault, Declined):
+            self.stop("unsupported", str(fault))
+        else:
+            self.fail(str(fault))
+
     def fail(self, fault: str) -> None:
         self.stop("error", f"{self.contender.title} {fault}")
 
@@ -93,6 +138,40 @@ class Entrant:
         if self.about["status"] == "ok":
             self.about |= {"status": status, "reason": reason}
         self._missing = []
+        self.is_over = True
+
+    def _reached(self) -> list[Chunk]:
+        """No chunk crosses a look, but a resumed run may have some beyond this one."""
+        return sorted((chunk for chunk in self.chunks if chunk.start < self._goal), key=lambda chunk: chunk.start)
+
+    def _gaps(self) -> list[range]:
+        chunks = self._reached()
+        stops = [0, *(chunk.episodes.stop for chunk in chunks)]
+        starts = [*(chunk.start for chunk in chunks), self._goal]
+        return [gap for gap in map(range, stops, starts) if gap]
+
+    def _is_decided(self) -> bool:
+        share = look_share(self._goal, self.experiment.episodes)
+        evidence = evidence_of(positions_of(self.experiment.plant), merge([chunk.tally for chunk in self._reached()]))
+        return may_stop([each.estimate(share) for each in evidence], str(self.experiment.sampling.until))
+
+    def _end_plain_episodes(self) -> None:
+        experiment = self.experiment
+        self.chunks = self._reached()
+        self.about["episodes"] = self._goal
+        self.is_over = not experiment.sampling.rare
+        if experiment.sampling.rare:
+            plain = merge([chunk.tally for chunk in self.chunks])
+            self._searches = Searches(positions_of(experiment.plant), plain, experiment.seed, self._folder, self.index)
+
+    def _next_probe(self, searches: Searches) -> None:
+        searches.advance()
+        if searches.probe is not None:
+            self._missing = [range(len(searches.probe.points))]
+        else:
+            self.about["searches"] = searches.found
+            self.about["notes"] += searches.notes
+            self.is_over = True
 
     def _describe(self) -> None:
         controller = self.runner.controller

@@ -10,7 +10,8 @@ from functools import lru_cache, partial
 from itertools import count
 from typing import Any
 
-from ccgym.evaluation.running.rollout import Answer, Fault, Runner, one_thread
+from ccgym.evaluation.running.conduct import Fault
+from ccgym.evaluation.running.rollout import Answer, Order, Runner, one_thread
 from ccgym.evaluation.running.shipping import unpack
 from ccgym.evaluation.streams import lasting
 from ccgym.registry import describe_error
@@ -30,10 +31,10 @@ class Pool:
         """The number of processes."""
         raise NotImplementedError
 
-    def submit(self, parcel: bytes, episodes: range, keep: bool) -> Future[Answer]:
+    def submit(self, parcel: bytes, order: Order, keep: bool) -> Future[Answer]:
         ticket = next(self._tickets)
         try:
-            future = self._executor.submit(partial(_work, parcel, episodes, keep, self._reporter(ticket)))
+            future = self._executor.submit(partial(_work, parcel, order, keep, self._reporter(ticket)))
         except BrokenExecutor as error:  # a process died since the last answer
             future = Future()
             future.set_exception(error)
@@ -64,14 +65,14 @@ class Pool:
 _one_at_a_time = threading.Lock()
 
 
-def _work(parcel: bytes, episodes: range, keep: bool, report: Callable[[int], None]) -> Answer:
+def _work(parcel: bytes, order: Order, keep: bool, report: Callable[[int], None]) -> Answer:
     # What a plugin prints must not end up among the results.
     with _one_at_a_time, one_thread(), redirect_stdout(lasting(sys.stderr)):
         try:
             runner = _runner(parcel)
         except Exception as error:
             return Fault(f"could not be built in a worker: {describe_error(error)}")
-        return runner.run(episodes, keep, _throttled(report))
+        return runner.run(order, keep, _throttled(report))
 
 
 @lru_cache(maxsize=4)

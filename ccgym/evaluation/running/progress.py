@@ -45,7 +45,9 @@ class _Bar(Progress):
 
     def get_renderables(self) -> Iterable[RenderableType]:
         for task in self.task_ids:
-            self.update(task, completed=self._meter.done, description=printable(self._meter.label))
+            self.update(
+                task, total=self._meter.total, completed=self._meter.done, description=printable(self._meter.label)
+            )
         return super().get_renderables()
 
 

@@ -1,10 +1,8 @@
 """One controller in closed loop, over a chunk of episodes."""
 
-import traceback
 from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager
-from pathlib import Path
 from time import perf_counter
 from typing import Any
 
@@ -18,13 +16,15 @@ from ccgym.envs.judging import Judgement, judge_episodes
 from ccgym.envs.plant import DIVERGED_BEYOND, Draws, Plant
 from ccgym.errors import Unsupported
 from ccgym.evaluation.contenders import Contender
-from ccgym.evaluation.running.seeding import controller_seeds, episode_draws
+from ccgym.evaluation.running.conduct import Declined, Fault, acts_on_batches, checked_action, explain, notes_of
 from ccgym.evaluation.running.stopwatch import Stopwatch
+from ccgym.evaluation.statistics.conditional.chances import Chances
+from ccgym.evaluation.statistics.conditional.exposure import Played
+from ccgym.evaluation.statistics.rare.probes import Probe, Seen
+from ccgym.evaluation.statistics.seeding import controller_seeds, episode_draws
 from ccgym.evaluation.statistics.tally import Chunk, Trajectories, count
-from ccgym.evaluation.store.fingerprint import is_library
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
-from ccgym.registry import describe_error
 
 # Beyond this a square overflows single precision, in which most learnt policies compute.
 _SINGLE_PRECISION_RANGE = float(np.finfo(np.float32).max) ** 0.5
@@ -42,15 +42,8 @@ class _BatchOverflowed(Exception):
     """A controller raised on a batch with a runaway in it. Only episodes run alone can show which was the cause."""
 
 
-class Fault(Exception):
-    """What a controller did wrong, worded to follow its name."""
-
-
-class Declined(Fault):
-    """A controller found, only once it ran, that it does not support the scenario."""
-
-
-Answer = tuple[Chunk, float] | Fault  # a chunk and the seconds it took, or why there is none
+Order = range | Probe  # the numbers of plain episodes, or episodes on a search's own noise
+Answer = tuple[Any, float] | Fault  # a Chunk or a probe's readings, and the seconds taken; or why there is none
 
 
 def one_thread() -> AbstractContextManager[Any]:
@@ -58,24 +51,14 @@ def one_thread() -> AbstractContextManager[Any]:
     return threadpool_limits(limits=1)
 
 
-def acts_on_batches(controller: Controller) -> bool:
-    """Whether its batch methods are as recent as `act` and `reset`, which a subclass may have overridden."""
-    layers = [getattr(controller, "__dict__", {}), *map(vars, type(controller).__mro__)]
-    act, reset, act_batch, reset_batch = (
-        next(depth for depth, layer in enumerate(layers) if name in layer)
-        for name in ("act", "reset", "act_batch", "reset_batch")
-    )
-    is_defined = layers[act_batch]["act_batch"] is not Controller.act_batch
-    return is_defined and act_batch <= min(act, reset) and reset_batch <= reset
-
-
 class Runner:
     """A controller, built once, and the plant that it drives."""
 
-    def __init__(self, contender: Contender, scenario: Scenario, plant: Scenario, seed: int) -> None:
+    def __init__(self, contender: Contender, scenario: Scenario, plant: Scenario, seed: int, only_counts: bool) -> None:
         self.controller = contender.build(scenario)
         self._plant = Plant(plant)
         self._seed = seed
+        self._chances = None if only_counts else Chances(plant)
         self._batched = acts_on_batches(self.controller)
         self._stopwatch = Stopwatch()
         self._overflowed = False
@@ -85,37 +68,54 @@ class Runner:
         self._paid_steps = 0
         self._solves_before = self._solves() if isinstance(contender.source, Controller) else Counter()
 
-    def run(self, episodes: range, keep: bool, report: Callable[[int], None]) -> Answer:
+    def run(self, order: Order, keep: bool, report: Callable[[int], None]) -> Answer:
         """`report` is told, at every step, how many steps of episodes are done."""
         started = perf_counter()
+        try:
+            found = self._chunk(order, keep, report) if isinstance(order, range) else self._readings(order, report)
+        except Fault as fault:
+            return fault
+        return found, perf_counter() - started
+
+    def _chunk(self, episodes: range, keep: bool, report: Callable[[int], None]) -> Chunk:
         scenario = self._plant.scenario
-        size = len(episodes)
-        steps = scenario.steps
-        system = scenario.system
         draws = episode_draws(self._plant, self._seed, episodes)
-        seeds = controller_seeds(self._seed, episodes)
+        paths, timing = self._play(episodes, controller_seeds(self._seed, episodes), draws, report)
+        judged = judge_episodes(scenario, paths.states, paths.inputs)
+        costs = _costs(scenario, judged, paths)
+        tally = count(scenario, costs, judged.excess, judged.broken, paths.fell_back, timing)
+        if self._may_pay:
+            tally = tally._replace(paid_steps=np.array(self._paid_steps))
+        if self._chances is not None:
+            played = Played(self._seed, episodes, paths, draws.process, judged.excess, judged.broken)
+            tally = tally._replace(chance_sums=self._chances.sums(played))
+        so_far = self._solves()
+        solves = so_far - self._solves_before
+        self._solves_before = so_far
+        notes = notes_of(self.controller) + [_OVERFLOW_NOTE] * self._overflowed
+        return Chunk(episodes.start, tally, solves, notes, paths if keep else None)
+
+    def _readings(self, probe: Probe, report: Callable[[int], None]) -> Array:
+        paths, _ = self._play(range(len(probe.seeds)), probe.seeds.tolist(), probe.space.draws(probe.points), report)
+        judged = judge_episodes(self._plant.scenario, paths.states, paths.inputs)
+        return probe.read(Seen(probe.points, probe.space.margins(judged), paths))
+
+    def _play(
+        self, episodes: range, seeds: list[int], draws: Draws, report: Callable[[int], None]
+    ) -> tuple[Trajectories, Array]:
+        """The paths and the timing."""
+        size = len(episodes)
+        steps = self._plant.scenario.steps
+        system = self._plant.scenario.system
         paths = Trajectories(
             np.empty((size, steps + 1, system.n)),
             np.empty((size, steps, system.m)),
             np.empty((size, steps), dtype=bool),
         )
         try:
-            try:
-                timing = self._simulate_all(episodes, size if self._batched else 1, seeds, draws, paths, report)
-            except _BatchOverflowed:
-                timing = self._simulate_all(episodes, 1, seeds, draws, paths, report)
-        except Fault as fault:
-            return fault
-        judged = judge_episodes(scenario, paths.states, paths.inputs)
-        costs = _costs(scenario, judged, paths)
-        tally = count(scenario, costs, judged.excess, judged.broken, paths.fell_back, timing)
-        if self._may_pay:
-            tally = tally._replace(paid_steps=np.array(self._paid_steps))
-        so_far = self._solves()
-        solves = so_far - self._solves_before
-        self._solves_before = so_far
-        notes = notes_of(self.controller) + [_OVERFLOW_NOTE] * self._overflowed
-        return Chunk(episodes.start, tally, solves, notes, paths if keep else None), perf_counter() - started
+            return paths, self._simulate_all(episodes, size if self._batched else 1, seeds, draws, paths, report)
+        except _BatchOverflowed:
+            return paths, self._simulate_all(episodes, 1, seeds, draws, paths, report)
 
     def _simulate_all(
         self,
@@ -200,7 +200,9 @@ class Runner:
                 raise _BatchOverflowed from None
             self._overflowed = True
             return np.full(shape, np.nan), np.zeros(1, dtype=bool)
-        commanded = _numbers(action, shape, where) if self._batched else _numbers(action, shape[1:], where)[None]
+        commanded = (
+            checked_action(action, shape, where) if self._batched else checked_action(action, shape[1:], where)[None]
+        )
         fell_back = np.asarray(controller.fell_back, dtype=bool)
         if fell_back.shape not in ((), shape[:1]):
             raise Fault(f"set fell_back to shape {fell_back.shape} {where}; expected a flag per episode")
@@ -249,32 +251,3 @@ def _costs(scenario: Scenario, judged: Judgement, paths: Trajectories) -> Array:
         largest = np.maximum(np.abs(paths.states).max(axis=(1, 2)), np.abs(paths.inputs).max(axis=(1, 2)))
         costs[np.isnan(costs) & (largest < _MODERATE)] = np.inf
     return costs
-
-
-def notes_of(controller: object) -> list[str]:
-    """Its `notes`, if it has any: one or a list."""
-    notes = getattr(controller, "notes", None) or []
-    return [str(note) for note in (notes if isinstance(notes, list | tuple) else [notes])]
-
-
-def explain(error: BaseException) -> str:
-    """The error and, in place of a traceback, the last line of the user's own code that it passed."""
-    frames = traceback.walk_tb(error.__traceback__)
-    own = [(frame, line) for frame, line in frames if not is_library(frame.f_globals.get("__name__"))]
-    place = f" ({Path(own[-1][0].f_code.co_filename).name}, line {own[-1][1]})" if own else ""
-    return describe_error(error) + place
-
-
-def _numbers(action: Any, shape: tuple[int, ...], where: str) -> Array:
-    """A copy, since a controller may write to its array again."""
-    try:
-        array = np.asarray(action)
-    except (ValueError, TypeError, RuntimeError):
-        array = np.asarray(None)
-    if array.dtype.kind not in "fiu":
-        found = f"{action.dtype} values" if isinstance(action, np.ndarray) else f"{action!r:.60}"
-        raise Fault(f"returned {found} {where}; expected real numbers of shape {shape}")
-    # With one input, that axis may be left out.
-    if array.shape != shape and (*array.shape, 1) != shape:
-        raise Fault(f"returned an action of shape {array.shape} {where}; expected shape {shape}")
-    return array.astype(float).reshape(shape)

@@ -6,10 +6,11 @@ from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Future, wait
 from typing import Any
 
 from ccgym.errors import InputError
+from ccgym.evaluation.running.conduct import Fault
 from ccgym.evaluation.running.entrant import Entrant
 from ccgym.evaluation.running.pool import Pool
 from ccgym.evaluation.running.progress import Meter, shown
-from ccgym.evaluation.running.rollout import Answer, Declined, Fault
+from ccgym.evaluation.running.rollout import Answer
 from ccgym.evaluation.running.shipping import pack
 from ccgym.evaluation.running.workers import Workers, cores
 from ccgym.registry import describe_error
@@ -22,22 +23,39 @@ _CHECK_SECONDS = 1.0
 
 def complete(entrants: Sequence[Entrant], workers: Workers) -> None:
     """Run until each entrant has all its episodes or has failed."""
-    meter = Meter(sum(entrant.owed * entrant.experiment.plant.steps for entrant in entrants))
-    if not meter.total:
+    if not any(entrant.owed for entrant in entrants):
         return
+    meter = Meter(_steps_foreseen(entrants))
+    parcels: dict[Entrant, bytes | None] = {}
     with shown(meter):
-        if workers.jobs is None and workers.pool is None:
+        while any(entrant.owed for entrant in entrants):
+            meter.total = meter.settled + _steps_foreseen(entrants)
+            _run_round(entrants, workers, parcels, meter)
             for entrant in entrants:
-                while entrant.owed and not entrant.is_paced:
-                    _run_here(entrant, meter)
-            workers.start(jobs_worth_starting(sum(entrant.owed * entrant.pace for entrant in entrants)))
-        else:
-            workers.start(workers.jobs or 1)
-        if workers.pool is not None:
-            _run_elsewhere(_parcels(entrants), workers.pool, meter)
+                entrant.carry_on()
+
+
+def _steps_foreseen(entrants: Sequence[Entrant]) -> int:
+    return sum(entrant.foreseen * entrant.experiment.plant.steps for entrant in entrants)
+
+
+def _run_round(
+    entrants: Sequence[Entrant], workers: Workers, parcels: dict[Entrant, bytes | None], meter: Meter
+) -> None:
+    if workers.jobs is None and workers.pool is None:
         for entrant in entrants:
-            while entrant.owed:
+            while entrant.owed and not entrant.is_paced:
                 _run_here(entrant, meter)
+        workers.start(jobs_worth_starting(sum(entrant.foreseen * entrant.pace for entrant in entrants)))
+    else:
+        workers.start(workers.jobs or 1)
+    if workers.pool is not None:
+        # The same parcel in every round, so that a worker builds each controller once.
+        parcels |= {entrant: _parcel(entrant) for entrant in entrants if entrant.owed and entrant not in parcels}
+        _run_elsewhere({entrant: parcel for entrant, parcel in parcels.items() if parcel}, workers.pool, meter)
+    for entrant in entrants:
+        while entrant.owed:
+            _run_here(entrant, meter)
 
 
 def jobs_worth_starting(seconds: float) -> int:
@@ -56,7 +74,7 @@ def _run_here(entrant: Entrant, meter: Meter) -> None:
     def report(steps: int) -> None:
         meter.settled = before + steps
 
-    answer = entrant.runner.run(episodes, entrant.keep, report)
+    answer = entrant.runner.run(entrant.order(episodes), entrant.keep, report)
     report(0)
     _settle(entrant, episodes, answer, meter)
 
@@ -65,26 +83,20 @@ def _settle(entrant: Entrant, episodes: range, answer: Answer, meter: Meter) -> 
     over = len(episodes)
     if isinstance(answer, Fault):
         over += entrant.owed
-        if isinstance(answer, Declined):
-            entrant.stop("unsupported", str(answer))
-        else:
-            entrant.fail(str(answer))
+        entrant.refuse(answer)
     else:
-        entrant.accept(*answer)
+        entrant.accept(episodes, *answer)
     meter.settled += over * entrant.experiment.plant.steps
 
 
-def _parcels(entrants: Sequence[Entrant]) -> dict[Entrant, bytes]:
-    parcels = {}
-    for entrant in entrants:
-        try:
-            if entrant.owed:
-                parcels[entrant] = pack(entrant.contender, entrant.experiment)
-        except Exception as error:
-            title = entrant.contender.title
-            why = describe_error(error)
-            warnings.warn(f"{title} runs in this process, as it cannot be sent to workers ({why})", stacklevel=2)
-    return parcels
+def _parcel(entrant: Entrant) -> bytes | None:
+    try:
+        return pack(entrant.contender, entrant.experiment)
+    except Exception as error:
+        title = entrant.contender.title
+        why = describe_error(error)
+        warnings.warn(f"{title} runs in this process, as it cannot be sent to workers ({why})", stacklevel=2)
+        return None
 
 
 def _run_elsewhere(parcels: dict[Entrant, bytes], pool: Pool, meter: Meter) -> None:
@@ -100,7 +112,7 @@ def _run_elsewhere(parcels: dict[Entrant, bytes], pool: Pool, meter: Meter) -> N
                 # One that was there when a worker died runs alone, so that a second death has one cause.
                 break
             episodes = entrant.take(size if len(owing) == 1 else 1)
-            under_way[pool.submit(parcels[entrant], episodes, entrant.keep)] = entrant, episodes
+            under_way[pool.submit(parcels[entrant], entrant.order(episodes), entrant.keep)] = entrant, episodes
             meter.label = entrant.contender.name
         done = _wait(under_way, pool, FIRST_COMPLETED)
         if any(future.cancelled() or future.exception() for future in done):

@@ -18,7 +18,7 @@ _BUFFERS = ("replay_buffer", "rollout_buffer")
 
 def pack(contender: Contender, experiment: Experiment) -> bytes:
     """Raises what pickling raises if the controller or the scenario cannot be sent."""
-    recipe = contender, experiment.scenario, experiment.plant, experiment.seed
+    recipe = contender, experiment.scenario, experiment.plant, experiment.seed, experiment.sampling.only_counts
     sources = [contender.source]
     for scenario in (experiment.scenario, experiment.plant):
         sources += [scenario.cost.function, scenario.system.step]
@@ -34,7 +34,7 @@ def pack(contender: Contender, experiment: Experiment) -> bytes:
     return pickle.dumps((uuid.uuid4().hex, sys.path, registered, _dumps(recipe, sources)))
 
 
-def unpack(parcel: bytes) -> tuple[Contender, Scenario, Scenario, int]:
+def unpack(parcel: bytes) -> tuple[Contender, Scenario, Scenario, int, bool]:
     _, search_path, registered, recipe = pickle.loads(parcel)
     sys.path += [folder for folder in search_path if folder not in sys.path]
     for pickled in registered:

@@ -59,8 +59,11 @@ def worst_rate(counts: Array, episodes: int, risk: float) -> dict[str, Any]:
     worst = int(counts.max())
     low = float(betaincinv(worst, episodes - worst + 1, TAIL / counts.size)) if worst else 0.0
     high = upper_bound(worst, episodes)
-    verdict = "held" if high <= risk else "broken" if low > risk else "undecided"
-    return {"rate": worst / episodes, "low": low, "high": high, "verdict": verdict}
+    return {"rate": worst / episodes, "low": low, "high": high, "verdict": verdict_of(low, high, risk)}
+
+
+def verdict_of(low: float, high: float, risk: float) -> str:
+    return "held" if high <= risk else "broken" if low > risk else "undecided"
 
 
 def episodes_to_hold(risk: float, tail: float = TAIL) -> int:

@@ -35,6 +35,8 @@ class Tally(NamedTuple):
     timing: Array  # (2, 2): seconds and steps, of batches without one-off work and of those with it
     # What a chunk may lack:
     paid_steps: Array | None = None  # (): steps whose plan exceeded a soft limit at its price
+    budget_episode_counts: Array | None = None  # (budgets,)
+    chance_sums: Array | None = None  # (3, positions), as `Chances.sums` gives them
 
 
 class Chunk(NamedTuple):
@@ -86,18 +88,14 @@ def count(scenario: Scenario, costs: Array, excess: Array, broken: Array, fell_b
         budget_window_counts=by_window.sum(axis=0),
         fallback_counts=fell_back.sum(axis=0),
         timing=timing,
+        budget_episode_counts=by_budget.any(axis=1).sum(axis=0),
     )
-
-
-def judged_budgets(scenario: Scenario) -> list[int]:
-    """The places of the budgets that get a verdict. Results know of no others."""
-    return [place for place, budget in enumerate(scenario.budgets) if budget.judged]
 
 
 def merge(tallies: Sequence[Tally]) -> Tally:
     """The tally of consecutive chunks together."""
     fields = list(zip(*tallies))
-    summed = [None if field[0] is None else sum(field[1:], field[0]) for field in fields[4:]]
+    summed = [None if any(part is None for part in field) else sum(field[1:], field[0]) for field in fields[4:]]
     return Tally._make([*map(np.concatenate, fields[:4]), *summed])
 
 

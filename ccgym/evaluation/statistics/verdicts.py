@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
+from ccgym.evaluation.sampling import MAX_EPISODES
 from ccgym.evaluation.statistics import betting
 from ccgym.evaluation.statistics.conditional.sums import moments
 from ccgym.evaluation.statistics.intervals import TAIL, verdict_of
@@ -16,7 +17,6 @@ from ccgym.model.linalg import Array
 
 # An undecided risk is at its limit if its interval is within these multiples of the allowance.
 AT_LIMIT = (0.8, 1.25)
-MAX_EPISODES = 100_000_000
 # Of the chance of error, where both apply. With half, no bound is over 1.19 times as far out as counting's alone.
 _COUNTINGS_SHARE = 0.5
 # A window's summed chances scatter more than its count does, once this share of the episodes break it.

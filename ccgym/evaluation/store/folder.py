@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 
 from ccgym.errors import InputError
 from ccgym.evaluation.statistics.tally import Chunk, Tally, Trajectories
+from ccgym.evaluation.store.fingerprint import fingerprint
 from ccgym.evaluation.store.record import FORMAT, Record, digest
 from ccgym.model.linalg import Array
 
@@ -22,6 +23,8 @@ RUN_FILE = "run.json"
 _LOCK, _UNFINISHED = ".lock", ".part"
 # What desktops leave in any folder that they open.
 _LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+# What a run's description means by leaving a key out.
+_UNSAID = {"estimator": "count", "until": "the last episode", "rare": False}
 
 
 class Damaged(InputError):
@@ -63,13 +66,36 @@ class Folder:
     def add(self, index: int, chunk: Chunk) -> Chunk:
         """Store a chunk, and return it with its trajectories left on disk."""
         file = self.path / "chunks" / chunk_name(index, chunk.start)
-        about = {"format": FORMAT, "id": self.record["id"], "controller": index, "start": chunk.start}
+        about = {"format": self.record["format"], "id": self.record["id"], "controller": index, "start": chunk.start}
         text = json.dumps(about | {"solves": chunk.solves, "notes": chunk.notes})
         paths = {name: read_trajectory(chunk, name) for name in Trajectories._fields}
         counts = {name: array for name, array in chunk.tally._asdict().items() if array is not None}
         with _replacing(file) as stream:
             np.savez(stream, about=np.array(text), **counts, **paths)  # type: ignore[arg-type]
         return chunk._replace(trajectories=file)
+
+    def add_readings(self, index: int, number: int, points: Array, values: Array) -> None:
+        """Store what a search read from one of its probes."""
+        with _replacing(self._readings_file(index, number)) as stream:
+            np.savez_compressed(stream, about=np.array(self._about_readings(points)), values=values)
+
+    def readings(self, index: int, number: int, points: Array) -> Array | None:
+        """None unless they are stored, sound, and of these very points."""
+        file = self._readings_file(index, number)
+        if not file.exists():
+            return None
+        try:
+            with _opened(file) as arrays:
+                return arrays["values"] if str(arrays["about"]) == self._about_readings(points) else None
+        except Damaged as error:
+            warnings.warn(f"{error}; its episodes are run again", stacklevel=2)
+            return None
+
+    def _readings_file(self, index: int, number: int) -> Path:
+        return self.path / "search" / f"{index:02d}-{number:05d}.npz"
+
+    def _about_readings(self, points: Array) -> str:
+        return json.dumps({"id": self.record["id"], "points": fingerprint(points)})
 
     def update(self, **changes: Any) -> None:
         self.record = self.record | changes
@@ -95,11 +121,16 @@ def claim(out: str | os.PathLike[str], record: Record, name: str = RUN_FILE) -> 
             _write_record(path / name, record)
         stored = read_record(path / name)
         if stored["id"] != record["id"]:
-            difference = _first_difference(stored["run"], record["run"], "")
+            difference = _first_difference(_UNSAID | stored["run"], _UNSAID | record["run"], "")
             raise InputError(f"{out} holds a different run ({difference}); choose another folder")
-        for leftover in path.glob(f"chunks/*{_UNFINISHED}"):
+        for leftover in [*path.glob(f"chunks/*{_UNFINISHED}"), *path.glob(f"search/*{_UNFINISHED}")]:
             leftover.unlink()
         yield Folder(path, stored)
+
+
+def holds_format_1(out: str | os.PathLike[str], name: str) -> bool:
+    file = Path(out, name)
+    return file.is_file() and read_record(file)["format"] == 1
 
 
 def read_record(file: Path) -> Record:

@@ -32,6 +32,7 @@ def identity(experiment: Experiment) -> dict[str, Any]:
             {"name": c.name, "options": encode(c.options), "fingerprint": fingerprint(c.source)}
             for c in experiment.contenders
         ],
+        **experiment.sampling.identity(),
     }
 
 

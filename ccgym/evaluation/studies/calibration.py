@@ -11,21 +11,25 @@ from scipy.special import expit, logit
 
 from ccgym.errors import InputError
 from ccgym.evaluation.experiment import Experiment, ScenarioLike, prepare
-from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.results.results import Results, risks_of
 from ccgym.evaluation.running.entrant import RefusedOptions
 from ccgym.evaluation.running.workers import Workers
-from ccgym.evaluation.statistics.intervals import TAIL, episodes_to_hold, upper_bound
-from ccgym.evaluation.statistics.tally import judged_budgets
+from ccgym.evaluation.sampling import checked_sampling
+from ccgym.evaluation.statistics.intervals import TAIL, episodes_to_hold
 from ccgym.evaluation.store.folder import claim
 from ccgym.evaluation.store.record import identity, new_record
-from ccgym.evaluation.studies.comparison import Out, Run
+from ccgym.evaluation.studies.comparison import Out, Run, as_begun
 
+_CALIBRATION_FILE = "calibration.json"
 _CELLS = 8
 _HALVINGS = 6
 # Each confirmation is this many cells tighter than what the search found.
 _BACK_OFF = (0, 1 / 16, 1 / 2)
 # The search ends on a setting that only just held, so it takes more episodes to confirm it.
 _CONFIRMATION_FACTOR = 4
+# Bounds that allow for stopping are wider. With fewer than this many times the episodes that can show `held` at
+# all, trials run to their end.
+_ROOM_TO_STOP = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,16 +60,18 @@ def calibrate(
     jobs: int | None = None,
     cluster: Any = None,
     out: Out = None,
+    estimator: str | None = None,
 ) -> Calibration:
     """Search for the loosest value of a controller's option whose verdicts are all `held`, and confirm it.
 
     between: the tightest and the loosest value to try, in that order. Only "risk", the design risk, has
         a default. Two integers mean whole numbers only, unless the option's default is a float.
-    episodes: per trial. A confirmation takes four times as many, with the seed `seed + 1`.
+    episodes: the most for a trial, which stops once it has a verdict. A confirmation takes four times as many,
+        with the seed `seed + 1`.
 
     The other arguments are those of `evaluate`.
     """
-    base = prepare(scenario, [controller], episodes, seed, plant)
+    base = prepare(scenario, [controller], episodes, seed, plant, checked_sampling(estimator))
     return run_calibration(base, option, between, jobs, cluster, out)
 
 
@@ -73,6 +79,7 @@ def run_calibration(
     base: Experiment, option: str, between: Any, jobs: int | None, cluster: Any, out: Out, keep: bool = True
 ) -> Calibration:
     _check(base)
+    base = as_begun(base, out, _CALIBRATION_FILE)
     base.with_option(option, 0)  # refuses an option that is unknown or fixed
     scale = _Scale(base, option, between)
     with ExitStack() as stack:
@@ -80,7 +87,7 @@ def run_calibration(
         folder = None
         if out is not None:
             described = identity(base) | {"option": option, "between": [scale.tight, scale.loose]}
-            folder = stack.enter_context(claim(out, new_record(described, None), "calibration.json")).path
+            folder = stack.enter_context(claim(out, new_record(described, None), _CALIBRATION_FILE)).path
         return _Search(base, option, scale, workers, folder, keep).result()
 
 
@@ -88,14 +95,18 @@ def _check(base: Experiment) -> None:
     plant = base.plant
     if len(base.contenders) != 1:
         raise InputError(f"expected one controller to calibrate, but found {len(base.contenders)}")
-    if not judged_budgets(plant):
+    if not any(budget.judged for budget in plant.budgets):
         raise InputError(f"{plant.name} has no constraints that are judged, so there is no risk to calibrate to")
-    risk = min(budget.risk for budget in plant.budgets if budget.judged)
+    risk = _least_risk(base)
     if base.episodes < (needed := episodes_to_hold(risk)):
         raise InputError(
             f"{base.episodes:,} episodes cannot show that a risk of {risk:g} is held; that takes at least "
             f"{needed:,}, and a close result about {math.ceil(100 / risk):,}"
         )
+
+
+def _least_risk(base: Experiment) -> float:
+    return min(budget.risk for budget in base.plant.budgets if budget.judged)
 
 
 class _Scale:
@@ -104,8 +115,7 @@ class _Scale:
     def __init__(self, base: Experiment, option: str, between: Any) -> None:
         if between is None and option != "risk":
             raise InputError(f"give the tightest and the loosest {option} to try, as `between` or --between")
-        risk = min(budget.risk for budget in base.plant.budgets if budget.judged)
-        ends = (risk / 1000, 0.999) if between is None else between
+        ends = (_least_risk(base) / 1000, 0.999) if between is None else between
         ends = [getattr(end, "item", lambda e=end: e)() for end in ends] if hasattr(ends, "__len__") else []
         if len(ends) != 2 or not all(isinstance(e, Real) and math.isfinite(e) for e in ends) or ends[0] == ends[1]:
             raise InputError(f"between: expected two different numbers, but found {between!r}")
@@ -142,6 +152,8 @@ class _Search:
         self._workers = workers
         self._folder = folder
         self._keep = keep
+        has_room = base.episodes >= _ROOM_TO_STOP * episodes_to_hold(_least_risk(base))
+        self._stops_early = has_room and not base.sampling.only_counts
         self._trials: list[dict[str, Any]] = []
         self._refusals: list[RefusedOptions] = []
         self._confirming: Results | None = None
@@ -193,6 +205,8 @@ class _Search:
         if confirming:
             episodes = _CONFIRMATION_FACTOR * experiment.episodes
             experiment = replace(experiment, episodes=episodes, seed=experiment.seed + 1)
+        elif self._stops_early:
+            experiment = replace(experiment, sampling=experiment.sampling._replace(until="verdict"))
         out = self._folder and self._folder / f"trial-{len(self._trials):03d}"
         trial = {"value": value, "stage": stage, "episodes": experiment.episodes, "held": False, "controller": None}
         self._trials.append(trial)
@@ -206,13 +220,14 @@ class _Search:
         trial["controller"] = entry
         if entry["status"] == "error":
             raise _Stopped(f"At {self._option}={value}, {entry['reason']}")
-        # The confirmations share the chance of a false `held` that a single verdict has.
-        tail = TAIL / len(_BACK_OFF) if confirming else TAIL
-        trial["held"] = entry["status"] == "ok" and all(
-            budget["rate"] is not None
-            and upper_bound(round(budget["rate"] * results.episodes), results.episodes, tail) <= budget["risk"]
-            for budget in entry["constraints"]
-        )
+        trial["episodes"] = results.episodes
+        estimates = entry["constraints"]
+        if confirming and entry["status"] == "ok":
+            # The confirmations share the chance of a false `held` that a single verdict has.
+            estimates = [
+                each.estimate(tail=TAIL / len(_BACK_OFF)) for each in risks_of(results, entry["name"]).evidence
+            ]
+        trial["held"] = entry["status"] == "ok" and all(estimate["verdict"] == "held" for estimate in estimates)
         if confirming and trial["held"]:
             self._confirming = results
         return trial["held"]

@@ -4,6 +4,7 @@ import os
 import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from typing import Any
 
 from ccgym.evaluation.experiment import Experiment, ScenarioLike, prepare
@@ -12,45 +13,75 @@ from ccgym.evaluation.running.entrant import Entrant
 from ccgym.evaluation.running.rollout import one_thread
 from ccgym.evaluation.running.scheduling import complete
 from ccgym.evaluation.running.workers import Workers
-from ccgym.evaluation.store.folder import claim
+from ccgym.evaluation.sampling import EPISODES_UNTIL_DECIDED, checked_sampling
+from ccgym.evaluation.statistics.intervals import episodes_to_hold
+from ccgym.evaluation.store.folder import RUN_FILE, claim, holds_format_1
 from ccgym.evaluation.store.record import Record, identity, linearisations, new_record
 
 Out = str | os.PathLike[str] | None
+
+# Larger risks are soon decided by more plain episodes.
+_SMALL_RISK = 1e-3
 
 
 def evaluate(
     scenario: ScenarioLike,
     controllers: Any = None,
-    episodes: int = 200,
+    episodes: int | None = None,
     seed: int = 0,
     *,
     plant: ScenarioLike | None = None,
     jobs: int | None = None,
     cluster: Any = None,
     out: Out = None,
+    estimator: str | None = None,
+    until_decided: bool = False,
+    rare: bool = False,
 ) -> Results:
     """Run each controller on the same episodes, and measure its cost and its risk.
 
     controllers: a list, or a dict by name, of specs such as "icc:beta=0.001", Controller classes or
         instances, functions from observation to action, or objects with `predict`. A list may hold
         (name, controller) pairs. The default is the paper's six methods.
+    episodes: 200 by default. With `until_decided` it is the cap, 100,000 by default.
     plant: the scenario to simulate and judge, if not the one that the controllers are designed on.
     jobs: the number of processes, or -1 for all cores. By default, as many as the run is long enough for.
     cluster: a Dask scheduler's address, or a `distributed.Client`.
     out: a folder that keeps finished episodes, so that the same call resumes after an interruption.
+    estimator: "conditional", the default, uses what is known of the noise; "count" only counts violations.
+    until_decided: stop each controller once all its budgets are held, broken or at their limit.
+    rare: also search for failures that are too rare for the plain episodes, and estimate their risk.
 
     A controller that fails gets the status "error" and a warning; the others still run.
     """
-    return run_one(prepare(scenario, controllers, episodes, seed, plant), jobs, cluster, out)
+    sampling = checked_sampling(estimator, until_decided, rare)
+    return run_one(prepare(scenario, controllers, episodes, seed, plant, sampling), jobs, cluster, out)
 
 
 def run_one(experiment: Experiment, jobs: int | None, cluster: Any, out: Out, keep: bool = True) -> Results:
+    experiment = as_begun(experiment, out, RUN_FILE)
     with closing(Workers(jobs, cluster)) as workers:
         return Run([experiment], keep or out is not None).finish(workers, [out])[0]
 
 
+def as_begun(experiment: Experiment, out: Out, name: str) -> Experiment:
+    """The command that began a folder of format 1 named no estimator, and must still resume it."""
+    if experiment.sampling.estimator is None and out is not None and holds_format_1(out, name):
+        return replace(experiment, sampling=experiment.sampling._replace(estimator="count"))
+    return experiment
+
+
+def _advice(experiment: Experiment) -> list[str]:
+    risk = min((budget.risk for budget in experiment.plant.budgets if budget.judged), default=1.0)
+    needed = episodes_to_hold(risk)
+    if experiment.sampling.rare or risk > _SMALL_RISK or needed <= experiment.episodes:
+        return []
+    ways = "--rare" if needed > EPISODES_UNTIL_DECIDED else "--until-decided or --rare"
+    return [f"A risk of {risk:g} cannot be shown to hold in under {needed:,} plain episodes; try {ways}."]
+
+
 def _record(experiment: Experiment) -> Record:
-    about = {"notes": experiment.notes(), "linearised": linearisations(experiment)}
+    about = {"notes": [*experiment.notes(), *_advice(experiment)], "linearised": linearisations(experiment)}
     return new_record(identity(experiment), experiment.command()) | about
 
 
@@ -66,7 +97,10 @@ class Run:
 
     def finish(self, workers: Workers, outs: Sequence[Out]) -> list[Results]:
         """Run what the folders, one or None for each experiment, do not have yet."""
-        for note in dict.fromkeys(note for record in self.records for note in record["notes"]):
+        notes = [note for experiment in self._experiments for note in experiment.notes()]
+        # Advice can wait for the table, unless a long run would be spent in vain first.
+        notes += [note for e in self._experiments if e.sampling.until for note in _advice(e)]
+        for note in dict.fromkeys(notes):
             warnings.warn(note, stacklevel=2)
         with ExitStack() as stack:
             folders = [
@@ -79,7 +113,7 @@ class Run:
                         entrant.resume(folder)
                     if any(entrant.owed for entrant in entrants):
                         folder.check_versions(record["versions"])
-                    record["versions"] = folder.record["versions"]
+                    record |= {key: folder.record[key] for key in ("format", "versions")}
             with one_thread():
                 complete([entrant for entrants in self._entrants for entrant in entrants], workers)
             for folder, record, entrants in zip(folders, self.records, self._entrants):

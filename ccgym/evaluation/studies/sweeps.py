@@ -13,10 +13,11 @@ from ccgym.evaluation.experiment import Experiment, ScenarioLike, prepare
 from ccgym.evaluation.results.loading import load_results
 from ccgym.evaluation.results.results import Results
 from ccgym.evaluation.running.workers import Workers
+from ccgym.evaluation.sampling import checked_sampling
 from ccgym.evaluation.settings import PLANT
 from ccgym.evaluation.store.folder import claim, read_record
 from ccgym.evaluation.store.record import decode, encode, new_record
-from ccgym.evaluation.studies.comparison import Out, Run
+from ccgym.evaluation.studies.comparison import Out, Run, as_begun
 from ccgym.model.parsing.keys import folded
 from ccgym.model.parsing.schema import ScenarioKeys
 
@@ -44,13 +45,16 @@ def sweep(
     controllers: Any,
     key: str,
     values: Iterable[Any],
-    episodes: int = 200,
+    episodes: int | None = None,
     seed: int = 0,
     *,
     plant: ScenarioLike | None = None,
     jobs: int | None = None,
     cluster: Any = None,
     out: Out = None,
+    estimator: str | None = None,
+    until_decided: bool = False,
+    rare: bool = False,
 ) -> Sweep:
     """`evaluate` at each value of a key.
 
@@ -59,7 +63,8 @@ def sweep(
         such key. Over "risk", each point is judged against its own risk. Over "horizon", episodes keep
         their length.
     """
-    return run_sweep(prepare(scenario, controllers, episodes, seed, plant), key, values, jobs, cluster, out)
+    sampling = checked_sampling(estimator, until_decided, rare)
+    return run_sweep(prepare(scenario, controllers, episodes, seed, plant, sampling), key, values, jobs, cluster, out)
 
 
 def run_sweep(
@@ -71,6 +76,7 @@ def run_sweep(
     listed = [getattr(value, "tolist", lambda v=value: v)() for value in values] if is_list else []
     if not listed:
         raise InputError(f"expected a list of values for {key}, but found {values!r}")
+    base = as_begun(base, out, SWEEP_FILE)
     run = Run([_at(base, key, value) for value in listed], keep or out is not None)
     command = None
     if all(value is None or is_writable(value) for value in listed):

@@ -54,7 +54,7 @@ def trajectories(
     asked = None if variables is None else [labels.index(v) for v in chosen("variable", variables, labels)]
     if ax is not None and asked is not None and len(asked) > 1:
         raise InputError(f"one Axes holds one variable, but found {len(asked)}")
-    available = min(len(run[name].costs) for name in names)
+    available = min(run[name].episodes for name in names)
     episodes = min(available, _EPISODES, max(20, _NUMBERS // (len(labels) * (plant.steps + 1))))
     fans = {name: _fans(run[name], signals, episodes) for name in names}
     shown = asked or _telling(run, signals, fans, _DEFAULT_VARIABLES if ax is None else 1)
@@ -93,8 +93,7 @@ def _fans(outcome: Outcome, signals: list[Signal], episodes: int) -> list[_Fan]:
     fans = []
     for signal in signals:
         levels = np.quantile(signal.of(states, inputs), _LEVELS, axis=0)
-        # Axes cannot be scaled to the very largest floats.
-        fans.append(_Fan(np.where(np.abs(levels) < 1e200, levels, np.nan), signal.is_held))
+        fans.append(_Fan(np.where(np.abs(levels) < style.LARGEST_DRAWN, levels, np.nan), signal.is_held))
     return fans
 
 

@@ -40,6 +40,9 @@ def frame(axes: list[Axes], plant: Scenario, signal: Signal, extent: tuple[float
         for times, edges in bounds.staged:
             ax.plot(times, edges, "_", color=BOUND["color"], markersize=9, mew=1.5)
         for times, edges in bounds.moving:
+            if np.count_nonzero(np.diff(edges)) > len(edges) / 2 and np.isfinite(edges).all():
+                ax.plot(times, edges, **BOUND)
+                continue
             # A stretch for each value, so that one between two times without a bound shows too.
             ax.plot(np.add.outer(times, [-0.5, 0.5]).ravel(), np.repeat(edges, 2), **BOUND)
         if reference is not None:

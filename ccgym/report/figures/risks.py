@@ -8,7 +8,7 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.results.results import Results, risks_of
 from ccgym.model.linalg import Array
 from ccgym.report.figures import style
 from ccgym.report.figures.style import BOUND, LITERAL, short
@@ -18,6 +18,7 @@ from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, bud
 _LISTED_ROWS = 10
 _POINTS = 60  # more make a thicket of the lines
 _EVENTS = {
+    "episode": "episodes that break any row",
     "row": "episodes that break the worst row",
     "step": "episodes that break any row",
     "horizon": "episodes that break any row\nin each {horizon}-step window",
@@ -31,8 +32,10 @@ def violations(results: Source, budget: str | int = 0, *, controllers: Names = N
     place = budget_place(run, budget)
     names = finished(run, controllers)
     allowed = budgets_of(run)[place]
+    span = risks_of(run, names[0]).budgets[place].span
+    is_by_window = allowed.per in ("horizon", "episode")
     looks = style.looks(run)
-    rates = {name: _over_time(run, name, place, allowed.per) for name in names}
+    rates = {name: _over_time(run, name, place) for name in names}
     known = np.flatnonzero(np.isfinite(rates[names[0]]))
     if not known.size:
         raise NothingToDraw(f"{allowed.name} is measured on whole windows, and an episode has none")
@@ -40,15 +43,15 @@ def violations(results: Source, budget: str | int = 0, *, controllers: Names = N
     ends = []
     ax.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     # The steps that each rate covers lie between these.
-    edges = np.arange(len(rates[names[0]]) + 1) * (plant.horizon if allowed.per == "horizon" else 1) - 0.5
+    edges = np.arange(len(rates[names[0]]) + 1) * span - 0.5
     event = _EVENTS[allowed.per].format(horizon=plant.horizon)
-    if allowed.per == "horizon" and len(known) == 1:
+    if is_by_window and len(rates[names[0]]) == 1:
         # A lone window shows nothing of time. So its steps are drawn, and it stands beside them.
         for name in names:
-            _trace(ax, np.arange(plant.horizon), _over_time(run, name, place, "step")[: plant.horizon], looks[name])
-        edges = edges[-1] + plant.horizon * np.array([0.05, 0.35])
+            _trace(ax, np.arange(span), risks_of(run, name).counted_by_step(place)[:span], looks[name])
+        edges = edges[-1] + span * np.array([0.05, 0.35])
         event = _EVENTS["step"]
-        steps = range(0, plant.horizon, 1 + plant.horizon // 9)
+        steps = range(0, span, 1 + span // 9)
         ax.set_xticks([*steps, edges.mean()], [*map(str, steps), "at any step"])
     # A mean over neighbours would hide the spike that decides a verdict.
     merged = -(-(len(edges) - 1) // _POINTS)
@@ -62,10 +65,10 @@ def violations(results: Source, budget: str | int = 0, *, controllers: Names = N
     ax.plot(edges[[0, -1]], [allowed.risk] * 2, **BOUND)
     ends.append(style.End(edges[-1], allowed.risk, f"allowed: {allowance(allowed.risk)}", BOUND["color"]))
     style.rate_axis(ax, "y", run.episodes, [allowed.risk], np.nanmax(list(rates.values())))
-    unit = "windows" if allowed.per == "horizon" else "steps"
+    unit = "windows" if is_by_window else "steps"
     across = "step" if merged == 1 else f"step (a point is the worst of {merged} {unit})"
     ax.set(xlabel=across, ylabel=event, xlim=(-0.5, edges[-1]))
-    style.title(ax, f"{style.subject(plant.name, budgets_of(run), place)}: violations in {run.episodes:,} episodes")
+    style.title(ax, f"{style.subject(plant.name, budgets_of(run), place)}: violations in {style.episodes_in([run])}")
     style.name_at_side(ax, ends)
     return style.figure_of(ax)
 
@@ -76,17 +79,10 @@ def _trace(ax: Axes, times: Array, rates: Array, look: style.Look) -> None:
     ax.plot(times, rates, color=look.colour, marker=look.marker, markersize=5, markevery=every, linewidth=1.3)
 
 
-def _over_time(run: Results, name: str, place: int, per: str) -> Array:
-    """By step or window; NaN where not measured. In the budget's scope, it peaks at the table's rate."""
-    outcome = run[name]
-    place = run.plant.budgets.index(budgets_of(run)[place])
-    if per == "horizon":
-        return outcome._tally.budget_window_counts[:, place] / run.episodes
-    rows = outcome.row_rates[:, [limit.budget == place for limit in run.plant.limits]]
-    worst_row = np.fmax.reduce(rows, axis=1, initial=np.nan)
-    if per == "row":
-        return worst_row
-    return np.where(np.isnan(worst_row), np.nan, outcome._tally.budget_step_counts[:, place] / run.episodes)
+def _over_time(run: Results, name: str, place: int) -> Array:
+    """By step or window; NaN where not measured. It peaks at the rate of the plain episodes."""
+    risks = risks_of(run, name)
+    return risks.budgets[place].over_time(risks.evidence[place].rates)
 
 
 def risk_by_row(results: Source, budget: str | int = 0, *, controllers: Names = None, ax: Axes | None = None) -> Figure:

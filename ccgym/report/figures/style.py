@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
 from ccgym.evaluation.contenders import PAPER_METHODS
+from ccgym.evaluation.results.results import Results
 from ccgym.model.constraints import Budget
 from ccgym.registry import registry
 from ccgym.text import printable
@@ -28,6 +29,8 @@ _COLOURS = (
 _MARKERS = "osD^vPX<>ph*d"
 _LONGEST_NAME = 36
 _NAME_POINTS = 9
+# Axes cannot be scaled to the very largest floats.
+LARGEST_DRAWN = 1e200
 
 # For every text with a user's name in it, whatever the user's matplotlib settings.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -93,6 +96,11 @@ def wrapped(text: str, width: int) -> str:
 def title(ax: Axes, text: str) -> None:
     """At about twelve characters to the inch."""
     ax.set_title(wrapped(text, max(25, int(12 * ax.bbox.width / ax.figure.dpi))), loc="left", fontsize=10, **LITERAL)
+
+
+def episodes_in(runs: Sequence[Results]) -> str:
+    counts = {outcome.episodes for run in runs for outcome in run.values() if outcome.episodes}
+    return f"{'up to ' * (len(counts) > 1)}{max(run.episodes for run in runs):,} episodes"
 
 
 def subject(name: str, budgets: Sequence[Budget], place: int) -> str:

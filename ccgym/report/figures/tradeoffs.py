@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from ccgym.errors import InputError, suggestion
 from ccgym.evaluation.commands import toml_text
 from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.results.summary import finding_of
 from ccgym.evaluation.studies.sweeps import Sweep
 from ccgym.report.figures import style
 from ccgym.report.figures.style import BOUND, LITERAL, short
@@ -19,7 +20,12 @@ from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, bud
 from ccgym.report.table import Summary
 
 _VIEWS = ("tradeoff", "cost", "risk")
-_SCOPES = {"row": "row and step", "step": "step", "horizon": "window"}
+_SCOPES = {
+    "row": "at the worst row and step",
+    "step": "at the worst step",
+    "horizon": "at the worst window",
+    "episode": "of whole episodes",
+}
 
 
 class _Measured(NamedTuple):
@@ -38,7 +44,7 @@ def cost_against_risk(
     The cost is the paired difference to the baseline, whose interval is the one that tells controllers apart.
     """
     run = one_run(results)
-    return _tradeoff([run], budget, controllers, ax, f"{run.episodes:,} episodes")
+    return _tradeoff([run], budget, controllers, ax, style.episodes_in([run]))
 
 
 def curves(
@@ -53,7 +59,7 @@ def curves(
     if show not in _VIEWS:
         raise InputError(f"show: found {show!r}; {suggestion(str(show), _VIEWS)}")
     runs = found.results
-    about = f"over {short(found.key)}, {found.results[0].episodes:,} episodes a point"
+    about = f"over {short(found.key)}, {style.episodes_in(runs)} a point"
     if show == "tradeoff":
         order = np.argsort(_positions(found.values), kind="stable")
         return _tradeoff([runs[k] for k in order], budget, controllers, ax, about, _are_numbers(found.values))
@@ -69,7 +75,7 @@ def _tradeoff(
     rates = _rates(runs, summaries, places)
     ax, ends = _draw(ax, runs[0], asked, rates.intervals, costs.intervals, joined)
     risks = {budgets_of(run)[place].risk for run, place in zip(runs, places)}
-    style.rate_axis(ax, "x", runs[0].episodes, risks, _largest(rates))
+    style.rate_axis(ax, "x", runs[0].episodes, [*risks, *_searched(summaries, places)], _largest(rates))
     if len(risks) == 1:
         (risk,) = risks
         ax.axvline(risk, **BOUND)
@@ -85,7 +91,7 @@ def _tradeoff(
     ax.set_xlabel(rates.label)
     if len(runs) == 1:
         entries = [entry for entry in summaries[0]["controllers"] if entry["name"] in ends]
-        for name, verdict in ((e["name"], e["constraints"][places[0]]["verdict"]) for e in entries):
+        for name, verdict in ((e["name"], finding_of(e["constraints"][places[0]])) for e in entries):
             ends[name] = ends[name]._replace(text=f"{ends[name].text}: {verdict}")
     subject = style.subject(runs[0].plant.name, budgets_of(runs[0]), places[0])
     return _finish(ax, f"{subject}: {about}, 95% intervals", runs[0], asked, ends)
@@ -116,7 +122,7 @@ def _against_values(sweep: Sweep, budget: str | int | None, asked: Names, ax: Ax
         risks = [budgets_of(run)[place].risk for run, place in zip(runs, places)]
         ax.plot(x, risks, marker="_", **BOUND)
         more.append(style.End(x[-1], risks[-1], "allowed", BOUND["color"]))
-        style.rate_axis(ax, "y", runs[0].episodes, risks, _largest(measured))
+        style.rate_axis(ax, "y", runs[0].episodes, [*risks, *_searched(summaries, places)], _largest(measured))
         ax.set_ylabel(measured.label)
         subject = style.subject(subject, budgets_of(runs[0]), places[0])
     else:
@@ -165,8 +171,14 @@ def _rates(runs: Sequence[Results], summaries: Sequence[Summary], places: Sequen
     scopes = dict.fromkeys(_SCOPES[budgets_of(run)[place].per] for run, place in zip(runs, places))
     return _Measured(
         _intervals(summaries, lambda k, e: [e["constraints"][places[k]][key] for key in ("rate", "low", "high")]),
-        f"measured risk, at the worst {' / '.join(scopes)}",
+        f"measured risk, {' / '.join(scopes)}",
     )
+
+
+def _searched(summaries: Sequence[Summary], places: Sequence[int]) -> list[float]:
+    """The rates that searches for rare events gave, which the axis must reach down to."""
+    budgets = [e["constraints"][k] for s, k in zip(summaries, places) for e in s["controllers"] if e["status"] == "ok"]
+    return [budget["rate"] or budget["high"] for budget in budgets if budget["estimator"] == "subset"]
 
 
 def _largest(rates: _Measured) -> float:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from scipy.special import stdtrit
 
 from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.results.summary import finding_of, paired_difference
 from ccgym.evaluation.statistics.intervals import TAIL, mean_interval
 from ccgym.evaluation.studies.sweeps import Sweep
 from ccgym.report.numbers import SOLVER_TOLERANCE, with_margin
@@ -13,7 +14,8 @@ from ccgym.report.table import Summary
 
 _LISTED_NAMES = 4
 _OTHERS = {
-    "broken": "{names} broke it",
+    "at its limit": "{names} {are} at {limit}",
+    "broken": "{names} broke {it}",
     "undecided": "{names} {are} undecided",
     "diverged": "{names} diverged",
     "infinite": "{names} had an infinite cost",
@@ -30,8 +32,8 @@ def _standing(entry: Summary) -> str:
         return "diverged"
     if not entry["constraints"] and entry["cost"]["mean"] is None:
         return "infinite"
-    verdicts = {budget["verdict"] for budget in entry["constraints"]}
-    return next((verdict for verdict in ("broken", "undecided") if verdict in verdicts), "held")
+    verdicts = set(map(finding_of, entry["constraints"]))
+    return next((verdict for verdict in ("broken", "undecided", "at its limit") if verdict in verdicts), "held")
 
 
 def finding(run: Results) -> str:
@@ -44,13 +46,18 @@ def finding(run: Results) -> str:
     clauses = [_best(run, entries, priced, risk, summary["baseline"])] if priced else []
     if unpriced := [name for name in held if name not in priced]:
         clauses.append(f"{_listed(unpriced)} held {risk} at an infinite cost")
-    if not held:
+    if not held and "at its limit" not in standings.values():
         clauses = [f"no controller was shown to hold {risk}" if budgets_of(run) else "no controller has a cost"]
     for word, clause in _OTHERS.items():
         if names := [name for name in entries if standings[name] == word]:
-            clause = clause.replace(" it", " at least one") if len(budgets_of(run)) > 1 else clause
-            clauses.append(clause.format(names=_listed(names), are="is" if len(names) == 1 else "are"))
-    episodes = f"{run.episodes:,} episode{'s' * (run.episodes != 1)}"
+            are = "is" if len(names) == 1 else "are"
+            # The risk is named once, by the first clause.
+            it = "at least one" if len(budgets_of(run)) > 1 else "it"
+            limit = "the limit" if clauses else f"the limit of {risk.replace('every', 'an')}"
+            clauses.append(clause.format(names=_listed(names), are=are, it=it, limit=limit))
+    episodes = f"{'up to ' * summary['until_decided']}{run.episodes:,} episode{'s' * (run.episodes != 1)}"
+    if any(budget["estimator"] == "subset" for entry in entries.values() for budget in entry["constraints"]):
+        episodes += " and a search for rare events, whose intervals are approximate"
     return f"In {episodes}{'' if budgets_of(run) else ' with no constraints'}, {'; '.join(clauses)}."
 
 
@@ -73,10 +80,11 @@ def _best(run: Results, entries: dict[str, Summary], held: list[str], risk: str,
 
 def _is_dearer(run: Results, name: str, best: str, comparisons: int) -> bool:
     """The best was picked on these same episodes, so the chance of error is shared among its comparisons."""
-    difference = mean_interval(run[name].costs - run[best].costs)
+    differences = paired_difference(run[name], run[best])
+    difference = mean_interval(differences)
     if difference["low"] is None:
         return False
-    widening = stdtrit(run.episodes - 1, TAIL / comparisons) / stdtrit(run.episodes - 1, TAIL)
+    widening = stdtrit(len(differences) - 1, TAIL / comparisons) / stdtrit(len(differences) - 1, TAIL)
     low = difference["mean"] - widening * (difference["mean"] - difference["low"])
     return bool(low > SOLVER_TOLERANCE * abs(run[best].costs.mean()))
 
@@ -91,7 +99,9 @@ def sweep_finding(sweep: Sweep) -> str:
     parts = [f"at {shares.get(k, k)} of them for {_listed(groups[k])}" for k in sorted(groups, reverse=True)]
     constrained = any(budgets_of(run) for run in sweep.results)
     what = "the allowed risk was shown to hold" if constrained else "with no constraints, there is a mean cost"
-    return f"Over {len(points)} value{'s' * (len(points) != 1)} of {sweep.key}, {what} {'; '.join(parts)}."
+    at_limit = [e[0]["name"] for e in zip(*points) if any(_standing(entry) == "at its limit" for entry in e)]
+    limits = f" It was at its limit, at one or more, for {_listed(at_limit)}." if at_limit else ""
+    return f"Over {len(points)} value{'s' * (len(points) != 1)} of {sweep.key}, {what} {'; '.join(parts)}.{limits}"
 
 
 def _listed(names: Sequence[str]) -> str:

@@ -18,6 +18,7 @@ from ccgym.errors import InputError
 from ccgym.evaluation.results.results import Results, versions_of
 from ccgym.evaluation.studies.sweeps import Sweep
 from ccgym.report.exports import SUFFIXES, table, table_of
+from ccgym.report.figures.failures import likeliest_failure
 from ccgym.report.figures.fans import trajectories
 from ccgym.report.figures.risks import risk_by_row, violations
 from ccgym.report.figures.tradeoffs import cost_against_risk, curves
@@ -100,6 +101,12 @@ def _of_run(run: Results, budgets: range) -> list[_Wanted]:
             "Which rows use the risk",
             "Averages over time, whereas the table gives the rate at the worst position.",
             each(risk_by_row),
+        ),
+        _Wanted(
+            "The likeliest failure",
+            "The failing episode with the least noise that the search for rare events found. "
+            "The shaded step breaks the row.",
+            each(likeliest_failure),
         ),
         _Wanted(
             "Trajectories",

@@ -128,7 +128,7 @@ def test_chunks_grow_to_the_memory_limit_and_shrink_when_slow():
     for seconds in (0.01, 0.01, 0.01, 0.01, 111, 0.01):
         sizes.append(len(episodes := entrant.take()))
         chunk, _ = entrant.runner.run(episodes, False, lambda steps: None)
-        entrant.accept(chunk, seconds)
+        entrant.accept(episodes, chunk, seconds)
     assert sizes == [1, 8, 64, 333, 333, 3]
 
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.stats import norm
 
 import ccgym
-from ccgym.evaluation.running.seeding import controller_seeds
+from ccgym.evaluation.statistics.seeding import controller_seeds
 from harness_kit import Backoff, own_registry, scalar  # noqa: F401
 
 ONE_STEP = scalar(horizon=1, steps=1)

@@ -7,7 +7,7 @@ from scipy.stats import norm
 import ccgym
 from ccgym.envs.plant import Plant
 from ccgym.evaluation.running import entrant
-from ccgym.evaluation.running.seeding import controller_seeds, episode_draws
+from ccgym.evaluation.statistics.seeding import controller_seeds, episode_draws
 from harness_kit import Backoff, Dither, assert_same, own_registry, scalar  # noqa: F401
 
 

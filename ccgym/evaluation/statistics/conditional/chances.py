@@ -48,7 +48,7 @@ def _sums(exposure: Exposure, played: Played) -> Array:
         room = float(np.clip(_ROOM_IN_RISKS * positions.budget.risk, *_ROOM_ENDS))
         # Redrawn chances have no ceiling but one, so that much more is needed for a step to be taken whole.
         room = math.ceil(room * REACH_UNITS) / REACH_UNITS + (0 if is_closed_form else 1)
-        broken = np.take(played.broken, positions.rows, axis=2).any(axis=2)
+        broken = np.logical_or.reduce(played.broken[..., positions.rows], axis=2)
         sums = summed(_of_windows(found, broken, positions.span, room), 1 + room)
     return positions.picked(sums) * is_exposed
 

@@ -75,7 +75,7 @@ class Exposure:
 
     def broken_anyway(self, played: Played) -> Array:
         """(episodes, steps): whether one of the budget's other rows was broken."""
-        return played.broken[..., np.delete(self.positions.rows, self.exposed)].any(axis=2)
+        return np.logical_or.reduce(played.broken[..., np.delete(self.positions.rows, self.exposed)], axis=2)
 
     def _on_noise(self, t: int) -> Array:
         return self._on_states @ self.positions.plant.noise.step(int(t)).direct

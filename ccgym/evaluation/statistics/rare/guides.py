@@ -4,8 +4,8 @@ Any score gives the right probability, so long as failing episodes score highest
 The trap is a row that the controller holds at its bound, as it does an input: always near to breaking, it never does.
 """
 
+from dataclasses import dataclass, replace
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
@@ -34,7 +34,8 @@ _RESEEDED = 100
 _MARGINS = attrgetter("margins")
 
 
-class Guide(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Guide:
     """Its score is 1 for an episode that breaks one of `cells`, and below 0 for any other."""
 
     cells: Array  # (steps, rows)
@@ -107,7 +108,8 @@ def _unforetold(quiet: Array, loud: Array, is_flat: Array) -> tuple[int, int] | 
     return None
 
 
-class _CellBroken(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _CellBroken:
     step: int
     row: int
 
@@ -125,4 +127,4 @@ def _with_lead(
     if np.abs(pulls).max() < _SIGNIFICANT + np.sqrt(np.log(space.size)):
         raise Unsearchable("it fails under stronger noise, but nothing in an episode foretells that")
     lead = np.where(np.abs(pulls) > _SIGNIFICANT, pulls, 0.0)
-    return guide._replace(lead=lead / np.linalg.norm(lead), distance=float(-loudness * ndtri(failed.mean())))
+    return replace(guide, lead=lead / np.linalg.norm(lead), distance=float(-loudness * ndtri(failed.mean())))

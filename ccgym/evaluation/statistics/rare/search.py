@@ -1,7 +1,8 @@
 """The search for one budget's risk: find its worst position, then measure that one on fresh episodes."""
 
 import math
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -30,7 +31,8 @@ _MOST_CELLS = 20_000
 _LENGTHS = np.linspace(0.5, 1.5, 101)  # the multiples of a failing episode's noise that are tried
 
 
-class _PositionsBroken(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class _PositionsBroken:
     positions: Positions
 
     def __call__(self, seen: Seen) -> Array:
@@ -66,7 +68,7 @@ def _stages(space: Space, positions: Positions, rng: np.random.Generator, spent:
         return _estimate(scouted) | {"position": None, "likeliest": None}
     shares = (yield from _shares(space, positions, scouted, rng)) if positions.count > 1 else np.ones(1)
     worst = int(shares.argmax())
-    guide = guide._replace(cells=positions.cells_of(worst))
+    guide = replace(guide, cells=positions.cells_of(worst))
     # The position was picked for what the scouts saw, so their estimate of it is too high.
     levels = _levels_to(scouted.probability * shares[worst]) + _SPARE_LEVELS
     left = MOST_EPISODES - spent[0] - 2 * len(_LENGTHS) - 1
