@@ -9,6 +9,8 @@ from scipy.linalg import block_diag
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.baseline.horizon import Horizon
+from ccgym.solvers.conic.responses import Responses
+from ccgym.solvers.conic.spreads import STD, SWING, Spreads
 
 
 class Ellipsoid(NamedTuple):
@@ -39,42 +41,34 @@ class Symbols:
         self._excused = horizon.out_of_reach & excused
         self.moves = cp.Variable(len(lifting.mean.units))
         self.v = cp.multiply(lifting.mean.units, self.moves)
+        self.responses = Responses(horizon, fixed_feedback) if lifting.width else None
         self.offset = cp.Parameter(max(self.layout.count, 1))
         self.centers = [cp.Parameter(len(ellipsoid.H)) for ellipsoid in self.layout.ellipsoids]
         self.pull = cp.Parameter(self.v.size)  # half the cost's gradient at the base path, where that is not zero
         self.path = cp.Parameter(horizon.places.size)  # for a function cost
         self.named: list[tuple[Any, Any]] = []
-        self.free_units = lifting.moves.units[np.nonzero(lifting.causal)[0]]
-        self.free = self.V = self.relief = self.weight = None
-        if lifting.width:
-            self.free = (cp.Parameter if fixed_feedback else cp.Variable)(len(self.free_units))
-            self.V = _scattered(cp.multiply(self.free_units, self.free), lifting.causal)
+        self.spreads = Spreads(horizon, self.responses)
         self.soft = np.flatnonzero(soft)
+        self.relief = self.weight = None
         if len(self.soft):
             self.relief = cp.Variable(len(self.soft), nonneg=True)
             self.weight = cp.Parameter(len(self.soft))
         self.relief_unit = horizon.entry_units
 
     def mean(self, index: Array) -> Any:
-        return self.offset[index] + self.size * self.lifting.row_G[index] @ self.v - self._relief(index)
+        effect = self.size * self.lifting.row_G[index] * self.lifting.mean.units
+        return self.offset[index] + effect @ self.moves - self._relief(index)
 
     def std(self, index: Array) -> Any:
-        lifting, direction = self.lifting, self.layout.direction[index]
-        steerable = lifting.steerable[direction]
-        constant = cp.Constant(np.where(steerable, 0.0, lifting.hidden_std[direction]))
-        if not steerable.any():
-            return constant
-        cones, place = np.unique(direction[steerable], return_inverse=True)
-        F = lifting.F[cones]
-        unit = np.linalg.norm(lifting.P[cones], axis=1) + np.linalg.norm(F * lifting.moves.units, axis=1) * self.size
-        steered = lifting.steered[cones] / unit[:, None] + (self.size / unit[:, None] * F) @ self.V
-        norms = cp.norm(cp.hstack([steered, (lifting.hidden_std[cones] / unit)[:, None]]), axis=1)
-        pick = sparse.csr_array((unit[place], (np.flatnonzero(steerable), place)), (len(index), len(cones)))
-        return constant + pick @ norms
+        return self.spreads.of(STD, self.layout.direction[index])
+
+    def swing(self, index: Array) -> Any:
+        return self.spreads.of(SWING, self.layout.direction[index])
 
     def noise(self, index: Array) -> Any:
-        sign, direction = self.layout.sign[index, None], self.layout.direction[index]
-        return self._steer(sign * self.lifting.P[direction], sign * self.lifting.F[direction])
+        sign, direction = self.layout.sign[index], self.layout.direction[index]
+        P = sign[:, None] * self.lifting.P[direction]
+        return self._widened(P, self.responses and self.responses.along(direction, self.size * sign))
 
     def ellipsoid(self, entry: int) -> Ellipsoid:
         lifting, place = self.lifting, entry - self.layout.count
@@ -84,7 +78,7 @@ class Symbols:
         moving = np.arange(base.shape[1]) < ((effect != 0) * lifting.reach).max(axis=1)[:, None]
         return Ellipsoid(
             counted * self.centers[place] + self.size * H @ lifting.mean.to_path[columns] @ self.v,
-            self._named(self._steer(base, effect), moving, base),
+            self._named(self._widened(base, self.responses and self.responses.of(self.size * effect)), moving, base),
             1 + cp.sum(self._relief(np.array([entry]))),
             bound,
             H @ lifting.lqg_spread[columns],
@@ -97,17 +91,17 @@ class Symbols:
         if self.horizon.base.aid is not None:
             return self._quadratic_cost(*self.lifting.curvatures), []
         total = self.lifting.mean.units**2 @ cp.square(self.moves)
-        if isinstance(self.free, cp.Variable):
-            total += self.free_units**2 @ cp.square(self.free)
+        if self.responses is not None and isinstance(self.responses.free, cp.Variable):
+            total += self.responses.units**2 @ cp.square(self.responses.free)
         return total, []
 
     def _quadratic_cost(self, H: Array, H_V: Array, C: Array) -> Any:
         total = cp.quad_form(self.v, cp.psd_wrap((H + H.T) / 2)) + 2 * self.pull @ self.v / self.size
-        if isinstance(self.free, cp.Variable):
+        if self.responses is not None and isinstance(self.responses.free, cp.Variable):
             inputs, columns = np.nonzero(self.lifting.causal)
             curvature = sparse.csc_array(sparse.kron((H_V + H_V.T) / 2, sparse.eye_array(self.lifting.width)))
             entries = inputs * self.lifting.width + columns
-            free = cp.multiply(self.free_units, self.free)
+            free = cp.multiply(self.responses.units, self.responses.free)
             total += cp.quad_form(free, cp.psd_wrap(curvature[entries][:, entries]))
             total += 2 * C[inputs, columns] @ free / self.size
         return total
@@ -123,7 +117,7 @@ class Symbols:
         of_mean = self.v
         if lifting.mean is not lifting.moves:
             of_mean = np.linalg.solve(to_path[inputs], lifting.mean.to_path[inputs]) @ self.v
-        steered = 0.0 if self.V is None else self.V @ z[: lifting.width]
+        steered = 0.0 if self.responses is None else self.responses.of(np.eye(self.v.size)) @ z[: lifting.width]
         definition = moves == of_mean[:, None] @ np.ones((1, stages.samples)) + steered
         total = 0.0
         for k, noise in enumerate((lifting.spread @ z).T):
@@ -149,10 +143,11 @@ class Symbols:
         self.named.append((cp.Variable(len(places)), cp.vec(expression, order="C")[places]))
         return base * ~moving + _scattered(self.named[-1][0], moving)
 
-    def _steer(self, P: Array, F: Array) -> Any:
-        if self.V is None:
+    def _widened(self, P: Array, steered: Any) -> Any:
+        """P plus what the feedback adds to its leading columns."""
+        if steered is None:
             return cp.Constant(P) if P.size else P  # older cvxpy has no empty constants
-        return P + (self.size * F @ self.V) @ sparse.eye_array(self.lifting.width, P.shape[1], format="csc")
+        return P + steered @ sparse.eye_array(self.lifting.width, P.shape[1], format="csc")
 
     def _relief(self, index: Array) -> Any:
         if self.relief is None:
