@@ -92,7 +92,10 @@ def common_cases():
             **pair(0) | {"noise.distribution": "uniform"},
         ),
         "student, horizon": case(
-            1 - student.cdf(2) ** 3, risk_per="horizon", constraints=below(2), noise={"distribution": "student-t", "dof": 4}
+            1 - student.cdf(2) ** 3,
+            risk_per="horizon",
+            constraints=below(2),
+            noise={"distribution": "student-t", "dof": 4},
         ),
         "recorded": case(np.mean(recorded > 1.5), noise={"samples": recorded}),
         "output feedback": case(
@@ -111,7 +114,11 @@ def common_cases():
             system={"A": [[1]], "u_limit": 1},
         ),
         "rare episodes carry it": case(
-            0.01, lambda seen: np.where(seen > NORMAL.isf(0.01), 10.0, -3.0), steps=1, x0_covariance=1, constraints=below(4)
+            0.01,
+            lambda seen: np.where(seen > NORMAL.isf(0.01), 10.0, -3.0),
+            steps=1,
+            x0_covariance=1,
+            constraints=below(4),
         ),
         "delay, load, schedules": case(
             NORMAL.sf((3.5 - 2) / 1.25**0.5),
@@ -150,7 +157,9 @@ def rare_cases(risk):
             **steps,
         ),
         "laplace": case(
-            risk, constraints=below(stats.laplace(scale=0.5**0.5).isf(risk)), **steps | {"noise.distribution": "laplace"}
+            risk,
+            constraints=below(stats.laplace(scale=0.5**0.5).isf(risk)),
+            **steps | {"noise.distribution": "laplace"},
         ),
         "output feedback": case(
             risk,

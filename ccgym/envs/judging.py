@@ -81,6 +81,11 @@ def measured_steps(scenario: Scenario, steps: int) -> Array:
     return measured
 
 
+def tolerances(scenario: Scenario) -> Array:
+    """(steps, limits): the excess up to which a limit never counts as broken."""
+    return Judge(scenario, ()).tolerances()
+
+
 def _unjudged(scenario: Scenario) -> Array:
     return np.array([not scenario.budgets[limit.budget].judged for limit in scenario.limits], dtype=bool)
 
@@ -197,6 +202,13 @@ class Judge:
             off = self._off_stage[stage] if t < self._whole else self._off_at_end
             excess[..., off], broken[..., off] = -np.inf, False
         return StepJudgement(excess, broken, stage_cost, extra_cost, diverged)
+
+    @np.errstate(all="ignore")
+    def tolerances(self) -> Array:
+        floors = self._gauge.edges(self._scenario.timetable.over("bounds", 0, self._steps)).floor
+        for places, gauge in self._window_gauges.values():
+            floors[:, places] = gauge.fixed_edges.floor
+        return floors
 
     def _moving_edges(self, t: int) -> Edges:
         first = t - t % _STEPS_AHEAD

@@ -40,8 +40,13 @@ def rare(seeds=10):
             ratios = np.array([budget["rate"] / risk for budget in found])
             near = np.count_nonzero((ratios >= 0.5) & (ratios <= 2))
             inside = sum(budget["low"] <= risk <= budget["high"] for budget in found)
-            most = results[0].episodes + max(budget["search"]["episodes"] if budget["search"] else 0 for budget in found)
-            print(f"{risk:.0e} {name:32}{near:4}{inside:4}   {ratios.min():.2f} to {ratios.max():.2f}{most:9,}", flush=True)
+            most = results[0].episodes + max(
+                budget["search"]["episodes"] if budget["search"] else 0 for budget in found
+            )
+            print(
+                f"{risk:.0e} {name:32}{near:4}{inside:4}   {ratios.min():.2f} to {ratios.max():.2f}{most:9,}",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -52,7 +52,11 @@ Flag = Annotated[bool, Field(description="true or false")]
 Through = Numbers | Literal["B", "E"] | None
 Names = Annotated[list[str] | None, BeforeValidator(_listed), Field(description="a list of names")]
 Risk = Annotated[Real | None, Field(gt=0, lt=1, description="a probability above 0 and below 1 (10% is 0.1)")]
-Scope = Annotated[Literal["horizon", "step", "row"] | None, Word, Field(description='"horizon", "step" or "row"')]
+Scope = Annotated[
+    Literal["episode", "horizon", "step", "row"] | None,
+    Word,
+    Field(description='"episode", "horizon", "step" or "row"'),
+]
 
 
 class Table(BaseModel):

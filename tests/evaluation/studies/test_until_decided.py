@@ -19,9 +19,12 @@ def test_each_controller_stops_at_its_own_finding(tmp_path):
     assert found == [("broken", False), ("undecided", True), ("held", False)]
     assert bold["episodes"] == 100 < near["episodes"] <= exact["episodes"] == results.episodes < 100_000
     assert results["near"].states.shape[0] == near["episodes"]
-    assert near["cost_difference"]["mean"] == pytest.approx(np.mean(results["near"].costs[:100] - results["bold"].costs))
+    assert near["cost_difference"]["mean"] == pytest.approx(
+        np.mean(results["near"].costs[:100] - results["bold"].costs)
+    )
     page = plots.write_report(results, tmp_path).read_text(encoding="utf-8")
-    assert "exact is at the limit; bold broke it." in page and "--until-decided --episodes 100000" in page
+    assert "exact is at the limit; bold broke it." in page
+    assert "episodes=100000, seed=0, estimator='count', until_decided=True" in results.command
     assert decided(estimator=None)["exact"].episodes < exact["episodes"] / 4
 
 
@@ -49,13 +52,18 @@ def test_at_the_cap_it_says_how_many_episodes_would_tell(capsys):
 def test_a_sweep_stops_at_each_point():
     found = ccgym.sweep("scalar", "backoff", "controller.risk", [0.5, 0.1], until_decided=True)
     assert [point.episodes for point in found.results] == [100, 200]
-    assert "--until-decided" in found.command and "at its limit" in plots.table(found)
+    assert "at its limit" in plots.table(found)
+
+
+def test_the_command_repeats_the_flags():
+    results = ccgym.evaluate("corner", "lqg", until_decided=True, estimator="count")
+    assert results.command.endswith("--estimator count --until-decided --episodes 100000 --seed 0")
 
 
 def test_calibration_stops_its_trials_early_and_comes_closer_than_counting():
     sharp, counting = (ccgym.calibrate(scalar(), Backoff, estimator=name) for name in (None, "count"))
     assert counting.value < 0.09 < sharp.value < 0.1
-    assert sharp.trials[0]["episodes"] == 100 and counting.trials[0]["episodes"] == 1000
+    assert sharp.trials[1]["episodes"] == 100 and counting.trials[1]["episodes"] == 1000
     assert sharp.results.episodes == 4000
 
 

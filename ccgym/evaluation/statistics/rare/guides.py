@@ -69,7 +69,7 @@ def learn_guide(space: Space, positions: Positions, rng: np.random.Generator) ->
     failures = (loud > 0).sum(axis=0)
     # Where some rows break, the others are far less likely to, and could only mislead.
     matters = failures.any(axis=0) if failures.any() else ~is_flat
-    stds = _finite(quiet).std(axis=0)
+    stds = (_finite(quiet) - _finite(quiet[:1])).std(axis=0)  # so that a constant's is exactly zero
     of_seeds = (_finite(reseeded) - _finite(quiet[:_RESEEDED])).var(axis=0) / 2
     if (of_seeds.sum(axis=0) > _OWN_RANDOMNESS * np.square(stds).sum(axis=0))[matters].any():
         raise Unsearchable("much of the risk comes from the controller's own random draws")
@@ -90,7 +90,7 @@ def _has_flat_top(margins: Array) -> Array:
     """For each row, at any step."""
     unbroken = np.where(margins > 0, -np.inf, margins)
     width = _FLAT_WIDTH * _finite(unbroken).std(axis=0)
-    at_top = (unbroken > unbroken.max(axis=0) - width).mean(axis=0)
+    at_top = (unbroken >= unbroken.max(axis=0) - width).mean(axis=0)
     return ((at_top >= _FLAT_SHARE) & (np.ptp(_finite(margins), axis=0) > 0)).any(axis=0)
 
 

@@ -117,5 +117,5 @@ def test_the_command_line_searches_and_its_command_says_so(capsys, tmp_path, bri
     summary = strict_json(run_cli(capsys, *arguments, "--json", "--out", tmp_path)[1])
     assert summary["controllers"][0]["constraints"][0]["verdict"] == "held"
     assert ccgym.load_results(tmp_path).summary() == summary
-    assert "--rare" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "rare=True" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert run_cli(capsys, *arguments, "--until-decided")[0] == 2
