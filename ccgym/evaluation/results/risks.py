@@ -13,6 +13,9 @@ from ccgym.evaluation.statistics.verdicts import Evidence, evidence_of, has_find
 from ccgym.evaluation.store.record import decode
 from ccgym.model.linalg import Array
 
+# Chances are steady if their lower bound is at least this share of their mean.
+_STEADY = 0.5
+
 
 class Failure(NamedTuple):
     """An episode that breaks a row."""
@@ -70,10 +73,22 @@ class Risks:
             "episodes_needed": None,
             "search": search and {key: search[key] for key in ("episodes", "position")},
         }
-        # The plain bounds are exact. So they narrow the search's, and overrule it where the two do not meet.
-        if search and (low := max(plain["low"], search["low"])) <= (high := min(plain["high"], search["high"])):
-            rate = min(max(search["rate"], low), high)
-            return figures | judged(rate, low, high, evidence.risk) | {"estimator": "subset"}
+        if search and (both := _combined(plain, search)):
+            return figures | judged(*both, evidence.risk) | {"estimator": "subset"}
         if plain["rate"] is None or has_finding(plain):
             return figures
         return figures | {"episodes_needed": evidence.episodes_needed()}
+
+
+def _combined(plain: dict[str, Any], search: dict[str, Any]) -> tuple[float, float, float] | None:
+    """The rate and its bounds. The plain ones are exact, so they correct the search's; None if by far."""
+    margin = search["high"] / search["rate"] if search["rate"] else 1.0
+    if plain["low"] > search["high"] * margin or plain["high"] < search["low"] / margin:
+        return None
+    rate = min(max(search["rate"], plain["low"]), plain["high"])
+    low = max(plain["low"], min(search["low"], rate / margin))
+    high = min(plain["high"], max(search["high"], rate * margin))
+    # Steady chances give a far finer rate, once the search has shown that rare episodes add little to it.
+    if plain["low"] >= _STEADY * plain["rate"] > 0 and low <= plain["rate"] <= high:
+        rate = plain["rate"]
+    return rate, low, high

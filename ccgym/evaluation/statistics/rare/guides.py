@@ -42,6 +42,16 @@ class Guide:
     weights: Array  # one over the std of each margin that is followed, and zero for the others
     lead: Array | None = None  # a direction towards failures that no margin foretells
     distance: float = 0.0  # to them, along it
+    lead_step: int = 0  # at which they happen
+
+    def narrowed(self, cells: Array, space: Space) -> "Guide":
+        """To some of its cells, with the lead moved to the nearest of their steps."""
+        if self.lead is None:
+            return replace(self, cells=cells)
+        steps = np.flatnonzero(cells.any(axis=1))
+        nearest = int(steps[np.abs(steps - self.lead_step).argmin()])
+        (lead,) = space.delayed(self.lead[None], np.array([nearest - self.lead_step]))
+        return replace(self, cells=cells, lead=lead, lead_step=nearest)
 
     def __call__(self, seen: Seen) -> Array:
         followed = self.cells & (self.weights > 0)
@@ -127,4 +137,5 @@ def _with_lead(
     if np.abs(pulls).max() < _SIGNIFICANT + np.sqrt(np.log(space.size)):
         raise Unsearchable("it fails under stronger noise, but nothing in an episode foretells that")
     lead = np.where(np.abs(pulls) > _SIGNIFICANT, pulls, 0.0)
-    return replace(guide, lead=lead / np.linalg.norm(lead), distance=float(-loudness * ndtri(failed.mean())))
+    distance = float(-loudness * ndtri(failed.mean()))
+    return replace(guide, lead=lead / np.linalg.norm(lead), distance=distance, lead_step=cell[0])

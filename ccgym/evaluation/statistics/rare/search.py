@@ -1,7 +1,7 @@
 """The search for one budget's risk: find its worst position, then measure that one on fresh episodes."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -68,7 +68,7 @@ def _stages(space: Space, positions: Positions, rng: np.random.Generator, spent:
         return _estimate(scouted) | {"position": None, "likeliest": None}
     shares = (yield from _shares(space, positions, scouted, rng)) if positions.count > 1 else np.ones(1)
     worst = int(shares.argmax())
-    guide = replace(guide, cells=positions.cells_of(worst))
+    guide = guide.narrowed(positions.cells_of(worst), space)
     # The position was picked for what the scouts saw, so their estimate of it is too high.
     levels = _levels_to(scouted.probability * shares[worst]) + _SPARE_LEVELS
     left = MOST_EPISODES - spent[0] - 2 * len(_LENGTHS) - 1
