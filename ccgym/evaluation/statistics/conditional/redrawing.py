@@ -17,19 +17,22 @@ def redrawn_chances(exposure: Exposure, played: Played) -> StepChances:
     positions = exposure.positions
     plant = positions.plant
     is_joint = positions.budget.per != "row"
-    span = min(positions.span, plant.steps)
-    shape = (span, _SHARED_DRAWS if span == 1 else _OWN_DRAWS)
+    is_live = exposure.is_exposed.any(axis=1)
+    slots = np.unique(np.flatnonzero(is_live) % positions.span)  # the steps of a window that need draws
+    shape = (len(slots), _SHARED_DRAWS if positions.span == 1 else _OWN_DRAWS)
     rngs = generators(stream(played.seed, REDRAWS, positions.place), played.episodes)
     draws = np.array([plant.noise.white(rng, shape) for rng in rngs])
     margins = exposure.margins(played)
     limits = [plant.limits[row] for row in exposure.rows]
     is_linear = np.array([limit.center is None for limit in limits])
-    hits = np.zeros(margins.shape[:2] if is_joint else margins.shape, dtype=np.uint8)
+    hits = np.uint8(shape[1]) * np.asarray((margins > 0).any(axis=2) if is_joint else margins > 0)
     for phase in exposure.phases:
         moves = exposure.moves(phase[0])
         on_rows = np.array([move[0] for move in moves]) * is_linear[:, None]
-        for slot in np.unique(phase % span):
-            steps = phase[phase % span == slot]
+        for slot, stage in enumerate(slots):
+            steps = phase[is_live[phase] & (phase % positions.span == stage)]
+            if not steps.size:
+                continue
             own_draws = np.ascontiguousarray(draws[:, slot].mT)
             # Draws come first, so that NumPy's loops run along the long axes.
             pushes = np.ascontiguousarray((on_rows @ own_draws).transpose(2, 1, 0))[:, :, None]
@@ -37,10 +40,11 @@ def redrawn_chances(exposure: Exposure, played: Played) -> StepChances:
             room = np.ascontiguousarray(-aims.T)  # (rows, steps, episodes)
             is_broken = pushes > room
             for k in np.flatnonzero(~is_linear):
+                moved = moves[k].any(axis=1)
                 for place, t in enumerate(steps):
-                    change = moves[k] @ (own_draws - played.noise[:, t, :, None])
-                    radius = _from_centre(limits[k], plant, played, t)[..., None]
-                    growth = (change * (2 * radius + change)).sum(axis=1).T
+                    change = moves[k][moved] @ (own_draws - played.noise[:, t, :, None])
+                    radius = _from_centre(limits[k], plant, played, t)[:, moved, None]
+                    growth = np.ascontiguousarray(change * (2 * radius + change)).sum(axis=1).T
                     is_broken[:, k, place] = (growth > room[k, place]) | np.isneginf(room[k, place])
             hits[:, steps] = (is_broken.any(axis=1) if is_joint else is_broken).sum(axis=0, dtype=np.uint8).T
     chances = hits / shape[1]
