@@ -89,7 +89,7 @@ def _check_plan(plan: Any, fresh: Any, scenario: Scenario) -> None:
     same = plan.status == fresh.status and np.array_equal(plan.d, fresh.d) and np.array_equal(plan.G, fresh.G)
     _require(same, "plan() depends on earlier calls")
     if plan.status == "optimal" and plan.G is not None:  # a very long horizon has none
-        N = scenario.horizon
         m = scenario.system.m
+        N = len(plan.d) // m  # the episode's steps, for a plan that spans it
         used = np.abs(plan.G).reshape(N, m, N, -1).max(axis=(1, 3))
         _require(not np.triu(used).any(), "G is not causal: an input uses noise that comes after it")

@@ -6,8 +6,10 @@ from unittest import mock
 import numpy as np
 
 import ccgym
+from random_mixes import random_mix
 
 KINDS = ("plain", "unstable", "singular", "badly scaled", "barely feasible", "infeasible")
+FURTHER_KINDS = ("shares", "relaxed", "soft", "prices", "real plant")
 
 
 def random_keys(rng, kind="plain"):
@@ -81,22 +83,62 @@ def random_problem(seed):
     return kind, scenario, spec, x
 
 
-def both_solvers(seed):
-    kind, scenario, spec, x = random_problem(seed)
-    controller = ccgym.make_controller(spec, scenario)
+def further_problem(seed):
+    """As `random_problem`, with shares, relaxed rows, soft rows, prices or the other keys of real plants."""
+    rng, kind = np.random.default_rng(seed), FURTHER_KINDS[seed % len(FURTHER_KINDS)]
+    spec = ("separation", "exponential", "icc", "separation:feedback=none")[seed // len(FURTHER_KINDS) % 4]
+    keys = random_mix(rng) if kind == "real plant" else random_keys(rng)
+    if kind == "real plant" and isinstance(keys["cost"].get("terminal"), str):  # which may not exist
+        del keys["cost"]["terminal"]
+    if kind == "shares":
+        keys["risk_per"], spec = (
+            ("horizon", "step")[seed // 5 % 2],
+            ("exponential", "allocation:feedback=none")[seed // 10 % 2],
+        )
+    if kind == "soft":
+        keys["x0"] = 2 * keys["x0"]
+        keys["constraints"][0] |= {"soft": 10 ** rng.uniform(-1, 2)}
+    if kind == "prices":
+        keys["cost"] = {"u_price": rng.normal(size=(keys["horizon"], keys["system"]["B"].shape[1]))}
+    scenario = ccgym.Scenario(**keys)
+    return kind, scenario, "separation" if kind == "relaxed" else spec, scenario.x0 * (4 if kind == "relaxed" else 1)
+
+
+class Relaxed(ccgym.ChanceController):
+    def solve(self, problem):
+        return problem.relaxed().tighten(2.0)
+
+
+def solved(kind, spec, scenario, solver, x):
+    """The controller, its plan, and what it minimised: the cost, and the price of any relief."""
+    if kind == "relaxed":
+        controller = Relaxed(scenario, solver=solver)
+    else:
+        controller = ccgym.make_controller(spec, scenario, solver=solver)
+    plan = controller.plan(x)
+    if plan.status != "optimal":
+        return controller, plan, None
+    batch, relief = plan._policies.batch, plan._policies.relief[0]
+    return controller, plan, plan.cost + batch.price(0)[batch.soft] @ relief[batch.soft]
+
+
+def both_solvers(seed, solver="auto", problem=random_problem):
+    kind, scenario, spec, x = problem(seed)
     # `exponential` takes its t from a pilot plan, so the second solver is given the first one's parameters.
     with mock.patch.object(ccgym.Problem, "smooth", autospec=True, side_effect=ccgym.Problem.smooth) as smooth:
-        fast = controller.plan(x)
+        controller, fast, ours = solved(kind, spec, scenario, solver, x)
         if fast.status == "optimal" and smooth.called:
             parameters, solve = smooth.call_args.args[2], smooth.side_effect
             smooth.side_effect = lambda problem, margin, _, *more, **keys: solve(
                 problem, margin, parameters, *more, **keys
             )
-        conic = ccgym.make_controller(spec, scenario, solver="conic").plan(x)
+        _, conic, theirs = solved(kind, spec, scenario, "conic", x)
     difference = 0.0
     if fast.status == conic.status == "optimal":
         # Some singular problems cost nothing, and their data are of order one.
-        difference = abs(fast.cost - conic.cost) / max(conic.cost, 1e-6 * (kind == "singular"), 1e-300)
+        # With prices, terms of order one may cancel.
+        least = 1.0 if kind in ("prices", "real plant") else 1e-6 if kind == "singular" else 1e-300
+        difference = abs(ours - theirs) / max(abs(theirs), least)
     handed_over = controller.solves["handed_over"] > 0
     return SimpleNamespace(
         kind=kind, spec=spec, fast=fast, conic=conic, cost_difference=difference, handed_over=handed_over

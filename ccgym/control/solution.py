@@ -34,7 +34,7 @@ class Solution:
             total = np.zeros(len(solved))
             for b in np.flatnonzero(solved).tolist():
                 total[b] = expected_cost(policies, b, 0, stages.samples)
-        if batch.soft.any():
+        if batch.has_prices:
             total += np.sum(np.where(batch.soft, batch.prices, 0.0) * self.relief, axis=1)
         return np.where(solved, total, np.inf)
 

@@ -61,8 +61,9 @@ def _suits_our_solver(batch: Batch) -> bool:
     return is_plain and is_hard and is_large and batch.solver != "conic" and batch.feedback is None
 
 
-def _principal_axes(spread: Array) -> tuple[Array, Array]:
-    lengths, axes = np.linalg.eigh(spread @ spread.T)
+def _principal_axes(to_ball: Array, spread: Array, columns: Array) -> tuple[Array, Array]:
+    root = to_ball @ spread[columns]
+    lengths, axes = np.linalg.eigh(root @ root.T)
     return axes, np.maximum(lengths, 0.0)
 
 
@@ -77,10 +78,13 @@ def _ellipsoids_hold(policies: Policies, radii: Array) -> Array:
     for number in np.flatnonzero(~excused).tolist():
         columns, H, center, _ = horizon.layout.ellipsoids[number]
         centers, to_ball = apply(H, policies.paths[:, columns]) - center, radii[number] * H
-        of_base = partial(_principal_axes, to_ball @ horizon.lifting.spread[columns])
-        worst = worst_case(centers, *horizon.tables.get_or_make(("axes", number, radii[number]), of_base))
+        of_base = partial(_principal_axes, to_ball, horizon.lifting.spread, columns)
+        axes, lengths = horizon.tables.get_or_make(("axes", number, radii[number]), of_base)
+        worst = (np.linalg.norm(centers, axis=1) + np.sqrt(lengths[-1])) ** 2  # by the triangle inequality
+        if (unsure := worst > 1).any():
+            worst[unsure] = worst_case(centers[unsure], axes, lengths)
         for b, spread in spreads.items():
-            worst[b] = worst_case(centers[b], *_principal_axes(to_ball @ spread[columns]))
+            worst[b] = worst_case(centers[b], *_principal_axes(to_ball, spread, columns))
         holds &= worst <= 1 + TOLERANCE
     return holds
 

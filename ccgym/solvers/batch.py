@@ -55,12 +55,19 @@ class Batch:
         self.offsets, self.tolerance, self.lost = horizon.geometry.offsets(paths, moment.edges)
         self.soft = horizon.layout.soft  # per entry: whether it has a price of relief
         self.prices = horizon.layout.price[None]  # (problems or 1, entries)
+        self.has_prices = horizon.layout.has_soft
         self.is_relaxed = False
         self.feedback: Feedback | None = None  # if it is fixed, problem by problem
         self.excuses = False  # whether entries that are out of reach may be left out
 
     def __len__(self) -> int:
         return len(self.paths)
+
+    def __copy__(self) -> "Batch":
+        """In a fifth of the usual time, which counts in a small solve."""
+        twin = object.__new__(Batch)
+        vars(twin).update(vars(self))
+        return twin
 
     def part(self, which: Array) -> "Batch":
         part = copy.copy(self)
@@ -96,6 +103,7 @@ class Batch:
         """With these entries priced, and all others hard."""
         priced = copy.copy(self)
         priced.soft = soft
+        priced.has_prices = bool(soft.any())
         priced.prices = np.atleast_2d(np.where(soft, prices, np.inf))
         return priced
 

@@ -61,7 +61,7 @@ class Policies:
         relief = np.zeros((len(status), layout.entries))
         if shares.shape[1] != layout.count:  # lines have none
             shares = np.zeros((len(status), layout.count))
-        if batch.soft.any():
+        if batch.has_prices:
             relief[:, : layout.count] = np.maximum(excess, 0.0) * batch.soft[: layout.count]
         if batch.feedback is not None:
             feedback = batch.feedback.part(np.arange(len(status)))
@@ -80,10 +80,14 @@ class Policies:
         """Take over the policies of `batch.part(which)`: all of them, or where the mask `where` says."""
         source = np.arange(len(other.status)) if where is None else np.flatnonzero(where)
         target = np.arange(len(self.status))[which][source]
+        if not len(source):
+            return
         for name in ("status", "paths", "mean_cost", "relief", "shares"):
             getattr(self, name)[target] = getattr(other, name)[source]
         self.set_feedback(target, other.feedback.part(source))
-        self.reasons.update({int(b): other.reasons[k] for b, k in zip(target, source.tolist()) if k in other.reasons})
+        if other.reasons:
+            pairs = zip(target.tolist(), source.tolist())
+            self.reasons.update({b: other.reasons[k] for b, k in pairs if k in other.reasons})
 
     def set_feedback(self, target: Array, feedback: Feedback) -> None:
         parts = []

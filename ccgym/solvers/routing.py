@@ -61,7 +61,7 @@ def solve_convex(batch: Batch, conditions: Conditions | None) -> Policies:
         factors[lines.rows], offsets[lines.rows] = lines.factors, lines.offsets
         return solve_margins(batch, batch.margins(None, offsets, factors, 0.0))
     # A row's relief is one number for all its lines, which only the conic solver can state.
-    is_plain = not (batch.soft.any() or batch.lost.any() or horizon.baseline.restrained)
+    is_plain = not (batch.has_prices or batch.lost.any() or horizon.baseline.restrained)
     policies = _by_lines(batch, lines) if lines is not None and is_plain else Policies.of_base(batch)
     _by_clarabel(policies, np.flatnonzero(policies.status == FAILED).tolist(), partial(program.solve, conditions))
     vet(policies)
@@ -126,7 +126,7 @@ def _counted(batch: Batch, policies: Policies, iterations: Array) -> Policies:
     solved = int(np.count_nonzero(iterations))
     solves["structured"] += solved
     solves["unconstrained"] += len(iterations) - solved
-    if failed := int(np.count_nonzero(policies.status == FAILED)):
+    if failed := policies.status.tolist().count(FAILED):
         solves["handed_over"] += failed
     return policies
 

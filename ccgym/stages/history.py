@@ -24,6 +24,8 @@ class History:
 
     def filled(self, past: Array) -> Array:
         """The slots, from rows of inputs that end with the latest. The first row also stands for all before it."""
+        if not self.size:
+            return np.zeros(0)
         return past[np.maximum(len(past) - self.ages, 0), self.inputs]
 
     def _pick(self, ages: Array) -> Array:

@@ -83,6 +83,7 @@ class Layout:
         # An ellipsoid's relief is in units of its bound.
         self.price[self.count :] *= self._bounds[self.count :]
         self.soft = np.isfinite(self.price)
+        self.has_soft = bool(self.soft.any())
         self.groups = self._grouped(scenario, 1.0 if whole else min(1.0, window / scenario.steps))
 
         self.T = self._rows()

@@ -58,18 +58,19 @@ class Allocation(ccgym.ChanceController):
         best = problem.tighten(_factors(shares))
         if all(len(rows) == 1 for rows in problem.groups) or not self.iterations:
             return best
-        which = self._improvable(problem, best)
+        which = self.improvable(problem, best)
         if len(which) and self.gain is not None:
             _keep_cheaper(best, which, problem[which].smooth(exact_margin, 1.0, shares))
         elif len(which):
             self._improve(problem, best, which)
         return best
 
-    def _improvable(self, problem: ccgym.Problem, best: ccgym.Solution) -> np.ndarray:
+    def improvable(self, problem: ccgym.Problem, best: ccgym.Solution) -> np.ndarray:
         """Not where LQG's policy will do, nor where the rows fail even if each is given the whole risk."""
-        is_relaxed = problem.relaxed() is problem  # otherwise a relief is a soft limit's, and worth its price
         hope = best.objective != 0
-        missed = ~best.solved | (is_relaxed & best.relief.any(axis=1))
+        relieved = best.relief.any(axis=1)
+        is_relaxed = relieved.any() and problem.relaxed() is problem  # or else a soft limit was worth its price
+        missed = ~best.solved | (is_relaxed & relieved)
         if missed.any():
             lavish = problem[missed].tighten(_factors(problem.per_row(whole_risk)))
             hope[missed] &= lavish.solved & ~(is_relaxed & lavish.relief.any(axis=1))

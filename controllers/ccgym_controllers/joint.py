@@ -43,7 +43,7 @@ class Joint(Allocation):
         best = super().solve(problem)
         if all(len(rows) == 1 for rows in problem.groups):
             return best
-        for b in self._improvable(problem, best):
+        for b in self.improvable(problem, best):
             self._refine(problem[np.array([b])], best, b)
         return best
 

@@ -6,7 +6,7 @@ import pytest
 
 import ccgym
 from cart import cart
-from random_problems import KINDS, both_solvers, in_other_units, random_keys, random_problem
+from random_problems import KINDS, both_solvers, further_problem, in_other_units, random_keys, random_problem
 
 METHODS = ["lqg", "separation", "ellipsoidal", "exponential", "lmi", "icc", "allocation", "joint", "scenario"]
 
@@ -139,9 +139,11 @@ def test_a_margin_that_numba_cannot_compile_goes_to_clarabel():
     assert slow.solves["handed_over"] == 1
 
 
+@pytest.mark.parametrize("solver", ["condensed", "stagewise"])
+@pytest.mark.parametrize("problem", [random_problem, further_problem])
 @pytest.mark.parametrize("seed", range(30))  # each kind of problem with each method
-def test_the_solvers_agree(seed):
-    case = both_solvers(seed)
+def test_the_solvers_agree(seed, problem, solver):
+    case = both_solvers(seed, solver, problem)
     assert case.fast.status == case.conic.status != "failed"
     assert case.cost_difference <= 1e-6
 

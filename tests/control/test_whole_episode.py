@@ -25,10 +25,13 @@ def test_the_reference_costs(name, cost):
 def test_allocation_uses_an_episodes_allowance(name, cost):
     scenario = ccgym.load_scenario(name).replace(risk=0.1, risk_per="episode")
     controller = ccgym.make_controller("allocation:span=episode", scenario)
-    assert controller.plan(scenario.x0).cost == pytest.approx(cost, rel=1e-4)
+    plan = controller.plan(scenario.x0)
+    assert plan.cost == pytest.approx(cost, rel=1e-4)
+    assert np.sum(stats.norm.cdf(plan.mean / np.maximum(plan.std, 1e-12))) <= 0.1
     controller.solves.clear()
     run = simulate(scenario, controller, 20_000)
-    assert 0.085 <= np.mean((run.excess > 0).any(axis=(1, 2))) <= 0.1
+    measured = stats.binomtest(int((run.excess > 0).any(axis=(1, 2)).sum()), 20_000).proportion_ci(0.99)
+    assert 0.085 <= measured.low <= 0.1
     assert not run.fell_back.any()
     assert sum(controller.solves.values()) < 10  # all episodes start alike, and share one plan
 

@@ -76,7 +76,7 @@ class DenseRegulator(Regulator):
         whitened, to_path = self._for_mean, self.mean_moves.to_path
         usual_input = self.spans.anchor[self.stages.places.states :]
         pushes = (usual_input - self.mean.gains @ self.origin) * ~self.stages.held[:, None]
-        path = self._from_origin(pushes, signals)
+        path = self.from_origin(pushes, signals)
         target = np.concatenate(
             [self.target(signals).ravel(), signals.across_target, whitened.ties @ signals.u_ref.ravel()]
         )
@@ -98,7 +98,7 @@ class DenseRegulator(Regulator):
         return np.abs(apply(self._for_mean.free, changes[:, self.stages.places.u()])).max(axis=1)
 
     def _whitened(self, law: Law) -> _Whitened:
-        return _Whitened(self, self._moves(law))
+        return _Whitened(self, self.moves_of(law))
 
     def _best(self, whitened: _Whitened, paths: Array) -> Array:
         return -whitened.gradient @ np.vstack([self.weigh(paths), whitened.ties @ paths[self.stages.places.u()]])

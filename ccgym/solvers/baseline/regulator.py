@@ -92,18 +92,18 @@ class Regulator:
     def constant(self, signals: Signals) -> tuple[Array, bool]:
         """The mean path from s(0) = origin, and whether the cost has no least value."""
         pushes, unbounded = feedforward(self.mean, self.stages, self.target(signals), signals)
-        return self._from_origin(pushes, signals), unbounded
+        return self.from_origin(pushes, signals), unbounded
 
     def target(self, signals: Signals) -> Array:
         return np.hstack([signals.target, self._aid_target])
 
     @cached_property
     def spread_moves(self) -> Moves:
-        return self._moves(self.spread)
+        return self.moves_of(self.spread)
 
     @cached_property
     def mean_moves(self) -> Moves:
-        return self.spread_moves if self.mean is self.spread else self._moves(self.mean)
+        return self.spread_moves if self.mean is self.spread else self.moves_of(self.mean)
 
     def best_feedback(self, spread: Array, reach: Array) -> Array | None:
         """The V that makes the random paths under `spread.gains` the cheapest; None where they are already."""
@@ -141,7 +141,7 @@ class Regulator:
         first = np.eye(N * m, m).reshape(N, m, m)
         return other, respond(self.stages, self.mean.gains, np.zeros((states, m)), None, first)
 
-    def _from_origin(self, pushes: Array, signals: Signals) -> Array:
+    def from_origin(self, pushes: Array, signals: Signals) -> Array:
         stages, law = self.stages, self.mean
         path = np.zeros((stages.places.N + 1, stages.places.width))
         s = path[:, : stages.places.states]
@@ -152,7 +152,7 @@ class Regulator:
         path[:-1, stages.places.states :] = apply(law.gains, s[:-1]) + pushes
         return path.ravel()
 
-    def _moves(self, law: Law) -> Moves:
+    def moves_of(self, law: Law) -> Moves:
         N, _, states, m = self.stages.places
         require_dense(self.stages.places)
         pushes = np.zeros((N, m, N, m))
