@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from ccgym.envs import registration as _registration  # noqa: F401  (registers the Gymnasium ids)
 
 if TYPE_CHECKING:
-    from ccgym.bounds.floor import cost_bound
+    from ccgym.bounding import cost_bound
     from ccgym.control.chance import ChanceController, TighteningController
     from ccgym.control.controller import Controller
     from ccgym.control.plan import Plan
@@ -40,7 +40,7 @@ _HOMES = {
     "TighteningController": "control.chance",
     "Unsupported": "errors",
     "calibrate": "evaluation.studies.calibration",
-    "cost_bound": "bounds.floor",
+    "cost_bound": "bounding",
     "evaluate": "evaluation.studies.comparison",
     "hookimpl": "plugins",
     "load_results": "evaluation.results.loading",

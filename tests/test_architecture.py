@@ -18,7 +18,7 @@ LAYERS = [
     {"solvers"},
     {"control", "bounds"},
     {"specs", "registry", "plugins"},
-    {"envs"},
+    {"envs", "bounding"},
     {"evaluation", "safety"},
     {"report", "testing"},
     {"plots", "cli", "__main__"},

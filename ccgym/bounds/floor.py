@@ -1,6 +1,5 @@
 """From a scenario to its floor, with what had to be left out."""
 
-import os
 from collections.abc import Iterable
 from typing import NamedTuple
 
@@ -17,7 +16,6 @@ from ccgym.model.constraints import Limit
 from ccgym.model.cost import trace_function
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
-from ccgym.plugins import load_scenario
 
 # Searches, each with the ellipsoids' tangent planes turned towards the paths of those before.
 _MOST_TURNS = 4
@@ -31,18 +29,16 @@ class CostBound(NamedTuple):
     message: str  # why there is no floor, or what weakens it; may be empty
 
 
-def cost_bound(scenario: str | os.PathLike[str] | Scenario) -> CostBound:
-    """An expected cost of an episode that no causal controller can beat while it keeps every judged risk."""
-    loaded = load_scenario(scenario)
-    if loaded.system.step is not None:
+def find_floor(scenario: Scenario) -> CostBound:
+    if scenario.system.step is not None:
         return CostBound("unsupported", None, "The floor needs a linear plant, and system.step may be any function.")
-    if _is_charged_a_function(loaded) and not _function_is_nonnegative(loaded):
+    if _is_charged_a_function(scenario) and not _function_is_nonnegative(scenario):
         reason = "The floor has to leave cost.function out, and cvxpy's rules do not show that it is never negative."
         return CostBound("unsupported", None, reason)
     # An overflow ends as a pass without a law, or as a floor that is not finite. Both are reported.
     with np.errstate(all="ignore"):
         try:
-            return _floor(Episode(loaded))
+            return _floor(Episode(scenario))
         except np.linalg.LinAlgError as error:
             return CostBound("failed", None, f"The episode's numbers overflow or are lost in round-off: {error}.")
 

@@ -19,7 +19,7 @@ def bound(
 ) -> None:
     """Prove a cost that no controller which keeps the risks can beat."""
     with command(plugins) as stdout:
-        from ccgym.bounds.floor import cost_bound
+        from ccgym.bounding import cost_bound
         from ccgym.plugins import load_scenario
         from ccgym.report.terminal import Terminal
 

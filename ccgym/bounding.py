@@ -1,0 +1,15 @@
+"""The floor under every controller's cost, for a scenario however it is named."""
+
+import os
+
+from ccgym.bounds.floor import CostBound, find_floor
+from ccgym.model.scenario import Scenario
+from ccgym.plugins import load_scenario
+
+
+def cost_bound(scenario: str | os.PathLike[str] | Scenario) -> CostBound:
+    """An expected cost of an episode that no causal controller can beat while it keeps every judged risk.
+
+    The result has `status`, `bound` and `message`.
+    """
+    return find_floor(load_scenario(scenario))
