@@ -9,7 +9,7 @@ from scipy import linalg, stats
 
 
 class PaperProgram:
-    """u = G w + d for white noise, one risk over the horizon, and limits on x(t+1) and u(t)."""
+    """u = G w + d for white noise, one risk over the horizon or for each row, and limits on x(t+1) and u(t)."""
 
     def __init__(self, scenario):
         A, B, N = scenario.system.A, scenario.system.B, scenario.horizon
@@ -23,7 +23,8 @@ class PaperProgram:
             + [cp.hstack([cp.Variable((m, t * n)), np.zeros((m, (N - t) * n))]) for t in range(1, N)]
         )
         lifted_B = D @ np.kron(np.eye(N), B)
-        self.mean = cp.hstack([np.vstack(powers) @ self.x0 + lifted_B @ self.d, self.d])
+        drifted = D @ np.tile(scenario.system.offset[0], N)
+        self.mean = cp.hstack([np.vstack(powers) @ self.x0 + drifted + lifted_B @ self.d, self.d])
         self.spread = cp.vstack([(lifted_B @ G + D) @ root, G @ root])
         weights, vectors = np.linalg.eigh(linalg.block_diag(*scenario.cost.Q, scenario.cost.terminal, *scenario.cost.R))
         half = (vectors[:, weights > 0] * np.sqrt(weights[weights > 0])).T
@@ -38,7 +39,7 @@ class PaperProgram:
                 T[t, i, (t + 1) * n : (t + 2) * n] = limit.H[n + m : 2 * n + m]
                 T[t, i, (N + 1) * n + t * m :][:m] = limit.H[n : n + m]
         T, y = T.reshape(-1, T.shape[2]), np.tile([limit.bound for limit in s.limits], N)
-        factor = stats.norm.isf(s.budgets[0].risk / len(y))
+        factor = stats.norm.isf(s.budgets[0].risk / (len(y) if s.budgets[0].per == "horizon" else 1))
         rows = T @ self.mean - y + factor * cp.norm(T @ self.spread, axis=1)
         self.problem = cp.Problem(self.objective, [rows <= 0])
         return self

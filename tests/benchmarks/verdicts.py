@@ -1,7 +1,7 @@
 """How often the bounds on a risk are wrong, and how near the search for rare events comes, on closed forms.
 
-python tests/benchmarks/coverage.py bounds [RUNS]
-python tests/benchmarks/coverage.py rare [SEEDS]
+python tests/benchmarks/verdicts.py bounds [RUNS]
+python tests/benchmarks/verdicts.py rare [SEEDS]
 """
 
 import sys
