@@ -4,16 +4,17 @@ import numpy as np
 
 from ccgym.model.cost import function_value, trace_function
 from ccgym.model.linalg import Array, apply
-from ccgym.solvers.baseline.horizon import Horizon
 from ccgym.solvers.baseline.reach import factors
 from ccgym.solvers.policies import Policies
 from ccgym.stages.form import Signals, Stages
+from ccgym.stages.uncertainty import Uncertainty
 
 
 def expected_cost(policies: Policies, b: int, seed: int, samples: int) -> float:
     """A function cost is averaged over this many draws from the seed."""
     horizon, path = policies.batch.horizon, policies.paths[b]
-    total = mean_costs(horizon.stages, policies.batch.moment.signals, path[None])[0] + spread_cost(policies, b)
+    charged = horizon.stages._replace(root=horizon.stages.charged_root)
+    total = mean_costs(charged, policies.batch.moment.signals, path[None])[0] + spread_cost(charged, policies, b)
     if horizon.stages.function is None:
         return float(total)
     N, n, _, m = places = horizon.places
@@ -42,22 +43,17 @@ def mean_gradient(stages: Stages, signals: Signals, path: Array) -> Array:
     return gradient if signals.price is None else gradient + signals.price.ravel() / 2
 
 
-def spread_cost(policies: Policies, b: int) -> float:
+def spread_cost(stages: Stages, policies: Policies, b: int) -> float:
     horizon, feedback = policies.batch.horizon, policies.feedback
-    stages = horizon.stages
-    # The terminal cost may read a load, of which the errors below, being those of x, know nothing.
-    error, n = horizon.uncertainty.updates[-1].error, horizon.places.n
-    total = np.sum((stages.root[-1, :, : len(error)] @ error) ** 2) - np.sum((stages.root[-1, :, :n] @ error[:n]) ** 2)
     if stages.across is None and (feedback.V is None or not feedback.V[b].any()):
-        return float(total + _cost_under(horizon, horizon.gains + policies.extra_gains(b)))
+        return _cost_under(stages, horizon.uncertainty, horizon.gains + policies.extra_gains(b))
     spread = policies.spread(b)
-    total += np.sum((stages.root @ spread.reshape(len(stages.root), horizon.places.width, spread.shape[1])) ** 2)
+    total = np.sum((stages.root @ spread.reshape(len(stages.root), horizon.places.width, spread.shape[1])) ** 2)
     return float(total if stages.across is None else total + np.sum((stages.across @ spread) ** 2))
 
 
-def _cost_under(horizon: Horizon, gains: Array) -> float:
-    stages, uncertainty = horizon.stages, horizon.uncertainty
-    _, n, states, _ = horizon.places
+def _cost_under(stages: Stages, uncertainty: Uncertainty, gains: Array) -> float:
+    _, n, states, _ = stages.places
     roots = stages.root[..., :states].copy()
     roots[:-1] += stages.root[:-1, :, states:] @ gains
     spreads = factors(stages.A + stages.B @ gains, uncertainty.drive)

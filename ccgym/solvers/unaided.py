@@ -41,14 +41,14 @@ def _take_aid_out(policies: Policies) -> None:
 
     def feedback() -> Feedback:
         one = Policies.of_base(batch.part(np.array([0])))
-        before = spread_cost(one, 0)
+        before = spread_cost(horizon.stages, one, 0)
         if horizon.is_staged:
             gains = lqg.spread.gains
             one.feedback = Feedback(horizon.stage_rows.stds(gains)[None], np.zeros(1), (gains - horizon.gains)[None])
         else:
             V = horizon.lifting.feedback_of(horizon.lifting.cheapest_spread(lqg)[0])[None]
             one.feedback = Feedback(horizon.lifting.stds(V), np.zeros(1), V=V)
-        one.feedback.cost[0] = spread_cost(one, 0) - before
+        one.feedback.cost[0] = spread_cost(horizon.stages, one, 0) - before
         return one.feedback
 
     policies.feedback = horizon.tables.get_or_make("lqg's feedback", feedback).part(np.zeros(len(batch), dtype=int))

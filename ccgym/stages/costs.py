@@ -35,7 +35,8 @@ class Costs:
         self._windows = range(0, places.N - scenario.horizon + 1, scenario.horizon)  # the first stage of each whole one
         self._window_root = None if scenario.cost.M is None or not self._windows else psd_factor(scenario.cost.M).T
 
-    def root(self, t: int) -> Array:
+    def roots(self, t: int) -> tuple[Array, Array]:
+        """What plans minimise, and what an episode is charged."""
         places = self._places
         root = self._roots @ self._reading
         root[-1, :, places.states :] = 0.0
@@ -43,8 +44,11 @@ class Costs:
             tail, _ = self._tail(self._scenario.timetable, t)
             root[-1, : len(tail), : places.n] = tail[:, : places.n]
             root[-1, : len(tail), places.states - self._history.size : places.states] = tail[:, places.n :]
-            root[-1, : len(tail), places.n : places.states - self._history.size] = -tail @ self._shift_by_memory(t)
-        return root
+            if self._scenario.noise.has_load:
+                aimed = root.copy()
+                aimed[-1, : len(tail), places.n : places.states - self._history.size] = -tail @ self._shift_by_memory(t)
+                return aimed, root
+        return root, root
 
     def across(self) -> Array | None:
         if self._window_root is None:

@@ -53,6 +53,7 @@ class Stages(NamedTuple):
     held: Array  # (N,): whether the mean input must repeat the one before
     last_input: Array  # (m, states): picks that one out of s
     root: Array  # (N + 1, terms, width)
+    charged_root: Array  # as an episode is charged, which is by what the judge can see; most often `root` itself
     # Terms across stages, which only the condensed and conic solvers take.
     across: Array | None  # adds |across path - across_target|^2
     function: Callable[[Any, Any], Any] | None  # adds its mean over `samples` draws of (x, u)

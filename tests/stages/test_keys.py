@@ -3,6 +3,7 @@
 import json
 from pathlib import Path
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
@@ -214,3 +215,54 @@ def test_a_soft_limit_is_paid_for_only_where_that_is_cheaper():
 
     assert first_step(3) == (pytest.approx(1.5, abs=1e-4), True, False)  # u^2 + price (2 - u)
     assert first_step(5) == (pytest.approx(2, abs=1e-4), False, False)
+
+
+def test_a_riccati_terminal_aims_at_the_steady_state_under_the_load():
+    """With a horizon of 2, only a terminal cost that knows of the load leaves no offset."""
+    keys = {"system": {"A": 0.95, "B": 0.1}, "outputs": {"C": 1}, "noise": {"std": 0}}
+    cost = {"Qy": 1, "y_ref": 3, "R_move": 1, "terminal": "riccati"}
+    scenario = ccgym.Scenario(horizon=2, steps=80, x0=0, load={"through": "B", "std": 2}, cost=cost, **keys)
+    assert ccgym.evaluate(scenario, ["lqg"], 5)["lqg"].states[:, -1] == pytest.approx(3, abs=1e-6)
+    controller = ccgym.make_controller("lqg", to_its_end(scenario))
+    assert near_mean(simulate(to_its_end(scenario), controller, 20_000).costs, controller.plan(0).cost)
+
+
+ACROSS = np.random.default_rng(0).normal(size=(14, 3))
+DENSE_TERMS = {
+    "M": {"cost": {"M": ACROSS @ ACROSS.T}},
+    "M alone": {"cost": {"M": ACROSS @ ACROSS.T, "Q": 0, "R": 0, "terminal": None}},
+    "stacked": {"constraints": [BOX | {"x_max": 2}, {"type": "stacked", "Tu": -np.ones(4), "y": 0.3}]},
+    "function": {"cost": {"function": lambda x, u: cp.sum_squares(x[1:] - 0.3), "samples": 40}},
+}
+
+
+@pytest.mark.parametrize("key", ["delay", "system.A", "control_horizon", "load", "R_move", "u_price", "soft"])
+@pytest.mark.parametrize("term", DENSE_TERMS)
+def test_keys_beside_terms_across_stages(term, key):
+    scenario = to_its_end(keyed(key).replace(**DENSE_TERMS[term]))
+    controller = ccgym.make_controller("separation", scenario)
+    plan, run = controller.plan(scenario.x0), simulate(scenario, controller, 1500)
+    assert near_mean(run.costs, plan.cost)
+    assert near_mean(in_plan_order(run.excess), plan.mean)
+    assert ccgym.make_controller("separation", scenario, solver="conic").plan(scenario.x0).cost == pytest.approx(
+        plan.cost, rel=1e-5
+    )
+    if term == "function":  # the same cost as stage weights, since x(0) is the same in both
+        Q = [np.eye(2), *4 * [2 * np.eye(2)]]
+        if key != "R_move":
+            shifted = keyed(key).replace(cost={"Q": Q, "x_ref": [[0, 0], [0.15, 0.15]]})
+            assert ccgym.make_controller("separation", shifted).plan(scenario.x0).d == pytest.approx(plan.d, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ["lmi", "nominal", "expectation", "icc"])
+@pytest.mark.parametrize("key", ["delay", "control_horizon", "u_price"])
+def test_an_ellipsoid_binds_alike_at_any_origin(name, key):
+    def plan(origin):
+        ball = {"type": "ellipsoid", "Wx": 1, "x_center": origin, "bound": 0.6, "stages": [-1]}
+        shift = {"x0": np.add([1, 0], origin), "system": {"offset": (np.eye(2) - cart().system.A) @ origin}}
+        scenario = keyed(key).replace(**shift, cost={"x_ref": np.add([3, 0], origin)}, constraints=[ball])
+        return ccgym.make_controller(name, scenario).plan(scenario.x0), ccgym.make_controller("lqg", scenario)
+
+    (near, lqg), (far, _) = plan(np.zeros(2)), plan(np.array([5e6, 300]))
+    assert far.cost == pytest.approx(near.cost, rel=1e-6)
+    assert near.cost > lqg.plan([1, 0]).cost + 1
