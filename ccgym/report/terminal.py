@@ -31,9 +31,12 @@ class Terminal:
 
     def say(self, text: str = "", style: str = "", indent: int = 0, hanging: int = 2) -> None:
         """A paragraph, wrapped at spaces."""
+        text = self._safe(text)
+        # textwrap counts characters, some of which take two cells.
+        spare = min(max(cell_len(text) - len(text), 0), self._width // 2)
         lines = textwrap.wrap(
-            self._safe(text),
-            self._width,
+            text,
+            self._width - spare,
             initial_indent=" " * indent,
             subsequent_indent=" " * (indent + hanging),
             break_long_words=False,

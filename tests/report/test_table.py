@@ -54,7 +54,7 @@ def test_the_cells_are_the_summary_s_figures():
     loose = summary["controllers"][0]
     assert float(costs["cost"][0].split()[0]) == pytest.approx(loose["cost"]["mean"], abs=0.005)
     assert costs["vs backoff:sigmas=0"][1].startswith("+6")
-    assert risk["measured"] == [f"{loose['constraints'][0]['rate']:.0%}", "0%"]
+    assert risk["measured"] == [f"{loose['constraints'][0]['rate']:.1%}", "0%"]
     assert (risk["verdict"], risk["allowed"]) == (["broken", "held"], ["10%", "10%"])
     assert risk["95% interval"][1] == "0 to 3.63%" and risk["promise"] == ["risk", "risk"]
 

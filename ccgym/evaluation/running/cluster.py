@@ -63,7 +63,7 @@ class Cluster(Pool):
 
     def _leave(self) -> None:
         with suppress(ConnectionError), self._in_touch():
-            self._executor.shutdown(wait=False)
+            self.executor.shutdown(wait=False)
             self._client.unsubscribe_topic(self._topic)
 
     def _reporter(self, ticket: int) -> Callable[[int], None]:

@@ -37,7 +37,7 @@ class Cores(Pool):
         return self._jobs
 
     def recover(self) -> None:
-        self._executor = self._start()
+        self.executor = self._start()
 
     def _start(self) -> Executor:
         # joblib's executor and not its Parallel: each chunk's size follows from the pace of those before.

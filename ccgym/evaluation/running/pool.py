@@ -23,7 +23,7 @@ class Pool:
     """Runs chunks elsewhere, and knows how far those under way have come."""
 
     def __init__(self, executor: Executor) -> None:
-        self._executor = executor
+        self.executor = executor
         self._tickets = count()
         self._under_way: dict[Future[Any], int] = {}
 
@@ -34,7 +34,7 @@ class Pool:
     def submit(self, parcel: bytes, order: Order, keep: bool) -> Future[Answer]:
         ticket = next(self._tickets)
         try:
-            future = self._executor.submit(partial(_work, parcel, order, keep, self._reporter(ticket)))
+            future = self.executor.submit(partial(_work, parcel, order, keep, self._reporter(ticket)))
         except BrokenExecutor as error:  # a process died since the last answer
             future = Future()
             future.set_exception(error)

@@ -49,7 +49,7 @@ def test_budgets_are_apart_and_tied_rows_are_measured_on_whole_windows():
     assert any("do not fill a window" in note for note in results.summary()["notes"])
     outcome, (shared, end) = results["backoff:sigmas=0"], only(results)["constraints"]
     assert np.isnan(outcome.row_rates[:, 1]).tolist() == [True, False, True, False, True]
-    assert end["rate"] == (outcome.states[:, [2, 4], 0] > 1).mean(axis=0).max()
+    assert end["counted"]["rate"] == (outcome.states[:, [2, 4], 0] > 1).mean(axis=0).max()
     assert end["rows"][0]["rate"] == pytest.approx((outcome.states[:, [2, 4], 0] > 1).mean())
     assert (shared["verdict"], end["verdict"], end["name"]) == ("broken", "held", "end")
 

@@ -15,7 +15,7 @@ def test_the_cheapest_is_picked_among_those_that_held_only():
     sentence = found(controllers | {"edge": "backoff"})
     assert sentence.startswith("In 400 episodes, near (cost ")
     assert sentence.endswith(
-        "was the cheaper of the 2 controllers shown to hold the allowed risk; bold broke it; edge is undecided."
+        "was the cheaper of the 2 controllers shown to hold the allowed risk; edge is at the limit; bold broke it."
     )
 
 
