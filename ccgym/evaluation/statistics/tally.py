@@ -33,6 +33,10 @@ class Tally(NamedTuple):
     budget_window_counts: Array  # (windows, budgets)
     fallback_counts: Array  # (steps,)
     timing: Array  # (2, 2): seconds and steps, of batches without one-off work and of those with it
+    # What a chunk may lack:
+    paid_steps: Array | None = None  # (): steps whose plan exceeded a soft limit at its price
+    budget_episode_counts: Array | None = None  # (budgets,)
+    chance_sums: Array | None = None  # (3, positions), as `Chances.sums` gives them
 
 
 class Chunk(NamedTuple):
@@ -84,13 +88,15 @@ def count(scenario: Scenario, costs: Array, excess: Array, broken: Array, fell_b
         budget_window_counts=by_window.sum(axis=0),
         fallback_counts=fell_back.sum(axis=0),
         timing=timing,
+        budget_episode_counts=by_budget.any(axis=1).sum(axis=0),
     )
 
 
 def merge(tallies: Sequence[Tally]) -> Tally:
     """The tally of consecutive chunks together."""
     fields = list(zip(*tallies))
-    return Tally(*map(np.concatenate, fields[:4]), *(sum(field[1:], field[0]) for field in fields[4:]))
+    summed = [None if any(part is None for part in field) else sum(field[1:], field[0]) for field in fields[4:]]
+    return Tally._make([*map(np.concatenate, fields[:4]), *summed])
 
 
 def mean_excess(tally: Tally) -> Array:

@@ -53,9 +53,9 @@ Through = Numbers | Literal["B", "E"] | None
 Names = Annotated[list[str] | None, BeforeValidator(_listed), Field(description="a list of names")]
 Risk = Annotated[Real | None, Field(gt=0, lt=1, description="a probability above 0 and below 1 (10% is 0.1)")]
 Scope = Annotated[
-    Literal["horizon", "step", "row", "episode"] | None,
+    Literal["episode", "horizon", "step", "row"] | None,
     Word,
-    Field(description='"horizon", "step", "row" or "episode"'),
+    Field(description='"episode", "horizon", "step" or "row"'),
 ]
 
 
