@@ -39,9 +39,9 @@ def test_benchmark(run):
     assert {"report.html", "curves.pdf"} <= {file.name for file in Path("benchmark").iterdir()}
 
 
-def test_readme_figure(run):
-    assert "(held)" in run("readme_figure.py")[1]
-    assert Path("cost-against-risk.png").read_bytes().startswith(b"\x89PNG")
+def test_manual_figures(run):
+    run("manual_figures.py")
+    assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in ("house.png", "concepts.png"))
 
 
 def test_paper_figures_print_the_costs_on_the_papers_page(run):

@@ -39,12 +39,7 @@ def bounding_margin(std: float, share: float, ratio: float) -> tuple[float, floa
 class Allocation(ccgym.ChanceController):
     """Optimise each row's share of the risk together with the policy.
 
-    Promise: one plan breaks a group's rows with at most its risk. Assumes Gaussian noise.
-    With a fixed feedback the problem is convex and solved exactly. Otherwise it is not: each of `iterations`
-    steps solves a convex inner bound, and is kept only if it is cheaper than the last, starting from the
-    equal split. So the result is a local optimum, and "infeasible" means that none was found.
-    Source: the idea is Ono and Williams's iterative risk allocation (CDC 2008); the bound is the usual
-    convex-concave one for a product.
+    See docs/methods.md#allocation.
     """
 
     def __init__(self, scenario: ccgym.Scenario, *, iterations: int = 3, **options: Any) -> None:

@@ -8,9 +8,7 @@ import ccgym
 class Cantelli(ccgym.TighteningController):
     """Keep each row to risk / rows by Cantelli's one-sided inequality.
 
-    Promise: one plan breaks a group's rows with at most its risk, for any noise that has the scenario's mean
-    and covariance. No smaller multiple of the std can promise that.
-    Source: Calafiore and El Ghaoui, On distributionally robust chance-constrained linear programs, JOTA 130 (2006).
+    See docs/methods.md#cantelli.
     """
 
     assumes_gaussian = False

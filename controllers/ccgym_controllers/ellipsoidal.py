@@ -9,9 +9,7 @@ import ccgym
 class Ellipsoidal(ccgym.TighteningController):
     """Keep the confidence ellipsoid of a group's rows inside their bounds.
 
-    Promise: one plan breaks a group's rows with at most its risk. Assumes Gaussian noise.
-    The radius grows with the root of the number of rows, so long horizons get very cautious.
-    Source: Cinquemani, Agarwal, Chatterjee and Lygeros, section 3.2.2.
+    See docs/methods.md#ellipsoidal.
     """
 
     def factors(self, rows: ccgym.Rows) -> float:

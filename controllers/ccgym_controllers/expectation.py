@@ -11,9 +11,7 @@ import ccgym
 class Expectation(ccgym.ChanceController):
     """Keep the expected value of each row's or ellipsoid's left side less its bound at most `beta`.
 
-    Promise: about means in one plan, and nothing about how often a constraint breaks. Holds for any noise
-    that has the scenario's mean and covariance. `beta` is a number or one per row, in the row's units.
-    Source: Cinquemani, Agarwal, Chatterjee and Lygeros, the remark in section 4.1.
+    See docs/methods.md#expectation.
     """
 
     promise = "mean"

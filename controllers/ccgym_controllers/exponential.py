@@ -24,10 +24,7 @@ def margin(std: float, share: float, t: float) -> tuple[float, float, float, flo
 class Exponential(ccgym.ChanceController):
     """Keep the sum over a group's rows of E exp(t row) within the risk.
 
-    Promise: one plan breaks a group's rows with at most its risk, for any t > 0. Assumes Gaussian noise.
-    `t` is a number or one per row, in one over the row's units. By default each plan picks its own: the
-    best t for the std that the row has when the risk is split equally, and rows that have none are hard.
-    Source: Cinquemani, Agarwal, Chatterjee and Lygeros, section 3.2.4.
+    See docs/methods.md#exponential.
     """
 
     def __init__(self, scenario: ccgym.Scenario, *, t: ArrayLike | None = None, **options: Any) -> None:

@@ -32,12 +32,7 @@ def margin(std: float, share: float, beta: float) -> tuple[float, float, float, 
 class ICC(ccgym.ChanceController):
     """Bound each row's expected excess over its bound, E max(row, 0), by `beta`.
 
-    Promise: the size of violations in one plan, not their frequency. Exact for Gaussian noise.
-    `beta` is a number or one per row, in the row's units. By default it is the expected excess of a row
-    that has LQG's std and is broken with probability risk / rows; rows without noise are then hard.
-    Ellipsoids, and a convex nondecreasing `penalty` (from a cvxpy vector to one, in place of the ramp),
-    are averaged over `samples` draws from `seed`, so there the bound holds up to sampling error.
-    Source: Cinquemani, Agarwal, Chatterjee and Lygeros, section 4.
+    See docs/methods.md#icc.
     """
 
     promise = "excess"

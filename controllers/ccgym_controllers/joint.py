@@ -23,12 +23,7 @@ CLOSE = 0.004  # the search ends within this fraction below the risk
 class Joint(Allocation):
     """Keep the probability that any row of a group breaks at its risk, without Boole's inequality.
 
-    Promise: one plan breaks a group's rows with its risk at most, up to the error of a quasi-Monte Carlo
-    estimate from `samples` points per row and `seed`. Assumes Gaussian noise.
-    G is that of `allocation`, or the one that `feedback` fixes; the constraint is then log-concave in d.
-    Each round matches the probability and its gradient by a weighted sum of the rows' own probabilities,
-    and solves for that. Only plans whose estimate is within the risk are kept.
-    Source: Cinquemani, Agarwal, Chatterjee and Lygeros, section 3.1.
+    See docs/methods.md#joint.
     """
 
     def __init__(self, scenario: ccgym.Scenario, *, samples: int = 1024, seed: int = 0, **options: Any) -> None:

@@ -11,9 +11,7 @@ import ccgym
 class LMI(ccgym.ChanceController):
     """Keep rows and ellipsoids for all noise in the ball that has probability 1 - risk.
 
-    Promise: one plan breaks a group's constraints with at most its risk. Assumes Gaussian noise.
-    The ball has the noise's full dimension, so this is the most cautious of the Gaussian methods.
-    Source: Cinquemani, Agarwal, Chatterjee and Lygeros, section 3.3.
+    See docs/methods.md#lmi.
     """
 
     handles_ellipsoids = True

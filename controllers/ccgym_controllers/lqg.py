@@ -6,8 +6,7 @@ import ccgym
 class LQG(ccgym.ChanceController):
     """The finite-horizon Riccati law, on the Kalman estimate under output feedback. It ignores all constraints.
 
-    Promise: none about the constraints; no linear policy has a lower expected cost over the horizon.
-    Source: Cinquemani, Agarwal, Chatterjee and Lygeros, section 5.
+    See docs/methods.md#lqg.
     """
 
     promise = "none"

@@ -8,8 +8,7 @@ import ccgym
 class Nominal(ccgym.ChanceController):
     """Keep the constraints on the mean trajectory, as if there were no noise.
 
-    Promise: none. A bound that binds is broken about half of the time.
-    Source: any text on MPC, such as Maciejowski, Predictive Control with Constraints (2002).
+    See docs/methods.md#nominal.
     """
 
     promise = "none"

@@ -15,12 +15,7 @@ SURPRISE = 0.02  # the chance that the samples ask for more room than the plan t
 class Sampled(ccgym.ChanceController):
     """Keep each group's rows on fresh samples of the scenario's own noise, whatever its distribution.
 
-    Promise: averaged over the samples, one plan breaks a group's rows with at most its risk. It takes
-    rank / risk - 1 samples, where the rank is the number of rows or of planned inputs, whichever is less.
-    `samples` overrides that count, and the promise then follows it.
-    The bound needs G fixed before the samples are drawn: by `feedback`, or else to that of a
-    plan that leaves each row room for the largest of as many Gaussian samples.
-    Source: Schildbach, Fagiano, Frei and Morari, Automatica 50 (2014).
+    See docs/methods.md#scenario.
     """
 
     assumes_gaussian = False

@@ -12,11 +12,7 @@ import ccgym
 class Saturated(ccgym.ChanceController):
     """Feed back each white component of the noise only up to `level` stds, so that inputs are bounded.
 
-    Promise: a plan never breaks a row that reads inputs alone. It breaks a group's other rows with at most
-    its risk, by Cantelli's inequality, since clipping leaves them non-Gaussian. Assumes white noise with
-    independent symmetric components, and a controller that sees the state. G multiplies the clipped noise.
-    Source: Chatterjee, Hokayem and Lygeros, Stochastic model predictive control with bounded control
-    inputs: a vector space approach, arXiv:0903.5444.
+    See docs/methods.md#saturated.
     """
 
     assumes_gaussian = False

@@ -12,9 +12,7 @@ import ccgym
 class Separation(ccgym.TighteningController):
     """Give each row a share of the risk, and keep it to that share exactly.
 
-    Promise: one plan breaks a group's rows with at most its risk. Assumes Gaussian noise.
-    `split` gives each row's probability; by default the risk is split equally.
-    Source: Cinquemani, Agarwal, Chatterjee and Lygeros, section 3.2.1.
+    See docs/methods.md#separation.
     """
 
     def __init__(self, scenario: ccgym.Scenario, *, split: ArrayLike | None = None, **options: Any) -> None:

@@ -21,12 +21,7 @@ UNSUPPORTED_KEYS = (
 class Tube(ccgym.ChanceController):
     """Constrain a nominal trajectory that never restarts from the measured state; only the cost sees that.
 
-    Promise: after a feasible start every plan is feasible, and the risk holds at every step of the closed
-    loop, not only within one plan. The error about the nominal state runs under the fixed gain, the rows are
-    tightened by its std at that time, and the nominal state must end in an invariant set.
-    Assumes white Gaussian noise, the state in view, and an actuator that does not clip.
-    The gain is the LQR's, with R raised until the tightened bounds leave room, or what `feedback` says.
-    Source: Hewing, Wabersich and Zeilinger, Automatica 119 (2020).
+    See docs/methods.md#tube.
     """
 
     closed_loop = True
