@@ -1,14 +1,9 @@
 """The command that prints the floor under every controller's cost."""
 
-from decimal import ROUND_FLOOR, Context, Decimal
-
 import typer
 
 from ccgym.cli import options as given
 from ccgym.cli.output import FAILED, command, print_json
-
-# The search ends within about a millionth of its best.
-_DIGITS = 6
 
 
 def bound(
@@ -21,6 +16,7 @@ def bound(
     with command(plugins) as stdout:
         from ccgym.bounding import cost_bound
         from ccgym.plugins import load_scenario
+        from ccgym.report.numbers import rounded_down
         from ccgym.report.terminal import Terminal
 
         loaded = load_scenario(scenario)
@@ -35,14 +31,9 @@ def bound(
         else:
             terminal.say(
                 f"{loaded.name}: no controller that keeps the risks has an expected cost below "
-                f"{_rounded_down(found.bound)} for an episode of {loaded.steps:,} step{'s' * (loaded.steps != 1)}."
+                f"{rounded_down(found.bound)} for an episode of {loaded.steps:,} step{'s' * (loaded.steps != 1)}."
             )
             if found.message:
                 terminal.say(f"Note: {found.message}")
         if found.bound is None:
             raise typer.Exit(FAILED)
-
-
-def _rounded_down(floor: float) -> str:
-    """So that the printed number is a floor too."""
-    return f"{float(Context(prec=_DIGITS, rounding=ROUND_FLOOR).create_decimal(Decimal(floor))):.{_DIGITS}g}"

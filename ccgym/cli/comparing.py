@@ -2,6 +2,7 @@
 
 import sys
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import IO, TYPE_CHECKING, Annotated, Any
 
 import typer
@@ -22,6 +23,7 @@ def compare(
     seed: given.Seed = 0,
     until_decided: given.UntilDecided = False,
     rare: given.Rare = False,
+    bound: Annotated[bool, typer.Option("--bound", help="Show each cost's distance above a proved floor.")] = False,
     estimator: given.Estimator = None,
     settings: given.Settings = None,
     plant: given.PlantName = None,
@@ -40,7 +42,7 @@ def compare(
 
         sampling = checked_sampling(estimator, until_decided, rare)
         experiment = prepare(scenario, specs or None, episodes, seed, plant, sampling).changed(given.changes(settings))
-        results = run_one(experiment, jobs, cluster, out, keep=False)
+        results = run_one(replace(experiment, with_floor=bound), jobs, cluster, out, keep=False)
         summary = results.summary()
         _show(summary if as_json else comparison_table(summary), stdout)
         _write_report(results, out)

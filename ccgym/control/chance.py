@@ -77,11 +77,13 @@ class ChanceController(Controller):
         self._planner = Planner(scenario, method, feedback, ledger)
         self._whole = None
         if span == "episode":
-            _check_whole_plan(scenario, method)
+            if reason := why_no_whole_plan(scenario, method):
+                raise Unsupported(reason)
             self._whole = Planner(scenario, method, feedback, ledger, whole=True)
             ledger.note(WHOLE_PLAN)
-        # Each window then is one plan, run to its end.
-        self.closed_loop = self.closed_loop or span == "episode" or scenario.replan_every == scenario.horizon
+        follows_each_plan = span == "episode" or scenario.replan_every == scenario.horizon
+        if follows_each_plan and self.closed_loop is False:  # a plugin may use the name for a matrix of its own
+            self.closed_loop = True
         self.gain = self._planner.gain  # None where G is optimised
         self.groups = groups_of((self._whole or self._planner).first, risk)
         self._episodes: Episodes | None = None
@@ -205,14 +207,19 @@ class ChanceController(Controller):
         return past
 
 
-def _check_whole_plan(scenario: Scenario, method: Method) -> None:
+def why_no_whole_plan(scenario: Scenario, method: Method) -> str | None:
     for key in ("control_horizon", "cost.preview", "cost.function"):
         if scenario.uses(key):
-            raise Unsupported(f"span=episode cannot handle {key}, which is about plans of one horizon")
+            return f"span=episode cannot handle {key}, which is about plans of one horizon"
     if method.carried_size:
-        raise Unsupported("span=episode plans once, and this method carries a state from plan to plan")
+        return "span=episode plans once, and this method carries a state from plan to plan"
     if scenario.steps * (scenario.system.n + scenario.system.m) > MAX_PLAN_LENGTH:
-        raise Unsupported(f"span=episode needs steps x (states + inputs) of {MAX_PLAN_LENGTH:,} at most")
+        return f"span=episode needs steps x (states + inputs) of {MAX_PLAN_LENGTH:,} at most"
+    return None
+
+
+def plans_whole_episode(controller: ChanceController) -> bool:
+    return controller._whole is not None
 
 
 def planner_of(controller: ChanceController) -> Planner:

@@ -31,6 +31,7 @@ class Experiment:
     settings: Settings = field(default_factory=dict)
     remarks: tuple[str, ...] = ()  # for its notes
     sampling: Sampling = USUAL
+    with_floor: bool = False  # whether the results give the plant's floor too
 
     def changed(self, changes: Settings) -> "Experiment":
         """With other values for dotted keys of the scenario, or of the plant if they start with `plant.`.
@@ -63,6 +64,7 @@ class Experiment:
             words += ["-c", spec]
         for file in sorted(registry().files):
             words += ["--plugin", file]
+        words += ["--bound"] * self.with_floor
         return shell_line([*words, *self.sampling.flags(), "--episodes", str(self.episodes), "--seed", str(self.seed)])
 
     def notes(self) -> list[str]:

@@ -73,6 +73,8 @@ def _records(summary: Summary) -> Iterator[dict[str, Any]]:
                 "paid_steps": entry["paid_steps"],
                 **{key: budget.get(key) for key in ("at_limit", "estimator", "episodes_needed")},
                 "counted_rate": budget.get("counted", {}).get("rate"),
+                "closed_loop": entry["closed_loop"],
+                **({"bound": summary["bound"]} if "bound" in summary else {}),
             }
 
 

@@ -13,12 +13,20 @@ MISSING = "-"
 SOLVER_TOLERANCE = 1e-5
 # A number this small beside its fellows is what a solver leaves of a zero, and is shown as one.
 SOLVER_ZERO = 1e-7
+# The search for a floor ends within about a millionth of its best.
+_FLOOR_DIGITS = 6
 
 
 def plain(value: float | None, digits: int = 3) -> str:
     if value is None:
         return MISSING
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e6 else f"{value:.{digits}g}"
+
+
+def rounded_down(floor: float) -> str:
+    """So that the printed number is a floor too."""
+    digits = Context(prec=_FLOOR_DIGITS, rounding=ROUND_FLOOR).create_decimal(Decimal(floor))
+    return f"{float(digits):.{_FLOOR_DIGITS}g}"
 
 
 def with_margin(interval: Mapping[str, Any], signed: bool = False) -> str:

@@ -7,7 +7,16 @@ from ccgym.evaluation.commands import toml_text
 from ccgym.evaluation.results.summary import finding_of
 from ccgym.evaluation.statistics.verdicts import AT_LIMIT
 from ccgym.evaluation.store.record import decode
-from ccgym.report.numbers import MISSING, SOLVER_ZERO, allowance, percent, percent_range, plain, with_margin
+from ccgym.report.numbers import (
+    MISSING,
+    SOLVER_ZERO,
+    allowance,
+    percent,
+    percent_range,
+    plain,
+    rounded_down,
+    with_margin,
+)
 
 Summary = dict[str, Any]
 
@@ -59,7 +68,17 @@ def comparison_table(summary: Summary) -> Table:
     labels = [Column("controller", [entry["name"] for entry in entries], numeric=False)]
     notes = [*summary["notes"], *_notes(labels[0].cells, entries)]
     title = f"{_subject(summary)}: {_up_to([summary])} episodes of {summary['steps']:,} steps"
-    return _table(f"{title}, seed {summary['seed']}", labels, entries, summary["baseline"], summary["horizon"], notes)
+    table = _table(f"{title}, seed {summary['seed']}", labels, entries, summary["baseline"], summary["horizon"], notes)
+    if (floor := summary.get("bound")) is not None:
+        columns = table.sections[0].columns
+        after_cost = 1 + [column.header for column in columns].index("cost")
+        columns.insert(after_cost, _column("above floor", entries, lambda entry: _above(entry["cost"], floor)))
+        table.legend.insert(
+            1,
+            f"above floor: the cost less {rounded_down(floor)}, which no controller that keeps the risks can beat in "
+            "expectation. One that breaks them can.",
+        )
+    return table
 
 
 def sweep_table(summary: Summary) -> Table:
@@ -153,9 +172,15 @@ def _table(
             "verdict: held if the whole interval is within the allowed risk, broken if it is all above, "
             f"at its limit if it is within {AT_LIMIT[0]} to {AT_LIMIT[1]} times it, else undecided.",
             "mean excess: the mean distance past the bound (0 inside it), at the worst row and step.",
-            f"promise: what the method bounds in each plan ({promises}).",
+            f"promise: what the method bounds in each plan ({promises}). {_whose(entries)}",
         ]
     return Table(title, labels, sections, legend, notes)
+
+
+def _whose(entries: Sequence[Summary]) -> str:
+    if any(entry["closed_loop"] for entry in entries):
+        return "Those marked loop cover this run's closed loop too."
+    return "None covers this run's closed loop."
 
 
 def _estimators(names: Sequence[str], entries: Sequence[Summary]) -> list[str]:
@@ -187,6 +212,10 @@ def _difference(entry: Summary) -> str:
     return with_margin(difference, signed=True)
 
 
+def _above(cost: Summary, floor: float) -> str:
+    return with_margin({end: None if value is None else value - floor for end, value in cost.items()}, signed=True)
+
+
 def _cost(entry: Summary) -> str:
     if entry["status"] != "ok":
         return entry["status"]
@@ -203,9 +232,13 @@ def _milliseconds(time: float) -> str:
     return "<0.001" if time < 0.001 else plain(time, 2)
 
 
+def _promise(entry: Summary) -> str:
+    return f"{entry['promise']}{', loop' * entry['closed_loop']}"
+
+
 def _risk_section(entries: Sequence[Summary], place: int, horizon: int | None) -> Section:
     budgets = [
-        entry["constraints"][place] | {"promise": entry["promise"]} if place < len(entry["constraints"]) else None
+        entry["constraints"][place] | {"promise": _promise(entry)} if place < len(entry["constraints"]) else None
         for entry in entries
     ]
 

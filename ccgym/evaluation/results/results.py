@@ -31,6 +31,10 @@ class Results(Mapping[str, Outcome]):
         )
         self.seed: int = record["run"]["seed"]
         self.notes: list[str] = list(record["notes"])
+        if (floor := record.get("floor")) and floor["message"]:
+            self.notes.append(
+                f"{'There is no floor.' if floor['bound'] is None else 'On the floor:'} {floor['message']}"
+            )
         self._record = record
         measured = measured_steps(plant, plant.steps)
         names = [controller["name"] for controller in record["run"]["controllers"]]
@@ -76,6 +80,7 @@ class Results(Mapping[str, Outcome]):
         run = self._record["run"]
         how = ", estimator='count'" * ("estimator" not in run)
         how += ", until_decided=True" * (run.get("until") == "finding") + ", rare=True" * ("rare" in run)
+        how += ", bound=True" * ("floor" in self._record)
         call = f"ccgym.evaluate(scenario, {list(self)}, episodes={run['episodes']}, seed={self.seed}{plant}{how})"
         return self._record["command"] or call
 
@@ -84,6 +89,7 @@ class Results(Mapping[str, Outcome]):
         # Costs are compared with LQG's, or else with the first that there are.
         costed = [o for o in self.values() if o.status == "ok" and np.isfinite(o.costs).all()]
         baseline = min(costed, key=lambda outcome: outcome.name != "lqg", default=None)
+        floor = self._record.get("floor")
         return {
             "scenario": self.scenario.name,
             "plant": None if self.plant is self.scenario else self.plant.name,
@@ -93,9 +99,11 @@ class Results(Mapping[str, Outcome]):
             "horizon": self.plant.horizon,
             "seed": self.seed,
             "baseline": baseline and baseline.name,
+            **({"bound": floor["bound"]} if floor else {}),
             "notes": list(self.notes),
             "controllers": [
-                summarise(self[name], self._episodes[name], self._risks[name], baseline, self.plant) for name in self
+                summarise(self[name], about, self._episodes[name], self._risks[name], baseline, self.plant)
+                for name, about in zip(self, self._record["outcomes"])
             ],
         }
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ccgym.evaluation.promises import CLIPPED
 from ccgym.evaluation.results.outcome import Outcome
 from ccgym.evaluation.results.risks import Risks
 from ccgym.evaluation.statistics.intervals import (
@@ -21,7 +22,7 @@ from ccgym.model.scenario import Scenario
 
 
 def summarise(
-    outcome: Outcome, episodes: Episodes, risks: Risks, baseline: Outcome | None, plant: Scenario
+    outcome: Outcome, about: dict[str, Any], episodes: Episodes, risks: Risks, baseline: Outcome | None, plant: Scenario
 ) -> dict[str, Any]:
     """Every key is there whatever the status; what was not measured is None."""
     summary: dict[str, Any] = {
@@ -29,6 +30,7 @@ def summarise(
         "status": outcome.status,
         "reason": outcome.reason,
         "promise": outcome.promise,
+        "closed_loop": False,
         "episodes": outcome.episodes,
         "cost": dict(NO_INTERVAL),
         "cost_difference": dict(NO_INTERVAL),
@@ -74,7 +76,11 @@ def summarise(
             )
     if handed_over := outcome.solves["handed_over"]:
         summary["notes"].append(f"Problems that the structured solver handed over to Clarabel: {handed_over:,}.")
+    if about.get("if_broken") and any(figures["verdict"] == "broken" for figures in risks.figures):
+        summary["notes"].append(about["if_broken"])
+    left_its_plans = tally.fallback_counts.any() or tally.paid_steps or CLIPPED in outcome.notes
     return summary | {
+        "closed_loop": bool(about.get("closed_loop") and not (left_its_plans or diverged)),
         "cost": mean_interval(outcome.costs),
         "step_violation": share_interval(tally.broken_steps / plant.steps),
         "constraints": [_budget(outcome, *each) for each in zip(risks.budgets, risks.figures)],

@@ -9,6 +9,7 @@ from typing import Any
 
 from ccgym.errors import InputError, Unsupported
 from ccgym.evaluation.experiment import Experiment
+from ccgym.evaluation.promises import reach_of_promise
 from ccgym.evaluation.running.conduct import Declined, Fault, explain
 from ccgym.evaluation.running.rollout import Order, Runner
 from ccgym.evaluation.running.searching import Reading, Searches
@@ -177,5 +178,6 @@ class Entrant:
         controller = self.runner.controller
         distribution = self.experiment.plant.noise.distribution
         self.about["promise"] = str(controller.promise)
+        self.about |= reach_of_promise(controller, self.contender, self.experiment)
         if controller.assumes_gaussian and distribution != "gaussian":
             self.about["notes"].append(f"Its promise assumes Gaussian noise, but the plant's is {distribution}.")

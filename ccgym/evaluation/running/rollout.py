@@ -16,6 +16,7 @@ from ccgym.envs.judging import Judgement, judge_episodes
 from ccgym.envs.plant import DIVERGED_BEYOND, Draws, Plant
 from ccgym.errors import Unsupported
 from ccgym.evaluation.contenders import Contender
+from ccgym.evaluation.promises import CLIPPED
 from ccgym.evaluation.running.conduct import Declined, Fault, acts_on_batches, checked_action, explain, notes_of
 from ccgym.evaluation.running.stopwatch import Stopwatch
 from ccgym.evaluation.statistics.conditional.chances import Chances
@@ -93,6 +94,8 @@ class Runner:
         solves = so_far - self._solves_before
         self._solves_before = so_far
         notes = notes_of(self.controller) + [_OVERFLOW_NOTE] * self._overflowed
+        if self.controller.closed_loop is True and (np.abs(paths.inputs) > scenario.system.u_limit).any():
+            notes.append(CLIPPED)
         return Chunk(episodes.start, tally, solves, notes, paths if keep else None)
 
     def _readings(self, probe: Probe, report: Callable[[int], None]) -> Array:

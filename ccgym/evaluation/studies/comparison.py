@@ -37,6 +37,7 @@ def evaluate(
     estimator: str | None = None,
     until_decided: bool = False,
     rare: bool = False,
+    bound: bool = False,
 ) -> Results:
     """Run each controller on the same episodes, and measure its cost and its risk.
 
@@ -51,11 +52,13 @@ def evaluate(
     estimator: "conditional", the default, uses what is known of the noise; "count" only counts violations.
     until_decided: stop each controller once all its budgets are held, broken or at their limit.
     rare: also search for failures that are too rare for the plain episodes, and estimate their risk.
+    bound: also find the plant's `cost_bound`, and show how far each cost is above it.
 
     A controller that fails gets the status "error" and a warning; the others still run.
     """
     sampling = checked_sampling(estimator, until_decided, rare)
-    return run_one(prepare(scenario, controllers, episodes, seed, plant, sampling), jobs, cluster, out)
+    experiment = prepare(scenario, controllers, episodes, seed, plant, sampling)
+    return run_one(replace(experiment, with_floor=bound), jobs, cluster, out)
 
 
 def run_one(experiment: Experiment, jobs: int | None, cluster: Any, out: Out, keep: bool = True) -> Results:
@@ -94,6 +97,11 @@ class Run:
         self.records: list[Record] = list(map(_record, experiments))
         with one_thread():
             self._entrants = [[Entrant(e, i, keep) for i in range(len(e.contenders))] for e in experiments]
+            for record, experiment in zip(self.records, experiments):
+                if experiment.with_floor:
+                    from ccgym.bounds.floor import find_floor
+
+                    record["floor"] = find_floor(experiment.plant)._asdict()
 
     def finish(self, workers: Workers, outs: Sequence[Out]) -> list[Results]:
         """Run what the folders, one or None for each experiment, do not have yet."""

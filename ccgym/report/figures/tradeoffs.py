@@ -15,7 +15,7 @@ from ccgym.evaluation.results.summary import finding_of
 from ccgym.evaluation.studies.sweeps import Sweep
 from ccgym.report.figures import style
 from ccgym.report.figures.style import BOUND, LITERAL, short
-from ccgym.report.numbers import SOLVER_TOLERANCE, allowance, plain
+from ccgym.report.numbers import SOLVER_TOLERANCE, allowance, plain, rounded_down
 from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, budgets_of, chosen, loaded, one_run
 from ccgym.report.table import Summary
 
@@ -34,6 +34,7 @@ class _Measured(NamedTuple):
     intervals: dict[str, Any]
     label: str
     negligible: float = 0.0  # the size of round-off
+    origin: float = 0.0  # what was taken off every value
 
 
 def cost_against_risk(
@@ -87,14 +88,18 @@ def _tradeoff(
             "va": "top",
         }
         ax.annotate(f"allowed: {allowance(risk)}", (risk, 1), (-4, -1), fontsize=9, **place, **LITERAL)
-    _cost_axis(ax, costs, ends)
+    more = []
+    if len(runs) == 1 and (floor := summaries[0].get("bound")) is not None:
+        ax.axhline(floor - costs.origin, color=BOUND["color"], linestyle=":")
+        more.append(style.End(ax.get_xlim()[1], floor - costs.origin, f"floor: {rounded_down(floor)}", BOUND["color"]))
+    _cost_axis(ax, costs, ends, *(end.y for end in more))
     ax.set_xlabel(rates.label)
     if len(runs) == 1:
         entries = [entry for entry in summaries[0]["controllers"] if entry["name"] in ends]
         for name, verdict in ((e["name"], finding_of(e["constraints"][places[0]])) for e in entries):
             ends[name] = ends[name]._replace(text=f"{ends[name].text}: {verdict}")
     subject = style.subject(runs[0].plant.name, budgets_of(runs[0]), places[0])
-    return _finish(ax, f"{subject}: {about}, 95% intervals", runs[0], asked, ends)
+    return _finish(ax, f"{subject}: {about}, 95% intervals", runs[0], asked, ends, *more)
 
 
 def _against_values(sweep: Sweep, budget: str | int | None, asked: Names, ax: Axes | None, about: str) -> Figure:
@@ -162,9 +167,10 @@ def _costs(summaries: Sequence[Summary]) -> _Measured:
         return [entry["cost_difference" if baseline else "cost"][key] for key in ("mean", "low", "high")]
 
     label = "cost per episode"
-    if baseline:
-        label += f", minus that of\n{short(baseline[0], 20)} ({plain(baseline[1], 4)}) on the same noise"
-    return _Measured(_intervals(summaries, read), label, SOLVER_TOLERANCE * abs(baseline[1]) if baseline else 0.0)
+    if not baseline:
+        return _Measured(_intervals(summaries, read), label)
+    label += f", minus that of\n{short(baseline[0], 20)} ({plain(baseline[1], 4)}) on the same noise"
+    return _Measured(_intervals(summaries, read), label, SOLVER_TOLERANCE * abs(baseline[1]), baseline[1])
 
 
 def _rates(runs: Sequence[Results], summaries: Sequence[Summary], places: Sequence[int]) -> _Measured:
@@ -217,7 +223,7 @@ def _draw(
     return ax, ends
 
 
-def _cost_axis(ax: Axes, costs: _Measured, drawn: dict[str, style.End]) -> None:
+def _cost_axis(ax: Axes, costs: _Measured, drawn: dict[str, style.End], *lines: float) -> None:
     values = np.array([costs.intervals[name] for name in drawn])
     means = np.abs(values[:, 0])
     sizes = np.sort(means[means > costs.negligible])
@@ -230,7 +236,7 @@ def _cost_axis(ax: Axes, costs: _Measured, drawn: dict[str, style.End]) -> None:
         powers = 10.0 ** np.arange(linear, top + 1, 1 + (top - linear) // 5)
         ax.set_yticks([*-powers, 0, *powers])
         ax.minorticks_off()
-        ax.set_ylim(min(np.nanmin(values), 0) - 0.2 * 10.0**linear, 10.0 ** min(top + (top - linear) / 8, 305))
+        ax.set_ylim(min(np.nanmin(values), 0, *lines) - 0.2 * 10.0**linear, 10.0 ** min(top + (top - linear) / 8, 305))
         label += f"\n(logarithmic beyond {10.0**linear:g})"
     else:
         ax.margins(y=0.09)

@@ -1,0 +1,92 @@
+import warnings
+
+import numpy as np
+import pytest
+
+import ccgym
+from harness_kit import run_cli, strict_json
+
+# A tank's temperature in kelvin, pressed against its bound by the reference.
+TANK = {
+    "horizon": 4,
+    "steps": 12,
+    "risk": 0.1,
+    "x0": [349.0],
+    "system": {"A": [[0.9]], "B": [[0.5]], "offset": [30.0]},
+    "noise": {"std": 0.2},
+    "cost": {"Q": 1.0, "R": 0.001, "x_ref": [352.0], "u_ref": [10.0]},
+    "constraints": [{"type": "box", "x_max": [350.0]}],
+}
+
+
+def entry(spec, changes=(), episodes=30, **keywords):
+    scenario = ccgym.Scenario(**TANK).replace(**dict(changes))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        return ccgym.evaluate(scenario, [spec], episodes, jobs=1, **keywords).summary()["controllers"][0]
+
+
+@pytest.mark.parametrize(
+    ("spec", "changes", "covered"),
+    [
+        ("separation", {}, False),
+        ("separation:span=episode", {}, True),
+        ("separation:span=episode:risk=0.05", {}, True),
+        ("separation:span=episode:risk=0.3", {}, False),
+        ("separation", {"replan_every": 4}, True),
+        ("separation", {"replan_every": 4, "system.delay": 1}, False),
+        ("separation", {"replan_every": 4, "risk_per": "episode", "steps": 10}, False),
+        ("separation:span=episode", {"system.delay": 1}, True),
+        ("separation:span=episode", {"system.delay": 1, "x0": [356.0]}, False),
+        ("separation:span=episode", {"noise.distribution": "laplace"}, False),
+        ("separation:span=episode", {"system.u_limit": 10.0}, False),
+        ("separation", {"replan_every": 4, "system.u_limit": 10.0}, False),
+        ("lqg:span=episode", {}, False),
+    ],
+)
+def test_closed_loop_is_true_only_where_the_promise_covers_the_run(spec, changes, covered):
+    found = entry(spec, changes)
+    assert (found["status"], found["closed_loop"]) == ("ok", covered)
+
+
+def test_a_plugin_may_keep_a_matrix_named_closed_loop():
+    class Own(ccgym.TighteningController):
+        def __init__(self, scenario):
+            self.closed_loop = np.eye(2)
+            super().__init__(scenario)
+
+        def factor(self, risk, count):
+            return 2.0
+
+    found = entry(Own, {"replan_every": 4})
+    assert (found["status"], found["closed_loop"]) == ("ok", False)
+
+
+def test_no_promise_covers_another_plant():
+    assert not entry("separation:span=episode", plant=ccgym.Scenario(**TANK).replace(noise={"std": 0.21}))[
+        "closed_loop"
+    ]
+
+
+def test_an_instance_is_covered_on_its_own_scenario_alone():
+    separation = ccgym.make_controller("separation:span=episode", ccgym.Scenario(**TANK))
+    assert entry(separation)["closed_loop"]
+    assert not entry(separation, {"noise.std": 0.3})["closed_loop"]
+
+
+def test_the_note_on_a_broken_promise_names_a_spec_that_keeps_it():
+    per_horizon = {"risk_per": "horizon"}
+    replanned = entry("allocation", per_horizon | {"cost.R": 1.0, "cost.u_ref": [8.0]}, episodes=400)
+    assert replanned["constraints"][0]["verdict"] == "broken"
+    assert any("allocation:span=episode follows one plan" in note for note in replanned["notes"])
+    followed = entry("allocation:span=episode", per_horizon | {"cost.R": 1.0, "cost.u_ref": [8.0]}, episodes=400)
+    assert followed["closed_loop"]
+    assert followed["constraints"][0]["verdict"] != "broken"
+    assert not any("one plan throughout" in note for note in followed["notes"])
+
+
+def test_the_table_says_whose_promise_it_is(capsys):
+    _, out, _ = run_cli(capsys, "compare", "corner", "-c", "tube", "-c", "separation", "--episodes", "5")
+    assert out.count("risk, loop") == 1
+    _, out, _ = run_cli(capsys, "compare", "corner", "-c", "tube", "-c", "separation", "--episodes", "5", "--json")
+    assert [each["closed_loop"] for each in strict_json(out)["controllers"]] == [True, False]
