@@ -7,6 +7,11 @@ from ccgym.model.units import natural_units
 
 # With rows and columns of unit size, a smaller singular value is the round-off of sampling.
 _LEAST_SEEN = 1e-10
+# Fast sampling leaves A near the identity. Couplings are sized by the rest of it, but by this share of all at least,
+# so that the identity's round-off is not taken for one.
+_LEAST_COUPLING = 1e-4
+# A pole nearer than this to the unit circle is taken to be on it.
+_LEAST_DECAY = 1e-10
 
 
 def zero_order_hold(A: Array, dt: float) -> tuple[Array, Array]:
@@ -81,12 +86,12 @@ def is_stabilisable(A: Array, B: Array) -> bool:
     rest, pushed = np.hsplit((links * scale / scale[:, None])[:n], [n])
     # Peel off the directions that are pushed, then those that they push, until none are new.
     size = np.linalg.norm(pushed)
-    coupling = max(np.linalg.norm(rest - np.trace(rest) / n * np.eye(n)), 1e-4 * np.linalg.norm(rest))
+    coupling = max(np.linalg.norm(rest - np.trace(rest) / n * np.eye(n)), _LEAST_COUPLING * np.linalg.norm(rest))
     while len(rest):
         directions, strengths, _ = np.linalg.svd(pushed)
-        rank = int((strengths > 1e-10 * size).sum())
+        rank = int((strengths > _LEAST_SEEN * size).sum())
         if not rank:
-            return bool(np.abs(np.linalg.eigvals(rest)).max() < 1 - 1e-10)
+            return bool(np.abs(np.linalg.eigvals(rest)).max() < 1 - _LEAST_DECAY)
         turned = directions[:, rank:].T @ rest @ directions
         pushed, rest, size = turned[:, :rank], turned[:, rank:], coupling
     return True

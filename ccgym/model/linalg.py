@@ -6,6 +6,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+# Per row of a correlation matrix: a smaller eigenvalue is round-off.
+_LEAST_EIGENVALUE = 1e-13
+# A unit row with less than this outside the rows above it follows from them: the root of a double's precision.
+_LEAST_NEW = 1e-8
+# With rows of unit length, a smaller singular value is round-off.
+_LEAST_RANK = 1e-10
 
 
 def apply(matrix: Array, vectors: Array) -> Array:
@@ -15,11 +21,6 @@ def apply(matrix: Array, vectors: Array) -> Array:
     vector does not, which keeps an episode's numbers the same in whatever chunk it runs.
     """
     return (matrix @ np.ascontiguousarray(vectors)[..., None])[..., 0]
-
-
-def at_times(schedule: Array, start: int, count: int) -> Array:
-    """Rows `start` to `start + count - 1` of a schedule whose last row holds on."""
-    return schedule[np.minimum(np.arange(start, start + count), len(schedule) - 1)]
 
 
 def nonzero(sizes: Array) -> Array:
@@ -41,7 +42,7 @@ def triangular_factor(matrix: Array) -> Array:
         return np.diag(scale)
     correlation = matrix[np.ix_(live, live)] / scale[live] / scale[live, None]
     values, vectors = np.linalg.eigh(correlation)
-    kept = values > 1e-13 * len(live)
+    kept = values > _LEAST_EIGENVALUE * len(live)
     root = np.linalg.cholesky(correlation) if kept.all() else _lower_echelon(vectors[:, kept] * np.sqrt(values[kept]))
     factor = np.zeros(matrix.shape)
     factor[np.ix_(live, live)] = scale[live, None] * root
@@ -57,7 +58,7 @@ def _lower_echelon(root: Array) -> Array:
         known = basis[: len(pivots)]
         for _ in range(2):  # once leaves a nearly dependent row short of orthogonal
             row = row - (known @ row) @ known
-        if (length := np.linalg.norm(row)) > 1e-8:
+        if (length := np.linalg.norm(row)) > _LEAST_NEW:
             basis[len(pivots)] = row / length
             pivots.append(place)
     echelon = np.zeros((count, count))
@@ -68,4 +69,4 @@ def _lower_echelon(root: Array) -> Array:
 def left_inverse(factor: Array) -> Array:
     """The map from `factor @ z` back to z, by least squares on rows scaled to one size."""
     scale = nonzero(np.linalg.norm(factor, axis=1))
-    return np.linalg.pinv(factor / scale[:, None], rcond=1e-10) / scale
+    return np.linalg.pinv(factor / scale[:, None], rcond=_LEAST_RANK) / scale

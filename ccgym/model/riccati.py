@@ -18,6 +18,14 @@ _WELL_SEEN = 1e-8
 # With rows of unit length, a smaller singular value is round-off.
 _LEAST_RANK = 1e-10
 _TOO_FAR_APART = "the weights are too many orders of magnitude apart for double precision to tell the inputs' costs"
+# The eigenvalues of an integrator come out this near 1.
+_POLE_ROUND_OFF = 1e-12
+# Added to the scaled weights for a first gain, each where the one before left SciPy's problem too near singular.
+_STARTING_RIDGES = (1e-8, 1e-4, 1.0)
+# Newton's method has settled once the costs fall by less than the first share and the slowest pole's margin moves by
+# less than the second. A pole that creeps towards the unit circle halves its margin at each step.
+_SETTLED_COST = 1e-9
+_SETTLED_MARGIN = 0.05
 
 
 def solve_riccati(A: Array, B: Array, Q: Array, R: Array, cross: Array | None = None) -> tuple[Array, Array]:
@@ -27,7 +35,7 @@ def solve_riccati(A: Array, B: Array, Q: Array, R: Array, cross: Array | None = 
     """
     n, m = B.shape
     cross = np.zeros((n, m)) if cross is None else cross
-    if not Q.any() and spectral_radius(A) < 1 - 1e-12:
+    if not Q.any() and spectral_radius(A) < 1 - _POLE_ROUND_OFF:
         return np.zeros((n, n)), np.zeros((m, n))
     if not is_stabilisable(A, B):
         raise InputError("no stabilising Riccati solution exists: the inputs cannot stabilise the plant")
@@ -39,7 +47,7 @@ def solve_riccati(A: Array, B: Array, Q: Array, R: Array, cross: Array | None = 
     x, u = scale[:n] / scale[-1], scale[n:-1] / scale[-1]
     scaled = A * x / x[:, None], B * u / x[:, None], Q * x * x[:, None], R * u * u[:, None], cross * u * x[:, None]
     # SciPy's solver needs a regular problem, so it only starts Newton's method, on slightly raised weights.
-    for ridge in (1e-8, 1e-4, 1.0):
+    for ridge in _STARTING_RIDGES:
         with warnings.catch_warnings(), np.errstate(all="ignore"):
             warnings.simplefilter("ignore")  # of conditioning: the iteration checks its own answer
             try:
@@ -76,7 +84,8 @@ def _newton(A: Array, B: Array, Q: Array, R: Array, S: Array, ridge: float) -> t
         P, gross = _cost_to_go(closed, np.array(weights))
         gross = np.abs(np.diag(gross))
         gain = ((last_costs - np.diag(P)) / nonzero(gross)).sum()
-        settled = settled + 1 if abs(margin - last_margin) < 0.05 * margin and gain < 1e-9 else 0
+        is_still = abs(margin - last_margin) < _SETTLED_MARGIN * margin and gain < _SETTLED_COST
+        settled = settled + 1 if is_still else 0
         if settled == 2:
             return P, K
         last_margin, last_costs = margin, np.diag(P)

@@ -7,6 +7,13 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 
+# Only settles the scale that unlinked parts are free in.
+_RIDGE = 1e-10
+# Of the largest squared link. Keeps negligible links where the fit put them, and their equations regular.
+_LEAST_WEIGHT = 1e-24
+# A step that raises the sum of squares by less than this share has met round-off, and is not halved.
+_SUM_ROUND_OFF = 1e-9
+
 
 def natural_units(links: Array) -> Array:
     """Scales s that even out `links[i, j] * s[j] / s[i]`, and follow any change of units.
@@ -35,8 +42,7 @@ def _moved(logs: Array, log_scale: Array) -> Array:
 def _settle(pulls: Array, weights: Array) -> Array:
     """The change of log scales c that minimises the sum of (pulls + weights (c[j] - c[i]))^2 / weights."""
     both = weights + weights.T
-    # The ridge only settles the scale that unlinked parts are free in.
-    laplacian = np.diag(both.sum(axis=1) * (1 + 1e-10) + ~both.any(axis=1)) - both
+    laplacian = np.diag(both.sum(axis=1) * (1 + _RIDGE) + ~both.any(axis=1)) - both
     return np.linalg.solve(laplacian, pulls.sum(axis=1) - pulls.sum(axis=0))
 
 
@@ -57,10 +63,10 @@ def _balance(logs: Array) -> Array:
         return log_scale
     for _ in range(100):
         moved = _moved(logs, log_scale)
-        # The floor keeps negligible links where the fit put them, and their equations regular.
         squares = np.exp(2 * (moved - moved.max()))
-        change = _settle(squares / 2, squares + 1e-24 * np.isfinite(logs))
-        while np.exp(np.minimum(2 * (_moved(moved, change) - moved.max()), 50)).sum() > squares.sum() * (1 + 1e-9):
+        change = _settle(squares / 2, squares + _LEAST_WEIGHT * np.isfinite(logs))
+        ceiling = squares.sum() * (1 + _SUM_ROUND_OFF)
+        while np.exp(np.minimum(2 * (_moved(moved, change) - moved.max()), 50)).sum() > ceiling:
             change /= 2
         log_scale += change
         if np.ptp(change) < 0.05:

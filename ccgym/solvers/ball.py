@@ -13,7 +13,7 @@ from ccgym.solvers.routing import solve_convex
 
 TOLERANCE = 1e-7  # of an ellipsoid's bound: a tenth of what counts as broken
 LEAST_RANK = 10  # Clarabel splits the LMIs of smaller ellipsoids, and is then the quicker
-NEWTON_STEPS = 12  # on the trust-region equation, twice what full accuracy took on random ellipsoids
+NEWTON_STEPS = 12  # on the trust-region equation: stopping short only overstates the worst case
 ABOVE, TINY = 1 + 1e-13, 1e-100  # keep the multiplier off the largest length, where the equation has a pole
 
 

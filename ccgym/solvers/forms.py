@@ -27,8 +27,10 @@ GAP = 1e-8
 STALLED_GAP = 3e-7
 # A problem with no plan within this many times its worst violation is infeasible. Its square is all that doubles hold.
 FAR = 1e7
-# Three times what the hardest of the agreement benchmark's solved problems takes.
+# Five times what is typical. A problem that takes more is handed over.
 ITERATIONS = 60
+# One over the longest step, where nothing limits it.
+LEAST_URGENCY = 1e-9
 
 # (std, share, parameter) -> the margin, its derivatives by std and by share, and its second derivatives.
 Margin = Callable[[float, float, float], tuple[float, float, float, float, float]]

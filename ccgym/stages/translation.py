@@ -54,9 +54,19 @@ class Translation:
         is_constant = self.estimator.phase(t + 1) == self.estimator.phase(t + 2)
         steps = [self.step(t + k) for k in range(min(N, 2) if is_constant else N)]
         A, B = (_held_on(np.array(matrices), N) for matrices in zip(*steps))
-        roots = self._costs.roots(t)
-        across = self._across, cost.function, cost.samples
-        return Stages(self.places, A, B, self._held, self.last_input, *roots, *across)
+        root, charged_root = self._costs.roots(t)
+        return Stages(
+            self.places,
+            A,
+            B,
+            self._held,
+            self.last_input,
+            root,
+            charged_root,
+            self._across,
+            cost.function,
+            cost.samples,
+        )
 
     def layout(self, standing: Array | None) -> Layout:
         return Layout(self.scenario, self.places, self.last_input, standing, self.whole)

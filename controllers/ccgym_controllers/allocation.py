@@ -14,6 +14,7 @@ SEARCH_GAIN = 0.99  # that search goes on while each round cuts the relaxed obje
 LEAST_STD = 3e-3  # of a row's usual std. A bound that is taken at a smaller one is too steep to solve well
 LEAST_FACTOR = 0.1  # likewise
 HOPEFUL_ROWS = 5  # the first bound supposes that this many of a group's rows use all of its risk
+LEAST_SHARE = 1e-300  # a share of zero would need an infinite factor
 
 
 def exact_margin(std: float, share: float, weight: float) -> tuple[float, float, float, float, float]:
@@ -100,7 +101,7 @@ class Allocation(ccgym.ChanceController):
 
 def _factors(shares: np.ndarray) -> np.ndarray:
     """A share above 0.5 is not convex, so that is the most a row uses."""
-    return -ndtri(shares.clip(1e-300, 0.5))
+    return -ndtri(shares.clip(LEAST_SHARE, 0.5))
 
 
 def _keep_cheaper(best: ccgym.Solution, which: np.ndarray, trial: ccgym.Solution) -> None:

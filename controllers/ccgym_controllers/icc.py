@@ -9,21 +9,23 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 import ccgym
-from ccgym_controllers.gaussian import density, expected_excess, tail
+from ccgym_controllers.gaussian import LEAST_TAIL, density, expected_excess, tail
 from ccgym_controllers.per_row import usual_std
+
+LAST_STEP = 1e-8  # of Newton's method, in stds: the next would be round-off
 
 
 def margin(std: float, share: float, beta: float) -> tuple[float, float, float, float, float]:
     """std g(mean / std) <= beta, solved for the mean: mean + x std <= 0, where E max(Z - x, 0) = beta / std."""
     if beta == 0 or beta > 8 * std:  # the row is as good as certain
         return -beta, 0.0, 0.0, 0.0, 0.0
-    target = max(beta / std, 1e-150)
+    target = max(beta / std, LEAST_TAIL)
     x = math.sqrt(-2 * math.log(target / density(0.0))) if target < density(0.0) else density(0.0) - target
     for _ in range(50):  # Newton's method on a concave logarithm, from the safe side
         excess = expected_excess(x)
         step = math.log(excess / target) * excess / tail(x)
         x += step
-        if abs(step) < 1e-8:
+        if abs(step) < LAST_STEP:
             break
     slope = density(x) / tail(x)
     return x * std, slope, 0.0, slope * (slope - x) ** 2 / std, 0.0

@@ -18,6 +18,7 @@ LEAST_BUDGET = 0.1  # of the risk, so that a poor first estimate leaves a proble
 SMALL_GAIN = 0.01  # of the cost above LQG's, below which another round is not worth its time
 TIE = 1e-9  # in stds: rows this near each other's bounds are copies
 CLOSE = 0.004  # the search ends within this fraction below the risk
+EDGE = 1e-12  # a point on the edge of the unit cube would be an infinite normal one
 
 
 class Joint(Allocation):
@@ -98,5 +99,5 @@ class Joint(Allocation):
 def _points(dimension: int, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     from scipy.stats import qmc
 
-    points = qmc.Sobol(dimension + 1, rng=seed).random(count).T.clip(1e-12, 1 - 1e-12)
+    points = qmc.Sobol(dimension + 1, rng=seed).random(count).T.clip(EDGE, 1 - EDGE)
     return points[0], ndtri(points[1:])

@@ -10,6 +10,7 @@ import ccgym
 
 MOST_SAMPLES = 10**6  # a step; more would not fit in memory beside a horizon's noise
 SURPRISE = 0.02  # the chance that the samples ask for more room than the plan that fixes G has left them
+ROUND_OFF = 1e-9  # so that a count such as 1 / 0.1 - 1 is not rounded up
 
 
 class Sampled(ccgym.ChanceController):
@@ -32,7 +33,7 @@ class Sampled(ccgym.ChanceController):
 
     def sample_count(self, rows: ccgym.Rows) -> int:
         rank = min(len(rows), max(self._stages, self.scenario.horizon) * self.scenario.system.m)
-        return self.samples or max(math.ceil(rank / rows.risk - 1 - 1e-9), 1)
+        return self.samples or max(math.ceil(rank / rows.risk - 1 - ROUND_OFF), 1)
 
     def solve(self, problem: ccgym.Problem) -> ccgym.Solution:
         if not problem.groups:

@@ -8,6 +8,8 @@ from scipy.special import ndtri
 
 import ccgym
 
+ROUND_OFF = 1e-9  # shares that were computed to add up to the risk may pass it by this part
+
 
 class Separation(ccgym.TighteningController):
     """Give each row a share of the risk, and keep it to that share exactly.
@@ -31,7 +33,7 @@ class Separation(ccgym.TighteningController):
                 f"the share of the risk for {rows.labels[shares.argmax()]!r} is {shares.max():g}, "
                 "and above 0.5 the condition is not convex"
             )
-        if np.sum(shares) > rows.risk * (1 + 1e-9):
+        if np.sum(shares) > rows.risk * (1 + ROUND_OFF):
             raise ccgym.InputError(
                 f"split: expected shares that sum to the risk {rows.risk:g} at most but found {shares.sum():g}"
             )

@@ -17,6 +17,10 @@ from ccgym.model.sizes import check_shape
 
 # Relative to the diagonal. Covers single precision and numbers printed to seven digits.
 ROUND_OFF = 1e-6
+# Relative to the largest entry: what arithmetic in doubles leaves of a zero.
+_DUST = 1e-14
+# A decimal that is within a few of a double's last bits is the one that was written.
+_AS_WRITTEN = 1e-15
 
 
 def refuse(key: str, expected: str, found: object) -> NoReturn:
@@ -38,7 +42,7 @@ def exact(value: float) -> str:
     """A bound for a label: short, but with every digit that was written, and three decimals of a large fraction."""
     for digits in range(6, 14):
         text = f"{value:.{digits}g}"
-        if math.isclose(float(text), value, rel_tol=1e-15):
+        if math.isclose(float(text), value, rel_tol=_AS_WRITTEN):
             return text
     whole_digits = len(f"{abs(value):.0f}")
     return f"{value:.{min(max(6, whole_digits + 3), 16)}g}"
@@ -203,7 +207,7 @@ def semidefinite(key: str, array: Array, size: int) -> Array:
     values, vectors = np.linalg.eigh(matrix / nonzero(scale))
     if values[0] < -ROUND_OFF * values[-1]:
         refuse(key, expected, f"an indefinite one: with a unit diagonal, an eigenvalue is {values[0]:.3g}")
-    if values[0] < -1e-14 * values[-1]:
+    if values[0] < -_DUST * values[-1]:
         root = vectors * np.sqrt(np.maximum(values, 0.0))
         return root @ root.T * scale
     return matrix
@@ -219,7 +223,7 @@ def _without_dust(key: str, matrix: Array) -> Array:
     largest = np.maximum(np.abs(matrix), np.abs(matrix.T))
     root = np.sqrt(np.maximum(diagonal, 0.0))
     impossible = (largest > (1 + 2 * ROUND_OFF) * np.outer(root, root)) & (diagonal[:, None] <= diagonal)
-    dust = impossible.any(axis=1) & (largest.max(axis=1) <= 1e-14 * diagonal.max())
+    dust = impossible.any(axis=1) & (largest.max(axis=1) <= _DUST * diagonal.max())
     if dust.any():
         which = ", ".join(str(k + 1) for k in np.flatnonzero(dust))
         warnings.warn(f"{key}: row and column {which} taken for round-off and set to 0", stacklevel=2)

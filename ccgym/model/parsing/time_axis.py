@@ -8,7 +8,7 @@ import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array
-from ccgym.model.parsing.arrays import as_numbers, shown
+from ccgym.model.parsing.arrays import ROUND_OFF, as_numbers, shown
 from ccgym.model.parsing.files.array_files import Context
 
 OVER_TIME = ("A", "B", "E", "through", "Q", "R")
@@ -34,7 +34,7 @@ def matrices_over_time(key: str, value: Any, context: Context, table: dict[str, 
         return array
     if with_time_last != as_it_is:
         return turned if with_time_last > as_it_is else array
-    if name in ("Q", "R") and np.allclose(array, array.mT, rtol=1e-6, atol=0):
+    if name in ("Q", "R") and np.allclose(array, array.mT, rtol=ROUND_OFF, atol=0):
         return array
     raise InputError(
         f"{key}: the shape of {shown(array)} does not say which axis is time; write "

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numba
 import numpy as np
 
 from ccgym.model.linalg import Array, apply
@@ -10,19 +9,14 @@ from ccgym.solvers.baseline.horizon import Horizon
 from ccgym.solvers.batch import Batch, Feedback
 from ccgym.solvers.condensed.screening import solve_batch
 from ccgym.solvers.forms import Margins
-from ccgym.solvers.kernels.compiling import compile_margin
+from ccgym.solvers.kernels.compiling import margin_address
 from ccgym.solvers.policies import Policies
 
 
 def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
     """The checked policies, with status FAILED where there is none, and the iterations; None if it cannot compile."""
-    if numba.config.DISABLE_JIT:
+    if (address := margin_address(margins.function)) is None:
         return None
-    address = 0
-    if margins.function is not None:
-        if (compiled := compile_margin(margins.function)) is None:
-            return None
-        address = compiled.address
     horizon, lifting = batch.horizon, batch.horizon.lifting
     is_fixed = batch.feedback is not None
     shape = horizon.tables.get_or_make(("condensed", is_fixed), lambda: _shape(horizon, is_fixed))

@@ -8,6 +8,8 @@ from ccgym.solvers.kernels import dense
 from ccgym.solvers.kernels.blas import product
 from ccgym.solvers.kernels.compiling import allocating, kernel
 
+_TINY = 1e-300  # keeps a length of zero from being divided by
+
 
 @kernel
 def objective(p: Program, x: Point) -> float:
@@ -42,7 +44,7 @@ def separating_plane(p: Program, x: Point, table: Array, hard_only: bool) -> tup
     for b in range(p.budgets):
         level -= x.price[rows + b]
     for j in range(q):
-        shrink = min(1.0, cap[j] / (np.sqrt(dense.row_dot(x.Z, x.Z, j)) + 1e-300))
+        shrink = min(1.0, cap[j] / (np.sqrt(dense.row_dot(x.Z, x.Z, j)) + _TINY))
         for k in range(w):
             Z[j, k] = shrink * x.Z[j, k]
         level -= dense.row_dot(Z, p.P, j)

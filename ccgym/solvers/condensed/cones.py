@@ -6,6 +6,7 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.condensed.program import Point
+from ccgym.solvers.forms import LEAST_URGENCY
 from ccgym.solvers.kernels.compiling import allocating, kernel
 from ccgym.solvers.kernels.dense import row_dot
 
@@ -87,7 +88,7 @@ def _urgency(size: float, head: Array, tail: Array, d_head: Array, d_tail: Array
 
 @kernel
 def longest_step(x: Point, step: Point, scaling: Scaling) -> float:
-    urgency = 1e-9
+    urgency = LEAST_URGENCY
     for j in range(len(x.s)):
         urgency = max(urgency, _urgency(scaling.primal[j], x.s, x.Y, step.s, step.Y, j))
         urgency = max(urgency, _urgency(scaling.dual[j], x.z, x.Z, step.z, step.Z, j))

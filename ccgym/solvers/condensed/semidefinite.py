@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from ccgym.model.linalg import Array
-from ccgym.solvers.forms import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, OPTIMAL, STALLED_GAP
+from ccgym.solvers.forms import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, LEAST_URGENCY, OPTIMAL, STALLED_GAP
 
 TO_THE_BOUNDARY = 0.95  # longer steps lose the matrices' definiteness to round-off
 RESIDUAL = 1e-9  # of the matrix inequalities, whose entries are of order one, in an iterate that counts
@@ -71,7 +71,7 @@ class _Cone:
 
 def _longest_step(inverse_root: Array, step: Array) -> float:
     least = linalg.eigvalsh(inverse_root @ step @ inverse_root.T, subset_by_index=(0, 0), check_finite=False)[0]
-    return 1 / max(-least, 1e-9)
+    return 1 / max(-least, LEAST_URGENCY)
 
 
 def _advance(cones: list[_Cone], y: Array, places: list[Array], residuals: list[Array]) -> Array:

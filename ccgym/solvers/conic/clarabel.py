@@ -32,18 +32,24 @@ def run(problem: cp.Problem, allowed_miss: float) -> tuple[int, str]:
     """The status, and the reason if it failed. An optimum is left in the problem's variables."""
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     data, price = _scaled(data), 1.0
+    best = None
     for retry in RETRIES:
         gaps = {"tol_gap_abs": ABSOLUTE_GAP / price, "tol_gap_rel": RELATIVE_GAP / price}
         raw = chain.solve_via_data(problem, _cheaper(data, price), False, False, SETTINGS | gaps | retry)
         status = str(raw.status)
-        if status == "PrimalInfeasible":
+        if status == "PrimalInfeasible" and best is None:
             return INFEASIBLE, ""
-        if status == "Solved" or (status in STALLED and _checks_out(raw, data, price, allowed_miss)):
-            raw = SimpleNamespace(**{key: getattr(raw, key) for key in READ_BY_CVXPY}, status="Solved")
-            problem.unpack(chain.invert(raw, inverse))
-            return OPTIMAL, ""
+        if status == "Solved" or (status in STALLED and _checks_out(raw, data, price, ACCEPTED)):
+            best = raw
+            break
+        if best is None and status in STALLED and _checks_out(raw, data, price, allowed_miss):
+            best = raw  # only in case no retry does better, since moving its rows in will cost
         price = float(np.clip(price * np.nan_to_num(np.abs(raw.z).max(initial=1.0)), 1.0, MOST_SCALING))
-    return FAILED, f"Clarabel stopped with the status {status}"
+    if best is None:
+        return FAILED, f"Clarabel stopped with the status {status}"
+    solved = SimpleNamespace(**{key: getattr(best, key) for key in READ_BY_CVXPY}, status="Solved")
+    problem.unpack(chain.invert(solved, inverse))
+    return OPTIMAL, ""
 
 
 def _cheaper(data: dict[str, Any], price: float) -> dict[str, Any]:

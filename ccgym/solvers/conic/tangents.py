@@ -12,7 +12,7 @@ from ccgym.solvers.forms import FAILED, OPTIMAL, Conditions, Margins
 from ccgym.solvers.policies import Answer
 
 SLOTS = 24  # tangents kept per row and argument; the oldest gives way
-ROUNDS = 80  # twice what the hardest of the agreement benchmark's problems takes
+ROUNDS = 80  # of tangents, after which the solve is reported as failed
 # Clarabel meets tiny shares only to its absolute tolerance, so this much of a budget is kept to top them up.
 RESERVE = 6e-8
 UNCHECKED_MISS = 1e-4  # how far a stalled answer may be off where `solve` checks the true rows itself

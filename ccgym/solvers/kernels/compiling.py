@@ -86,6 +86,16 @@ def call_margin(_: Any, address: Any, std: Any, share: Any, parameter: Any) -> A
     return result(types.int64, types.float64, types.float64, types.float64), generate
 
 
+def margin_address(margin: Callable[..., Any] | None) -> int | None:
+    """What a solver calls: 0 for margins that are linear, and None where it cannot run compiled."""
+    if numba.config.DISABLE_JIT:
+        return None
+    if margin is None:
+        return 0
+    compiled = compile_margin(margin)
+    return None if compiled is None else compiled.address
+
+
 def compile_margin(margin: Callable[..., Any]) -> Any:
     """A C function for `margin` and the values that it reads now, or None if Numba cannot compile it.
 

@@ -1,11 +1,10 @@
 """The way in: from a batch of problems in stage form to the compiled solver, and back."""
 
-import numba
 import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.forms import Margins, StageAnswers, StageProgram
-from ccgym.solvers.kernels.compiling import compile_margin
+from ccgym.solvers.kernels.compiling import margin_address
 from ccgym.solvers.stagewise.screening import solve_batch
 from ccgym.solvers.stagewise.stages import stages_of
 
@@ -26,13 +25,8 @@ def solve(
     A `bias` of 0 asks for Newton steps along time, and an infinite one for steps across rows.
     What is derived from the program's arrays is kept for the next call, so they must not be changed in place.
     """
-    if numba.config.DISABLE_JIT:
+    if (address := margin_address(margins.function)) is None:
         return None
-    address = 0
-    if margins.function is not None:
-        if (compiled := compile_margin(margins.function)) is None:
-            return None
-        address = compiled.address
     stages = stages_of(program)
     count, (N, n, m) = len(margins.table), program.mean.B.shape
     rows, directions = len(stages.sign), len(stages.length)

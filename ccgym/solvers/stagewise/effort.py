@@ -2,6 +2,7 @@
 
 PRODUCT = 3e-11  # seconds per multiplication in a product of small matrices
 CALL = 3e-8  # and per call of a kernel on them
+SETUP = 3e-5  # and per solve
 TYPICAL_ITERATIONS = 12
 
 
@@ -27,4 +28,4 @@ def seconds(N: int, n: int, m: int, width: int, directions: int) -> float:
     cones = directions / 2 if width else 0
     newton = min(along_time(N, n, m, min(n, N * width), cones), across_rows(N, n, m, width, cones)) if cones else 0
     recursions = N * (3 if cones else 1) * (CALL * (3 + n + m) + 3 * PRODUCT * n * (n + m) ** 2)
-    return 3e-5 + TYPICAL_ITERATIONS * (newton + recursions + 3 * CALL * directions)
+    return SETUP + TYPICAL_ITERATIONS * (newton + recursions + 3 * CALL * directions)

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.solvers.forms import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, OPTIMAL, STALLED_GAP
+from ccgym.solvers.forms import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, LEAST_URGENCY, OPTIMAL, STALLED_GAP
 from ccgym.solvers.kernels import dense
 from ccgym.solvers.kernels.blocks import dot, put_row
 from ccgym.solvers.kernels.compiling import compact
@@ -109,7 +109,7 @@ def _evaluate_rows(p: Program, x: Point, mu: float) -> None:
 
 @compact
 def _longest_step(x: Point, step: Point) -> float:
-    urgency = 1e-9
+    urgency = LEAST_URGENCY
     for i in range(len(x.slack)):
         urgency = max(urgency, max(-step.slack[i] / x.slack[i], -step.price[i] / x.price[i]))
     return 1 / urgency

@@ -7,14 +7,16 @@ from ccgym.model.parsing.arrays import refuse, shown, vector
 from ccgym.model.parsing.schema import RateKeys, ScenarioKeys
 from ccgym.model.sizes import MAX_VARIABLES
 
+# A time divided by dt, such as 0.3 / 0.1, is whole but for this round-off.
+_WHOLE = 1e-12
+
 
 def delays(stated: Array | None, n: int, m: int) -> Array:
     """Each input's dead time, in steps."""
     if stated is None:
         return np.zeros(m, dtype=int)
     delay = vector("system.delay", stated, m)
-    # A time divided by dt, such as 0.3 / 0.1, is whole but for round-off.
-    for wrong in delay[(delay < 0) | ~np.isclose(delay, np.round(delay), rtol=1e-12, atol=0)]:
+    for wrong in delay[(delay < 0) | ~np.isclose(delay, np.round(delay), rtol=_WHOLE, atol=0)]:
         refuse("system.delay", "whole steps, 0 or more (the dead time divided by dt)", shown(wrong))
     most = (MAX_VARIABLES - n) // m
     if delay.max() > most + 0.5:
