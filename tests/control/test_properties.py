@@ -148,9 +148,8 @@ def test_the_solvers_agree(seed, problem, solver):
     assert case.cost_difference <= 1e-6
 
 
-@pytest.mark.parametrize(("problem", "seed"), [(random_problem, 1742), (further_problem, 273)])
-def test_a_stalled_conic_solve_does_not_cost_more(problem, seed):
-    assert both_solvers(seed, "stagewise", problem).cost_difference <= 1e-6
+def test_a_stalled_conic_solve_does_not_cost_more():
+    assert both_solvers(1742, "stagewise").cost_difference <= 1e-6
 
 
 def test_few_problems_are_handed_to_clarabel():

@@ -21,6 +21,8 @@ RETRIES: tuple[dict[str, Any], ...] = (
     {"max_step_fraction": 0.9, "equilibrate_enable": False, "min_switch_step_length": 0.01},
 )
 ACCEPTED = 2e-7  # the residual and gap up to which the answer of a stalled solve still counts
+# Where the caller moves in the rows that are missed, which costs, a larger miss is kept only if no retry does better.
+CLOSE_MISS = 2e-8
 LEAST_COST = 0.1  # that gap is relative to the cost, or to this if the cost is less
 LARGEST_PRICE = 100.0  # larger ones in the cost, and large multipliers, cost Clarabel its accuracy in x
 MOST_SCALING = 1e5  # so the cost is scaled down, but no further than this, or the gap would lose its meaning
@@ -33,17 +35,18 @@ def run(problem: cp.Problem, allowed_miss: float) -> tuple[int, str]:
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     data, price = _scaled(data), 1.0
     best = None
+    close_miss = CLOSE_MISS if allowed_miss > ACCEPTED else ACCEPTED
     for retry in RETRIES:
         gaps = {"tol_gap_abs": ABSOLUTE_GAP / price, "tol_gap_rel": RELATIVE_GAP / price}
         raw = chain.solve_via_data(problem, _cheaper(data, price), False, False, SETTINGS | gaps | retry)
         status = str(raw.status)
         if status == "PrimalInfeasible" and best is None:
             return INFEASIBLE, ""
-        if status == "Solved" or (status in STALLED and _checks_out(raw, data, price, ACCEPTED)):
+        if status == "Solved" or (status in STALLED and _checks_out(raw, data, price, close_miss)):
             best = raw
             break
         if best is None and status in STALLED and _checks_out(raw, data, price, allowed_miss):
-            best = raw  # only in case no retry does better, since moving its rows in will cost
+            best = raw
         price = float(np.clip(price * np.nan_to_num(np.abs(raw.z).max(initial=1.0)), 1.0, MOST_SCALING))
     if best is None:
         return FAILED, f"Clarabel stopped with the status {status}"

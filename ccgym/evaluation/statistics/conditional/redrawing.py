@@ -25,7 +25,7 @@ def redrawn_chances(exposure: Exposure, played: Played) -> StepChances:
     margins = exposure.margins(played)
     limits = [plant.limits[row] for row in exposure.rows]
     is_linear = np.array([limit.center is None for limit in limits])
-    hits = np.uint8(shape[1]) * np.asarray((margins > 0).any(axis=2) if is_joint else margins > 0)
+    hits: Array = np.uint8(shape[1]) * np.asarray((margins > 0).any(axis=2) if is_joint else margins > 0)
     for phase in exposure.phases:
         moves = exposure.moves(phase[0])
         on_rows = np.array([move[0] for move in moves]) * is_linear[:, None]
