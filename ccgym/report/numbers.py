@@ -13,6 +13,8 @@ MISSING = "-"
 SOLVER_TOLERANCE = 1e-5
 # A number this small beside its fellows is what a solver leaves of a zero, and is shown as one.
 SOLVER_ZERO = 1e-7
+# A smaller percentage has too many zeros to count.
+_SMALLEST_PLAIN_POWER = -6
 
 
 def plain(value: float | None, digits: int = 3) -> str:
@@ -47,7 +49,7 @@ def percent(share: float | None, rounding: str = ROUND_HALF_EVEN, keeps_zeros: b
     digits = Context(prec=3, rounding=rounding).create_decimal(Decimal(repr(share)) * 100).normalize()
     if keeps_zeros and share:
         digits = digits.quantize(Decimal(1).scaleb(digits.adjusted() - 2))
-    return f"{digits:f}%"
+    return f"{digits:e}%" if digits and digits.adjusted() < _SMALLEST_PLAIN_POWER else f"{digits:f}%"
 
 
 def allowance(risk: float) -> str:

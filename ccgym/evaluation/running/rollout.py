@@ -14,7 +14,7 @@ from ccgym.control.chance import ChanceController
 from ccgym.control.controller import Controller
 from ccgym.envs.judging import Judgement, judge_episodes
 from ccgym.envs.plant import DIVERGED_BEYOND, Draws, Plant
-from ccgym.errors import Unsupported
+from ccgym.errors import InputError, Unsupported
 from ccgym.evaluation.contenders import Contender
 from ccgym.evaluation.running.conduct import Declined, Fault, acts_on_batches, checked_action, explain, notes_of
 from ccgym.evaluation.running.stopwatch import Stopwatch
@@ -96,7 +96,11 @@ class Runner:
         return Chunk(episodes.start, tally, solves, notes, paths if keep else None)
 
     def _readings(self, probe: Probe, report: Callable[[int], None]) -> Array:
-        paths, _ = self._play(range(len(probe.seeds)), probe.seeds.tolist(), probe.space.draws(probe.points), report)
+        draws = probe.space.draws(probe.points)
+        try:
+            paths, _ = self._play(range(len(probe.seeds)), probe.seeds.tolist(), draws, report)
+        except InputError as error:  # a true plant need not be defined where a search takes it
+            raise Fault(f"led to an error of {error}") from None
         judged = judge_episodes(self._plant.scenario, paths.states, paths.inputs)
         return probe.read(Seen(probe.points, probe.space.margins(judged), paths))
 

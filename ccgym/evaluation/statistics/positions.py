@@ -8,6 +8,28 @@ from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
 
+class Worst:
+    """From (..., steps, rows) to (..., positions): the largest value of each position's cells.
+
+    It goes to workers with a search's episodes, and so holds no scenario, whose functions may not pickle.
+    """
+
+    def __init__(self, is_per_row: bool, span: int, measured: Array) -> None:
+        self._is_per_row = is_per_row
+        self._span = span
+        self.present = self._gathered(measured)  # which (step, row), step or window is a position
+
+    def __call__(self, cells: Array) -> Array:
+        return self._gathered(cells)[..., self.present]
+
+    def _gathered(self, cells: Array) -> Array:
+        if self._is_per_row:
+            return cells
+        *batch, steps, rows = cells.shape
+        windows = steps // self._span
+        return cells[..., : windows * self._span, :].reshape(*batch, windows, self._span * rows).max(axis=-1)
+
+
 class Positions:
     """Those of one budget at which anything is measured, in the order of time. A cell is one row at one step."""
 
@@ -18,12 +40,9 @@ class Positions:
         self.rows = np.array([row for row, limit in enumerate(plant.limits) if limit.budget == place])
         self.measured = measured[:, self.rows]  # (steps, rows)
         self.span = {"horizon": plant.horizon, "episode": plant.steps}.get(self.budget.per, 1)  # the steps of each
-        self._present = self._gathered(self.measured)
+        self.worst = Worst(self.budget.per == "row", self.span, self.measured)
+        self._present = self.worst.present
         self.count = int(self._present.sum())
-
-    def worst(self, cells: Array) -> Array:
-        """From (..., steps, rows) to (..., positions): the largest value of each position's cells."""
-        return self._gathered(cells)[..., self._present]
 
     def counted(self, tally: Tally) -> Array:
         """In how many episodes each was broken."""
@@ -57,13 +76,6 @@ class Positions:
             return f"{self.plant.limits[self.rows[row[0]]].label} at step {first}"
         last = (first + 1) * self.span - 1
         return f"any row at step {first}" if self.span == 1 else f"any row at steps {first * self.span} to {last}"
-
-    def _gathered(self, cells: Array) -> Array:
-        if self.budget.per == "row":
-            return cells
-        *batch, steps, rows = cells.shape
-        windows = steps // self.span
-        return cells[..., : windows * self.span, :].reshape(*batch, windows, self.span * rows).max(axis=-1)
 
 
 def positions_of(plant: Scenario) -> list[Positions]:

@@ -180,7 +180,7 @@ def test_an_agent_is_sent_without_its_replay_buffer_and_keeps_it(wrapped):
     agent = Agent()
     experiment = prepare(scalar(), (lambda x: agent.predict(x)[0]) if wrapped else agent, 1, 0)
     parcel = pack(experiment.contenders[0], experiment)
-    contender, scenario, _, _ = unpack(parcel)
+    contender, scenario, *_ = unpack(parcel)
     assert len(parcel) < 100_000 and agent.replay_buffer.size == 1_000_000
     assert contender.build(scenario).act(np.array([2.0])) == -0.5
 

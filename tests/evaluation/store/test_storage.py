@@ -161,7 +161,7 @@ def test_a_damaged_chunk_is_named_and_then_mended(tmp_path, spoil):
         ("{", "", "is damaged"),
         ('"seed": 0', '"seed": 1', "is damaged"),
         ('"status"', '"state"', "is damaged"),
-        ('"format": 1', '"format": 2', "upgrade"),
+        ('"format": 2', '"format": 3', "upgrade"),
     ],
 )
 def test_a_damaged_or_newer_record_is_named(tmp_path, old, new, message):

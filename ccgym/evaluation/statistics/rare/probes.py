@@ -44,12 +44,15 @@ class Space:
 
     def delayed(self, points: Array, by: Array) -> Array:
         """With each point's noise so many steps later, round the end. That leaves its probability as it was."""
-        initial, *over_time = self._parts(points)
-        moved = [initial]
-        for part in over_time:
-            times = (np.arange(part.shape[1]) - by[:, None]) % part.shape[1]
-            moved.append(part[np.arange(len(part))[:, None], times].reshape(len(part), part.shape[1] * part.shape[2]))
-        return np.hstack(moved)
+        moved = points.copy()
+        each = np.arange(len(points))[:, None]
+        times = (np.arange(self.steps) - by[:, None]) % self.steps
+        # The sensor's last reading stays, as no input follows it.
+        for start, (_, width) in zip(self._ends, self._shapes):
+            part = slice(start, start + self.steps * width)
+            over_time = points[:, part].reshape(len(points), self.steps, width)
+            moved[:, part] = over_time[each, times].reshape(len(points), self.steps * width)
+        return moved
 
     def margins(self, judged: Judgement) -> Array:
         margins = np.take(judged.excess, self._rows, axis=2) - self._tolerances

@@ -1,17 +1,17 @@
 """The search for one budget's risk: find its worst position, then measure that one on fresh episodes."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from ccgym.evaluation.statistics.positions import Positions
+from ccgym.evaluation.statistics.positions import Positions, Worst
 from ccgym.evaluation.statistics.rare.guides import Guide, learn_guide
 from ccgym.evaluation.statistics.rare.probes import Probe, Search, Seen, Space, Unsearchable
-from ccgym.evaluation.statistics.rare.subset import CHAIN_LENGTH, KEPT, Level, climb, hopped
+from ccgym.evaluation.statistics.rare.subset import CHAIN_LENGTH, KEPT, Level, climb
 from ccgym.evaluation.statistics.seeding import SEARCH, stream
-from ccgym.model.linalg import Array, apply
+from ccgym.model.linalg import Array, apply, nonzero
 
 MOST_EPISODES = 59_000  # for one budget and one controller
 # Plain episodes that break one position this often need no help.
@@ -22,7 +22,8 @@ _LEAST_SHARE = 0.01
 _SCOUTING_CHAINS = 200
 _MOST_CHAINS = 1200
 _SPARE_LEVELS = 2
-_TOUR = (4, 800)  # the steps and the chains that compare positions
+_TOUR_EPISODES = 4000  # that compare the positions
+_MOST_DELAYS = 50
 # The interval's half-width in standard errors. They are estimated from some ten families, hence Student's t.
 _ERRORS = 2.2
 # A level's episodes are held in memory, and so are the pilots' margins.
@@ -33,10 +34,10 @@ _LENGTHS = np.linspace(0.5, 1.5, 101)  # the multiples of a failing episode's no
 
 @dataclass(frozen=True, eq=False)
 class _PositionsBroken:
-    positions: Positions
+    worst: Worst
 
     def __call__(self, seen: Seen) -> Array:
-        return self.positions.worst(seen.margins > 0)
+        return self.worst(seen.margins > 0)
 
 
 def search(positions: Positions, seed: int) -> Search[dict[str, Any]]:
@@ -69,6 +70,11 @@ def _stages(space: Space, positions: Positions, rng: np.random.Generator, spent:
     shares = (yield from _shares(space, positions, scouted, rng)) if positions.count > 1 else np.ones(1)
     worst = int(shares.argmax())
     guide = guide.narrowed(positions.cells_of(worst), space)
+    if len(scouted.scores) < _SCOUTING_CHAINS:
+        # Too few failed for the choice to be trusted, but the risk of any position bounds that of the worst.
+        estimate = _estimate(scouted) | {"rate": scouted.probability * float(shares[worst]), "low": 0.0}
+        likeliest = yield from _likeliest(space, positions, replace(guide, cells=positions.measured), scouted)
+        return estimate | {"position": positions.in_words(worst), "likeliest": likeliest}
     # The position was picked for what the scouts saw, so their estimate of it is too high.
     levels = _levels_to(scouted.probability * shares[worst]) + _SPARE_LEVELS
     left = MOST_EPISODES - spent[0] - 2 * len(_LENGTHS) - 1
@@ -94,22 +100,21 @@ def _estimate(level: Level) -> dict[str, float]:
 
 
 def _shares(space: Space, positions: Positions, failing: Level, rng: np.random.Generator) -> Search[Array]:
-    """Each position's probability, over that of any. Hops spread the scouts' few families over all positions."""
-    steps, chains = _TOUR
-    now = failing.where(np.resize(rng.permutation(len(failing.scores)), chains))
-    read = _PositionsBroken(positions)
-    broken = np.array((yield Probe(space, now.points, now.seeds, read)))
-    total = np.zeros(positions.count)
-    for _ in range(steps):
-        points = hopped(space, now.points, rng)
-        found = yield Probe(space, points, now.seeds, read)
-        moves = found.any(axis=1)
-        now.points[moves] = points[moves]
-        broken[moves] = found[moves]
-        total += broken.mean(axis=0)
-    if not total.any():
+    """Each position's probability, over that of any.
+
+    The scouts come from few families, which would favour their own times. So a failing episode is also run with
+    its noise at other times, and all those that fail share its weight.
+    """
+    tries = min(space.steps, _MOST_DELAYS)
+    picked = np.resize(rng.permutation(len(failing.scores)), min(len(failing.scores), _TOUR_EPISODES // tries))
+    delays = np.array([[0, *(1 + rng.permutation(space.steps - 1)[: tries - 1])] for _ in picked])
+    tour = failing.where(np.repeat(picked, tries))
+    points = space.delayed(tour.points, delays.ravel())
+    broken = yield Probe(space, points, tour.seeds, _PositionsBroken(positions.worst))
+    broken = broken.reshape(len(picked), tries, -1)
+    if not broken[:, 0].any():
         raise Unsearchable("the controller does not repeat itself on the same noise and seed")
-    return total / steps
+    return (broken.sum(axis=1) / nonzero(broken.any(axis=2).sum(axis=1))[:, None]).mean(axis=0)
 
 
 def _likeliest(space: Space, positions: Positions, guide: Guide, failing: Level) -> Search[dict[str, Any]]:

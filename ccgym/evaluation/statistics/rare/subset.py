@@ -71,7 +71,7 @@ def climb(space: Space, guide: Guide, chains: int, levels: int, rng: np.random.G
             now = states[-1]
             hops = may_hop & (rng.random(chains) < _HOPPING)
             points = math.sqrt(1 - stride**2) * now.points + stride * rng.standard_normal(now.points.shape)
-            points[hops] = hopped(space, now.points[hops], rng)
+            points[hops] = _hopped(space, now.points[hops], rng)
             seeds = np.where(rng.random(chains) < _RESEEDING, fresh_seeds(rng, chains), now.seeds)
             scores = yield Probe(space, points, seeds, guide)
             stays = scores <= threshold
@@ -84,10 +84,10 @@ def climb(space: Space, guide: Guide, chains: int, levels: int, rng: np.random.G
     return level.above(0.0) if (level.scores > 0).any() else level
 
 
-def hopped(space: Space, points: Array, rng: np.random.Generator) -> Array:
+def _hopped(space: Space, points: Array, rng: np.random.Generator) -> Array:
     """The same noise at another time, or with the other sign. Small steps would never get there."""
     is_mirrored = rng.random(len(points)) < _MIRRORING
-    delays = rng.integers(1 - space.steps, space.steps, len(points))
+    delays = rng.integers(space.steps, size=len(points))
     return np.where(is_mirrored[:, None], -points, space.delayed(points, delays))
 
 

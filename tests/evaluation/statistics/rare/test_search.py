@@ -78,6 +78,12 @@ def test_a_bound_beyond_the_search_s_depth_is_held(brief):
     assert stats.norm.sf(9) < found["high"] < 1e-8
 
 
+def test_at_the_edge_of_that_depth_the_interval_still_holds_the_risk():
+    spread = path_covariance(0.6, 20)[-1, -1] ** 0.5
+    found = budget(searched(case(1e-6, steps=20, constraints=below(7.1 * spread), **{"system.A": [[0.6]]})))
+    assert found["low"] == 0 < found["rate"] and stats.norm.sf(7.1) < found["high"] < 1e-9
+
+
 def test_a_common_failure_is_left_to_the_plain_episodes():
     found = case(0.1, constraints=below(0))
     assert_same(searched(found), ccgym.evaluate(found.scenario, {"law": found.controller}))
@@ -103,6 +109,10 @@ def squeamish(observation):
         (case(1e-6, steps=3, constraints=below(6))._replace(controller=Gambler), "own random draws"),
         (case(1e-6, steps=3, constraints=below(6))._replace(controller=squeamish), "raised at step"),
         (case(1e-6, constraints=[{"type": "box", "u_max": 1}]), "no episode came nearer"),
+        (
+            case(1e-6, constraints=below(6), **{"system.step": lambda x, u, t: u + squeamish(abs(x).max(0))}),
+            "system.step",
+        ),
         (case(1e-6, noise={"std": 0}), "0 random numbers"),
     ],
 )
