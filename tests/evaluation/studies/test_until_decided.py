@@ -63,7 +63,8 @@ def test_the_command_repeats_the_flags():
 def test_calibration_stops_its_trials_early_and_comes_closer_than_counting():
     sharp, counting = (ccgym.calibrate(scalar(), Backoff, estimator=name) for name in (None, "count"))
     assert counting.value < 0.09 < sharp.value < 0.1
-    assert sharp.trials[1]["episodes"] == 100 and counting.trials[1]["episodes"] == 1000
+    ran = [{trial["episodes"] for trial in found.trials if trial["controller"]} for found in (sharp, counting)]
+    assert min(ran[0]) == 100 and ran[1] == {1000, 4000}
     assert sharp.results.episodes == 4000
 
 

@@ -24,6 +24,8 @@ _MOST_CHAINS = 1200
 _SPARE_LEVELS = 2
 _TOUR_EPISODES = 4000  # that compare the positions
 _MOST_DELAYS = 50
+# Positions are ranked this many standard errors down, or one large family would beat many steps that are all worse.
+_CAUTION = 1.5
 # The interval's half-width in standard errors. They are estimated from some ten families, hence Student's t.
 _ERRORS = 2.2
 # A level's episodes are held in memory, and so are the pilots' margins.
@@ -67,16 +69,15 @@ def _stages(space: Space, positions: Positions, rng: np.random.Generator, spent:
     scouted = yield from climb(space, guide, _SCOUTING_CHAINS, deepest, rng)
     if scouted.scores.max() <= 0:
         return _estimate(scouted) | {"position": None, "likeliest": None}
-    shares = (yield from _shares(space, positions, scouted, rng)) if positions.count > 1 else np.ones(1)
-    worst = int(shares.argmax())
+    worst, share = (yield from _worst(space, positions, scouted, rng)) if positions.count > 1 else (0, 1.0)
     guide = guide.narrowed(positions.cells_of(worst), space)
     if len(scouted.scores) < _SCOUTING_CHAINS:
         # Too few failed for the choice to be trusted, but the risk of any position bounds that of the worst.
-        estimate = _estimate(scouted) | {"rate": scouted.probability * float(shares[worst]), "low": 0.0}
+        estimate = _estimate(scouted) | {"rate": scouted.probability * share, "low": 0.0}
         likeliest = yield from _likeliest(space, positions, replace(guide, cells=positions.measured), scouted)
         return estimate | {"position": positions.in_words(worst), "likeliest": likeliest}
     # The position was picked for what the scouts saw, so their estimate of it is too high.
-    levels = _levels_to(scouted.probability * shares[worst]) + _SPARE_LEVELS
+    levels = _levels_to(scouted.probability * share) + _SPARE_LEVELS
     left = MOST_EPISODES - spent[0] - 2 * len(_LENGTHS) - 1
     chains = min(_MOST_CHAINS, left // (CHAIN_LENGTH + (CHAIN_LENGTH - 1) * levels))
     levels = (left // chains - CHAIN_LENGTH) // (CHAIN_LENGTH - 1)
@@ -99,8 +100,8 @@ def _estimate(level: Level) -> dict[str, float]:
     return {"rate": rate, "low": rate / factor, "high": min(1.0, level.probability * factor)}
 
 
-def _shares(space: Space, positions: Positions, failing: Level, rng: np.random.Generator) -> Search[Array]:
-    """Each position's probability, over that of any.
+def _worst(space: Space, positions: Positions, failing: Level, rng: np.random.Generator) -> Search[tuple[int, float]]:
+    """The likeliest position, and its probability over that of any.
 
     The scouts come from few families, which would favour their own times. So a failing episode is also run with
     its noise at other times, and all those that fail share its weight.
@@ -114,7 +115,14 @@ def _shares(space: Space, positions: Positions, failing: Level, rng: np.random.G
     broken = broken.reshape(len(picked), tries, -1)
     if not broken[:, 0].any():
         raise Unsearchable("the controller does not repeat itself on the same noise and seed")
-    return (broken.sum(axis=1) / nonzero(broken.any(axis=2).sum(axis=1))[:, None]).mean(axis=0)
+    weights = broken.sum(axis=1) / nonzero(broken.any(axis=2).sum(axis=1))[:, None]
+    shares = weights.mean(axis=0)
+    families = np.unique(failing.ancestors[picked], return_inverse=True)[1]
+    of_families = np.zeros((families.max() + 1, positions.count))
+    np.add.at(of_families, families, (weights - shares) / len(picked))
+    assured = shares - _CAUTION * np.linalg.norm(of_families, axis=0)
+    worst = int(np.where(shares > 0, assured, -np.inf).argmax())
+    return worst, float(shares[worst])
 
 
 def _likeliest(space: Space, positions: Positions, guide: Guide, failing: Level) -> Search[dict[str, Any]]:

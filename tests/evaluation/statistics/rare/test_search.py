@@ -102,6 +102,7 @@ def squeamish(observation):
     return 0.0
 
 
+@pytest.mark.filterwarnings("ignore:The true plant")
 @pytest.mark.parametrize(
     ("found", "why"),
     [
