@@ -17,7 +17,7 @@ def redrawn_chances(exposure: Exposure, played: Played) -> StepChances:
     positions = exposure.positions
     plant = positions.plant
     is_joint = positions.budget.per != "row"
-    is_live = exposure.is_exposed.any(axis=1)
+    is_live = np.asarray(exposure.is_exposed.any(axis=1))
     slots = np.unique(np.flatnonzero(is_live) % positions.span)  # the steps of a window that need draws
     shape = (len(slots), _SHARED_DRAWS if positions.span == 1 else _OWN_DRAWS)
     rngs = generators(stream(played.seed, REDRAWS, positions.place), played.episodes)
