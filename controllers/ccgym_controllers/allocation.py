@@ -14,6 +14,7 @@ SEARCH_GAIN = 0.99  # that search goes on while each round cuts the relaxed obje
 LEAST_STD = 3e-3  # of a row's usual std. A bound that is taken at a smaller one is too steep to solve well
 LEAST_FACTOR = 0.1  # likewise
 HOPEFUL_ROWS = 5  # the first bound supposes that this many of a group's rows use all of its risk
+LEAST_SHARE = 1e-300  # a share of zero would need an infinite factor
 
 
 def exact_margin(std: float, share: float, weight: float) -> tuple[float, float, float, float, float]:
@@ -39,12 +40,7 @@ def bounding_margin(std: float, share: float, ratio: float) -> tuple[float, floa
 class Allocation(ccgym.ChanceController):
     """Optimise each row's share of the risk together with the policy.
 
-    Promise: one plan breaks a group's rows with at most its risk. Assumes Gaussian noise.
-    With a fixed feedback the problem is convex and solved exactly. Otherwise it is not: each of `iterations`
-    steps solves a convex inner bound, and is kept only if it is cheaper than the last, starting from the
-    equal split. So the result is a local optimum, and "infeasible" means that none was found.
-    Source: the idea is Ono and Williams's iterative risk allocation (CDC 2008); the bound is the usual
-    convex-concave one for a product.
+    See docs/methods.md#allocation.
     """
 
     def __init__(self, scenario: ccgym.Scenario, *, iterations: int = 3, **options: Any) -> None:
@@ -58,18 +54,19 @@ class Allocation(ccgym.ChanceController):
         best = problem.tighten(_factors(shares))
         if all(len(rows) == 1 for rows in problem.groups) or not self.iterations:
             return best
-        which = self._improvable(problem, best)
+        which = self.improvable(problem, best)
         if len(which) and self.gain is not None:
             _keep_cheaper(best, which, problem[which].smooth(exact_margin, 1.0, shares))
         elif len(which):
             self._improve(problem, best, which)
         return best
 
-    def _improvable(self, problem: ccgym.Problem, best: ccgym.Solution) -> np.ndarray:
+    def improvable(self, problem: ccgym.Problem, best: ccgym.Solution) -> np.ndarray:
         """Not where LQG's policy will do, nor where the rows fail even if each is given the whole risk."""
-        is_relaxed = problem.relaxed() is problem  # otherwise a relief is a soft limit's, and worth its price
         hope = best.objective != 0
-        missed = ~best.solved | (is_relaxed & best.relief.any(axis=1))
+        relieved = best.relief.any(axis=1)
+        is_relaxed = relieved.any() and problem.relaxed() is problem  # or else a soft limit was worth its price
+        missed = ~best.solved | (is_relaxed & relieved)
         if missed.any():
             lavish = problem[missed].tighten(_factors(problem.per_row(whole_risk)))
             hope[missed] &= lavish.solved & ~(is_relaxed & lavish.relief.any(axis=1))
@@ -104,7 +101,7 @@ class Allocation(ccgym.ChanceController):
 
 def _factors(shares: np.ndarray) -> np.ndarray:
     """A share above 0.5 is not convex, so that is the most a row uses."""
-    return -ndtri(shares.clip(1e-300, 0.5))
+    return -ndtri(shares.clip(LEAST_SHARE, 0.5))
 
 
 def _keep_cheaper(best: ccgym.Solution, which: np.ndarray, trial: ccgym.Solution) -> None:

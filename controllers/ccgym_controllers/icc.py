@@ -9,21 +9,23 @@ from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 import ccgym
-from ccgym_controllers.gaussian import density, expected_excess, tail
+from ccgym_controllers.gaussian import LEAST_TAIL, density, expected_excess, tail
 from ccgym_controllers.per_row import usual_std
+
+LAST_STEP = 1e-8  # of Newton's method, in stds: the next would be round-off
 
 
 def margin(std: float, share: float, beta: float) -> tuple[float, float, float, float, float]:
     """std g(mean / std) <= beta, solved for the mean: mean + x std <= 0, where E max(Z - x, 0) = beta / std."""
     if beta == 0 or beta > 8 * std:  # the row is as good as certain
         return -beta, 0.0, 0.0, 0.0, 0.0
-    target = max(beta / std, 1e-150)
+    target = max(beta / std, LEAST_TAIL)
     x = math.sqrt(-2 * math.log(target / density(0.0))) if target < density(0.0) else density(0.0) - target
     for _ in range(50):  # Newton's method on a concave logarithm, from the safe side
         excess = expected_excess(x)
         step = math.log(excess / target) * excess / tail(x)
         x += step
-        if abs(step) < 1e-8:
+        if abs(step) < LAST_STEP:
             break
     slope = density(x) / tail(x)
     return x * std, slope, 0.0, slope * (slope - x) ** 2 / std, 0.0
@@ -32,12 +34,7 @@ def margin(std: float, share: float, beta: float) -> tuple[float, float, float, 
 class ICC(ccgym.ChanceController):
     """Bound each row's expected excess over its bound, E max(row, 0), by `beta`.
 
-    Promise: the size of violations in one plan, not their frequency. Exact for Gaussian noise.
-    `beta` is a number or one per row, in the row's units. By default it is the expected excess of a row
-    that has LQG's std and is broken with probability risk / rows; rows without noise are then hard.
-    Ellipsoids, and a convex nondecreasing `penalty` (from a cvxpy vector to one, in place of the ramp),
-    are averaged over `samples` draws from `seed`, so there the bound holds up to sampling error.
-    Source: Cinquemani, Agarwal, Chatterjee and Lygeros, section 4.
+    See docs/methods.md#icc.
     """
 
     promise = "excess"

@@ -18,17 +18,13 @@ LEAST_BUDGET = 0.1  # of the risk, so that a poor first estimate leaves a proble
 SMALL_GAIN = 0.01  # of the cost above LQG's, below which another round is not worth its time
 TIE = 1e-9  # in stds: rows this near each other's bounds are copies
 CLOSE = 0.004  # the search ends within this fraction below the risk
+EDGE = 1e-12  # a point on the edge of the unit cube would be an infinite normal one
 
 
 class Joint(Allocation):
     """Keep the probability that any row of a group breaks at its risk, without Boole's inequality.
 
-    Promise: one plan breaks a group's rows with its risk at most, up to the error of a quasi-Monte Carlo
-    estimate from `samples` points per row and `seed`. Assumes Gaussian noise.
-    G is that of `allocation`, or the one that `feedback` fixes; the constraint is then log-concave in d.
-    Each round matches the probability and its gradient by a weighted sum of the rows' own probabilities,
-    and solves for that. Only plans whose estimate is within the risk are kept.
-    Source: Cinquemani, Agarwal, Chatterjee and Lygeros, section 3.1.
+    See docs/methods.md#joint.
     """
 
     def __init__(self, scenario: ccgym.Scenario, *, samples: int = 1024, seed: int = 0, **options: Any) -> None:
@@ -43,7 +39,7 @@ class Joint(Allocation):
         best = super().solve(problem)
         if all(len(rows) == 1 for rows in problem.groups):
             return best
-        for b in self._improvable(problem, best):
+        for b in self.improvable(problem, best):
             self._refine(problem[np.array([b])], best, b)
         return best
 
@@ -103,5 +99,5 @@ class Joint(Allocation):
 def _points(dimension: int, count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
     from scipy.stats import qmc
 
-    points = qmc.Sobol(dimension + 1, rng=seed).random(count).T.clip(1e-12, 1 - 1e-12)
+    points = qmc.Sobol(dimension + 1, rng=seed).random(count).T.clip(EDGE, 1 - EDGE)
     return points[0], ndtri(points[1:])

@@ -10,17 +10,13 @@ import ccgym
 
 MOST_SAMPLES = 10**6  # a step; more would not fit in memory beside a horizon's noise
 SURPRISE = 0.02  # the chance that the samples ask for more room than the plan that fixes G has left them
+ROUND_OFF = 1e-9  # so that a count such as 1 / 0.1 - 1 is not rounded up
 
 
 class Sampled(ccgym.ChanceController):
     """Keep each group's rows on fresh samples of the scenario's own noise, whatever its distribution.
 
-    Promise: averaged over the samples, one plan breaks a group's rows with at most its risk. It takes
-    rank / risk - 1 samples, where the rank is the number of rows or of planned inputs, whichever is less.
-    `samples` overrides that count, and the promise then follows it.
-    The bound needs G fixed before the samples are drawn: by `feedback`, or else to that of a
-    plan that leaves each row room for the largest of as many Gaussian samples.
-    Source: Schildbach, Fagiano, Frei and Morari, Automatica 50 (2014).
+    See docs/methods.md#scenario.
     """
 
     assumes_gaussian = False
@@ -31,12 +27,13 @@ class Sampled(ccgym.ChanceController):
         if samples is not None and not (isinstance(samples, int) and 0 < samples <= MOST_SAMPLES):
             raise ccgym.InputError(f"samples: expected a whole number from 1 to {MOST_SAMPLES} but found {samples!r}")
         self.samples = samples
+        self._stages = scenario.steps if options.get("span") == "episode" else scenario.horizon
         if (needed := max(map(self.sample_count, self.groups), default=0)) > MOST_SAMPLES:
             raise ccgym.Unsupported(f"this risk needs {needed} samples a step, and {MOST_SAMPLES} is the most")
 
     def sample_count(self, rows: ccgym.Rows) -> int:
-        rank = min(len(rows), self.scenario.horizon * self.scenario.system.m)
-        return self.samples or max(math.ceil(rank / rows.risk - 1 - 1e-9), 1)
+        rank = min(len(rows), max(self._stages, self.scenario.horizon) * self.scenario.system.m)
+        return self.samples or max(math.ceil(rank / rows.risk - 1 - ROUND_OFF), 1)
 
     def solve(self, problem: ccgym.Problem) -> ccgym.Solution:
         if not problem.groups:

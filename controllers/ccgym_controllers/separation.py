@@ -8,13 +8,13 @@ from scipy.special import ndtri
 
 import ccgym
 
+ROUND_OFF = 1e-9  # shares that were computed to add up to the risk may pass it by this part
+
 
 class Separation(ccgym.TighteningController):
     """Give each row a share of the risk, and keep it to that share exactly.
 
-    Promise: one plan breaks a group's rows with at most its risk. Assumes Gaussian noise.
-    `split` gives each row's probability; by default the risk is split equally.
-    Source: Cinquemani, Agarwal, Chatterjee and Lygeros, section 3.2.1.
+    See docs/methods.md#separation.
     """
 
     def __init__(self, scenario: ccgym.Scenario, *, split: ArrayLike | None = None, **options: Any) -> None:
@@ -33,7 +33,7 @@ class Separation(ccgym.TighteningController):
                 f"the share of the risk for {rows.labels[shares.argmax()]!r} is {shares.max():g}, "
                 "and above 0.5 the condition is not convex"
             )
-        if np.sum(shares) > rows.risk * (1 + 1e-9):
+        if np.sum(shares) > rows.risk * (1 + ROUND_OFF):
             raise ccgym.InputError(
                 f"split: expected shares that sum to the risk {rows.risk:g} at most but found {shares.sum():g}"
             )

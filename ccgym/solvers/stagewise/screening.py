@@ -21,6 +21,7 @@ WIDENING = 4.0  # per round, so that the rounds are few at any horizon
 # After a stall, hard rows give way at this price. Then a plan exists, steps are long again, and a row that still
 # gives way has a price high enough to prove infeasibility: FAR, over a violation of 1e-5.
 ELASTIC = 1e12
+MOST_ELASTIC = 1e16  # the last attempt, for the very edge of feasibility
 FIRST_PRICE = 0.3  # the fewest iterations over many problems
 SMALL_COST = 0.01  # the gap is relative to this much at least, where mending the worst row costs about 1
 
@@ -55,6 +56,11 @@ def _measure(s: Stages, data: Instance, out: Answer) -> None:
                 i = s.order[place]
                 margin = margin_at(data.margin, out.std[j], out.shares[i], data.parameter[i])[0]
                 out.excess[i] = data.offset[i] + s.sign[i] * mean + margin
+
+
+@compact
+def _is_indefinite(dynamics: Dynamics) -> bool:
+    return len(dynamics.root) > 0 and np.isnan(dynamics.root[0, 0, 0])
 
 
 @compact
@@ -138,6 +144,8 @@ def _solve(s: Stages, data: Instance, out: Answer, bias: float) -> tuple[int, in
     for i in range(rows):
         out.shares[i] = data.share[i]
     _measure(s, data, out)
+    if _is_indefinite(s.mean) or (_is_indefinite(s.spread) and not data.is_fixed):
+        return FAILED, 1
     broken = False
     for i in range(rows):
         if np.isnan(out.excess[i]):
@@ -177,8 +185,8 @@ def _solve(s: Stages, data: Instance, out: Answer, bias: float) -> tuple[int, in
             break
         status, count = iterate(p, x, system, np.zeros(p.pairs), new_point(p), price, SMALL_COST * (least / scale) ** 2)
         iterations += max(count, 1)
-        if status == FAILED and elastic == np.inf:
-            elastic = ELASTIC
+        if status == FAILED and elastic != MOST_ELASTIC:
+            elastic = ELASTIC if elastic == np.inf else MOST_ELASTIC
             continue
         if status != OPTIMAL:
             return status, iterations
