@@ -7,6 +7,8 @@ from pathlib import Path
 import pytest
 
 import ccgym
+import ccgym_controllers
+from ccgym.evaluation.store import fingerprint
 from ccgym.evaluation.studies.sweeps import load_sweep
 from harness_kit import run_cli, strict_json
 
@@ -17,6 +19,12 @@ COMMANDS = {
     "sweep": ["-c", "lqg", "--vary", "risk=0.1,0.3"],
     "calibrate": ["--set", "risk=0.5", "-c", "separation", "--between", "0.01,0.1"],
 }
+
+
+@pytest.fixture(autouse=True)
+def installed_controllers(monkeypatch):
+    """As on a user's machine, where their names stand for them. In a checkout their code would, which changes."""
+    monkeypatch.setattr(fingerprint, "_LIBRARIES", [*fingerprint._LIBRARIES, Path(ccgym_controllers.__file__).parent])
 
 
 def printed(verb):
