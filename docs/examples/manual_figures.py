@@ -16,8 +16,10 @@ def draw_house():
     figure, (whole, close) = plt.subplots(1, 2, figsize=(10, 3), layout="constrained", width_ratios=[3, 2])
     for ax in (whole, close):
         plots.trajectories(results, "room", ax=ax)
-    whole.set(title="Room temperature in °C, over three days", xlabel="hour")
-    close.set(title="The second day's lower bound", xlabel="hour", xlim=(31, 42), ylim=(21, 23.5))
+        ax.set(xlabel="hour", ylabel="room, °C")
+    whole.set_title("A house, heated while power is cheap", loc="left")
+    close.set_title("Median and middle 90%", loc="left")
+    close.set(xlim=(35, 42), ylim=(21.5, 22.8), xticks=range(35, 43))
     figure.savefig("house.png", dpi=130)
 
 
@@ -41,8 +43,8 @@ def draw_plan_and_loop(ax):
     ax.plot(mean, color=BLUE, linewidth=2)
     ax.axhline(BOUND, color="black", linestyle="--", linewidth=1)
     ax.text(0, BOUND + 0.02, "bound")
-    ax.text(1.8, 0.25, "the first plan: mean ± 2 std", color=BLUE)
-    ax.text(STEPS, 0.5, "the closed loop: eight episodes,\nreplanned at every step", color="0.35", ha="right")
+    ax.text(2.3, 0.15, "the first plan: mean ± 2 std", color=BLUE)
+    ax.text(STEPS, 0.38, "the closed loop: eight episodes,\nreplanned at every step", color="0.35", ha="right")
     ax.set(title="A method promises; the closed loop is measured", xlabel="time", ylabel="state")
 
 
