@@ -12,7 +12,7 @@ _LISTED_LIMITS = 20
 def print_description(facts: dict[str, Any], terminal: Terminal) -> None:
     """From `ccgym.model.facts.describe.describe`."""
     terminal.say(": ".join(filter(None, [facts["name"], facts["description"]])), "bold")
-    seen = "the exact state" if facts["outputs"] is None else f"{facts['outputs']} noisy outputs"
+    seen = "the exact state" if facts["outputs"] is None else _counted(facts["outputs"], "noisy output")
     sampled = "continuous time, sampled" if facts["continuous"] else "discrete time"
     properties = [
         name if facts[name] else f"NOT {name}" for name in ("stabilisable", "detectable") if facts[name] is not None
@@ -20,7 +20,7 @@ def print_description(facts: dict[str, Any], terminal: Terminal) -> None:
     inputs = facts["inputs"]
     over_time = "correlated" if facts["correlated"] else "independent"
     lines = {
-        "Sizes": f"{len(facts['states'])} states, {len(inputs)} inputs ({', '.join(inputs)})",
+        "Sizes": f"{_counted(len(facts['states']), 'state')}, {_counted(len(inputs), 'input')} ({', '.join(inputs)})",
         "Observed": seen,
         "Time": sampled + (f", dt = {facts['dt']:g}" if facts["dt"] else ""),
         "Episode": "{steps} steps, horizon {horizon}, replan_every {replan_every}".format(**facts),
@@ -49,3 +49,7 @@ def print_description(facts: dict[str, Any], terminal: Terminal) -> None:
         terminal.say("No constraints.")
     for caveat in facts["caveats"]:
         terminal.say(f"Note: {caveat}")
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

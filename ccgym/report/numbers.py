@@ -13,6 +13,7 @@ MISSING = "-"
 SOLVER_TOLERANCE = 1e-5
 # A number this small beside its fellows is what a solver leaves of a zero, and is shown as one.
 SOLVER_ZERO = 1e-7
+MOST_DECIMAL_PLACES = 5  # before a percentage's first digit; nobody can count more zeros
 
 
 def plain(value: float | None, digits: int = 3) -> str:
@@ -47,7 +48,7 @@ def percent(share: float | None, rounding: str = ROUND_HALF_EVEN, keeps_zeros: b
     digits = Context(prec=3, rounding=rounding).create_decimal(Decimal(repr(share)) * 100).normalize()
     if keeps_zeros and share:
         digits = digits.quantize(Decimal(1).scaleb(digits.adjusted() - 2))
-    return f"{digits:f}%"
+    return f"{digits:e}%" if digits.adjusted() < -MOST_DECIMAL_PLACES else f"{digits:f}%"
 
 
 def allowance(risk: float) -> str:

@@ -40,17 +40,17 @@ def evaluate(
 ) -> Results:
     """Run each controller on the same episodes, and measure its cost and its risk.
 
-    controllers: a list, or a dict by name, of specs such as "icc:beta=0.001", Controller classes or
-        instances, functions from observation to action, or objects with `predict`. A list may hold
-        (name, controller) pairs. The default is the paper's six methods.
-    episodes: 200 by default. With `until_decided` it is the cap, 100,000 by default.
-    plant: the scenario to simulate and judge, if not the one that the controllers are designed on.
-    jobs: the number of processes, or -1 for all cores. By default, as many as the run is long enough for.
-    cluster: a Dask scheduler's address, or a `distributed.Client`.
-    out: a folder that keeps finished episodes, so that the same call resumes after an interruption.
-    estimator: "conditional", the default, uses what is known of the noise; "count" only counts violations.
-    until_decided: stop each controller once all its budgets are held, broken or at their limit.
-    rare: also search for failures that are too rare for the plain episodes, and estimate their risk.
+    - controllers: a list, or a dict by name, of specs such as "icc:beta=0.001", Controller classes or
+      instances, functions from observation to action, or objects with `predict`. A list may hold
+      (name, controller) pairs. The default is the paper's six methods.
+    - episodes: 200 by default. With `until_decided` it is the cap, 100,000 by default.
+    - plant: the scenario to simulate and judge, if not the one that the controllers are designed on.
+    - jobs: the number of processes, or -1 for all cores. By default, as many as the run is long enough for.
+    - cluster: a Dask scheduler's address, or a `distributed.Client`.
+    - out: a folder that keeps finished episodes, so that the same call resumes after an interruption.
+    - estimator: "conditional", the default, uses what is known of the noise; "count" only counts violations.
+    - until_decided: stop each controller once all its budgets are held, broken or at their limit.
+    - rare: also search for failures that are too rare for the plain episodes, and estimate their risk.
 
     A controller that fails gets the status "error" and a warning; the others still run.
     """
