@@ -15,6 +15,8 @@ SOLVER_TOLERANCE = 1e-5
 SOLVER_ZERO = 1e-7
 # The search for a floor ends within about a millionth of its best.
 _FLOOR_DIGITS = 6
+# Up to a percentage's first digit. More zeros than this are hard to count.
+_MOST_DECIMAL_PLACES = 5
 
 
 def plain(value: float | None, digits: int = 3) -> str:
@@ -55,7 +57,7 @@ def percent(share: float | None, rounding: str = ROUND_HALF_EVEN, keeps_zeros: b
     digits = Context(prec=3, rounding=rounding).create_decimal(Decimal(repr(share)) * 100).normalize()
     if keeps_zeros and share:
         digits = digits.quantize(Decimal(1).scaleb(digits.adjusted() - 2))
-    return f"{digits:f}%"
+    return f"{digits:e}%" if digits.adjusted() < -_MOST_DECIMAL_PLACES else f"{digits:f}%"
 
 
 def allowance(risk: float) -> str:

@@ -37,6 +37,7 @@ def test_a_mean_has_the_digits_that_its_margin_supports(mean, margin, text):
 
 
 def test_rounding_hides_no_violation_and_contradicts_no_verdict():
+    assert percent(2.18e-10) == "2.18e-8%"
     assert [percent(share) for share in (0, 1e-6, 0.07, 0.99999, 1)] == [
         "0%",
         "0.0001%",
