@@ -136,6 +136,7 @@ def _weaknesses(episode: Episode, costs: Costs, half_spaces: HalfSpaces, selecti
     if selection.has_unshared:
         notes.append("Each row that no Gaussian noise enters at its own step is given the whole of its shared risk.")
     reasons = {
+        "they are not judged": [limit for limit in scenario.limits if not scenario.budgets[limit.budget].judged],
         "a command beyond system.u_limit could keep them": half_spaces.evaded,
         "they tie too many steps together": half_spaces.too_long,
         "an input that costs nothing moves them": selection.free,

@@ -30,15 +30,15 @@ def compare(*arguments, **environment):
     return run("-m", "ccgym", "compare", "spring-mass", *arguments, **environment)
 
 
-def show(what, measured, target):
-    print(f"{what:<54} {measured:<36} target: {target}", flush=True)
+def show(what, measured):
+    print(f"{what:<54} {measured}", flush=True)
 
 
 def start():
     with tempfile.TemporaryDirectory() as cache:
-        for what, target in (("with compilation", "under 60 s"), ("afterwards", "under 15 s")):
-            show(f"ccgym compare spring-mass, {what}", f"{compare(NUMBA_CACHE_DIR=cache)[0]:.1f} s", target)
-    show("ccgym --help", f"{min(run('-m', 'ccgym', '--help')[0] for _ in range(3)):.2f} s", "under 1 s")
+        for what in ("with compilation", "afterwards"):
+            show(f"ccgym compare spring-mass, {what}", f"{compare(NUMBA_CACHE_DIR=cache)[0]:.1f} s")
+    show("ccgym --help", f"{min(run('-m', 'ccgym', '--help')[0] for _ in range(3)):.2f} s")
 
 
 def workers():
@@ -48,7 +48,7 @@ def workers():
     (one, _, first), (two, _, second) = min(runs[::2]), min(runs[1::2])
     assert json.loads(first)["controllers"][0]["cost"] == json.loads(second)["controllers"][0]["cost"]
     measured = f"{one / two:.2f} times ({one:.0f} s, {two:.0f} s)"
-    show("two workers, 40,000 separation episodes", measured, "1.7 times")
+    show("two workers, 40,000 separation episodes", measured)
 
 
 def scaling():
@@ -65,7 +65,7 @@ def scaling():
         seconds(spec, 10)
         few, many = seconds(spec, episodes), seconds(spec, 10 * episodes)
         measured = f"{many / few:.1f} times ({few:.1f} s, {many:.1f} s)"
-        show(f"ten times {episodes:,} {spec} episodes", measured, "at most 11 times")
+        show(f"ten times {episodes:,} {spec} episodes", measured)
 
 
 def million():
@@ -73,9 +73,9 @@ def million():
         seconds, megabytes, _ = compare("-c", "lqg", "--episodes", 10**6, "--jobs", 1, "--out", folder)
         disk = sum(file.stat().st_size for file in Path(folder).glob("chunks/*")) / 1e9
         measured = f"{megabytes:.0f} MB, {seconds:.0f} s, {disk:.1f} GB on disk"
-        show("a million lqg episodes with --out, one process", measured, "under 1 GB")
+        show("a million lqg episodes with --out, one process", measured)
         seconds, megabytes, _ = run("-c", f"import ccgym; ccgym.load_results({folder!r}).summary()")
-        show("loading and summarising them", f"{megabytes:.0f} MB, {seconds:.0f} s", "under 1 GB")
+        show("loading and summarising them", f"{megabytes:.0f} MB, {seconds:.0f} s")
 
 
 if __name__ == "__main__":

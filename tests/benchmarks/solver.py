@@ -53,7 +53,7 @@ def milliseconds(*jobs, rounds=5):
 
 
 def separation():
-    for horizon, episodes, few, rounds, target in ((5, 50, 40, 9, 150), (10, 15, 6, 5, 600), (20, 5, 3, 3, 500)):
+    for horizon, episodes, few, rounds in ((5, 50, 40, 9), (10, 15, 6, 5), (20, 5, 3, 3)):
         scenario = SPRING_MASS.replace(horizon=horizon, steps=20)
         states = visited(scenario, "separation", episodes)
         baseline, conic, batch, single = milliseconds(
@@ -66,7 +66,7 @@ def separation():
         print(
             f"separation, horizon {horizon}: baseline {baseline:.1f} ms, conic {conic:.1f} ms; "
             f"in a batch {batch:.3f} ms ({baseline / batch:.0f} and {conic / batch:.0f} times), "
-            f"alone {single:.3f} ms ({baseline / single:.0f} and {conic / single:.0f} times); targets {target} and 5"
+            f"alone {single:.3f} ms ({baseline / single:.0f} and {conic / single:.0f} times)"
         )
 
 
@@ -74,12 +74,12 @@ def curved():
     def ratio(how, spec, states):
         return np.divide(*milliseconds(*(how(name, SPRING_MASS, states) for name in (spec, "separation"))))
 
-    for spec, target in (("exponential", 10), ("icc", 10), ("allocation", 15)):
+    for spec in ("exponential", "icc", "allocation"):
         states = visited(SPRING_MASS, spec, 20)
         batch, single = ratio(together, spec, states), ratio(alone, spec, states)
-        print(f"{spec} over separation: in a batch {batch:.1f}, alone {single:.1f}; target at most {target}")
+        print(f"{spec} over separation: in a batch {batch:.1f}, alone {single:.1f}")
     first = ratio(alone, "allocation", [SPRING_MASS.x0] * 100)
-    print(f"allocation over separation, the plan of spring-mass-paper: {first:.1f}; target at most 15")
+    print(f"allocation over separation, the plan of spring-mass-paper: {first:.1f}")
 
 
 def lmi():
@@ -95,7 +95,7 @@ def lmi():
         alone("lmi", scenario, slack),
         rounds=3,
     )
-    print(f"lmi where it binds: baseline {baseline:.0f} ms, {ours:.0f} ms ({baseline / ours:.1f} times); target 5")
+    print(f"lmi where it binds: baseline {baseline:.0f} ms, {ours:.0f} ms ({baseline / ours:.1f} times)")
     print(f"lmi at the {len(slack)} of 400 states where it is slack: no solve, {unsolved:.2f} ms")
 
 

@@ -137,7 +137,9 @@ def test_a_wider_scope_raises_the_floor():
 
 def test_only_what_gets_a_verdict_counts():
     free = floor(heater(constraints=[]))
-    assert floor(heater(**{"constraints.0.judged": False})) == free
+    unjudged = heater(**{"constraints.0.judged": False})
+    assert floor(unjudged) == free
+    assert "not judged" in ccgym.cost_bound(unjudged).message
     assert floor(heater(**{"constraints.0.soft": 1e-3}, control_horizon=1)) == pytest.approx(floor(heater()))
     assert floor(heater(horizon=9, risk_per="horizon")) == free
     assert floor(heater(horizon=9, **{"constraints.0.stages": [1, 2]})) == free
