@@ -25,7 +25,8 @@ def test_runs_or_says_why_not(name, scenario):
     (entry,) = ccgym.evaluate(loaded.replace(steps=2), [name], episodes=1, jobs=1).summary()["controllers"]
     if entry["status"] == "unsupported":
         assert entry["reason"]
-        assert name not in PAPERS or "ellipsoid" in entry["reason"]
+        expected = "no finite optimum" if (name, scenario) == ("lqg", "battery") else "ellipsoid"
+        assert name not in PAPERS or expected in entry["reason"]
     else:
         assert entry["status"] == "ok", entry["reason"]
         assert np.isfinite(entry["cost"]["mean"])

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from ccgym.solvers.forms import INFEASIBLE, OPTIMAL, SPARE_SHARE, Margins
+from ccgym.solvers.forms import INFEASIBLE, OPTIMAL, SPARE_SHARE
 from ccgym.solvers.stagewise.batch import solve
 from stage_programs import KINDS, METHODS, by_clarabel, in_other_units, random_problem, recomputed
 
@@ -64,10 +64,10 @@ def test_both_newton_methods_give_plans_that_hold_in_any_units(method):
 @pytest.mark.parametrize("seed", [1, 7, 25, 37, 48])
 def test_an_answer_does_not_depend_on_its_batch(seed):
     problem = random_problem(seed, solve)[2]
-    function, table, group = problem["margins"]
-    tables = np.repeat(table, 3, axis=0)
+    margins = problem["margins"]
+    tables = np.repeat(margins.table, 3, axis=0)
     tables[:, 0] += np.array([[0.3], [-50], [0]])
-    batch = solve(**problem | {"margins": Margins(function, tables, group)})
+    batch = solve(**problem | {"margins": margins._replace(table=tables)})
     assert batch.iterations[0] > 0
     for together, alone in zip(batch, solve(**problem)):
         np.testing.assert_array_equal(together[2], alone[0])
