@@ -225,14 +225,30 @@ def substitute_forward(U: Array, b: Array, ahead: int) -> None:
     """
     for top in range(0, len(U), LANES):
         end = min(top + LANES, len(U))
+        block = load(b, 0, top)
         for i in range(top, end):
             for j in range(top, U.shape[1] if ahead else 0, 8):
                 prefetch(U, i + ahead, j)
-            value = b[i]
-            for j in range(top, i):
-                value -= U[j, i] * b[j]
-            b[i] = value * U[i, i]
+            b[i] = value = lane(block, i - top) * U[i, i]
+            block = plus(block, -value, load_whole(U, i, top))  # this spoils only the lanes that are done
         add_rows(b[end:], -1.0, b[top:end], U[top:end, end:])
+
+
+@strided
+def _four_rows_back(U: Array, b: Array, top: int) -> None:
+    """Four at once share the loads of b, and their sums do not wait for each other."""
+    i, j, k, last = np.uint64(top), np.uint64(top + 1), np.uint64(top + 2), np.uint64(top + 3)
+    sum0 = sum1 = sum2 = sum3 = zeros()
+    for left in range(top + 4, U.shape[1], LANES):
+        known = load(b, 0, left)
+        sum0 = plus(sum0, load(U, top, left), known)
+        sum1 = plus(sum1, load(U, top + 1, left), known)
+        sum2 = plus(sum2, load(U, top + 2, left), known)
+        sum3 = plus(sum3, load(U, top + 3, left), known)
+    b[last] = (b[last] - total(sum3)) * U[last, last]
+    b[k] = (b[k] - total(sum2) - U[k, last] * b[last]) * U[k, k]
+    b[j] = (b[j] - total(sum1) - U[j, last] * b[last] - U[j, k] * b[k]) * U[j, j]
+    b[i] = (b[i] - total(sum0) - U[i, last] * b[last] - U[i, k] * b[k] - U[i, j] * b[j]) * U[i, i]
 
 
 @strided
@@ -241,14 +257,10 @@ def substitute_back(U: Array, b: Array, ahead: int) -> None:
     for top in range(padded(len(U)) - LANES, -1, -LANES):
         end = min(top + LANES, len(U))
         for i in range(top, end):
-            products = zeros()
-            for j in range(end, U.shape[1], LANES):
-                products = plus(products, load(U, i, j), load(b, 0, j))
-            b[i] -= total(products)
-        for i in range(end - 1, top - 1, -1):
             for j in range(top, U.shape[1] if ahead else 0, 8):
                 prefetch(U, i + ahead, j)
-            value = b[i]
-            for j in range(end - 1, i, -1):
-                value -= U[i, j] * b[j]
-            b[i] = value * U[i, i]
+        while end - top >= 4:
+            end -= 4
+            _four_rows_back(U, b, end)
+        for i in range(end - 1, top - 1, -1):
+            b[i] = (b[i] - dot(U[:, i + 1 :], i, b[i + 1 :], 0)) * U[i, i]

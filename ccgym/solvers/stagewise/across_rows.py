@@ -45,7 +45,8 @@ def _new_matrix(rows: int, cones: int) -> Array:
 
 
 @allocating
-def new_factors(stages: int, n: int, m: int, width: int, cones: int) -> Factors:
+def new_factors(stages: int, n: int, m: int, side: int, width: int, cones: int) -> Factors:
+    """The spread has n states, and the mean's (w, d) has `side` entries."""
     return Factors(
         _new_matrix(stages * (m + width), cones),
         _new_matrix(stages * m, cones),
@@ -54,7 +55,7 @@ def new_factors(stages: int, n: int, m: int, width: int, cones: int) -> Factors:
         _new_matrix(padded(cones), cones),
         _new_matrix(cones, cones),
         _new_matrix(2 * n, cones),
-        np.zeros((stages, m + n)),
+        np.zeros((stages, side)),
         np.zeros((1, cones)),
     )
 
@@ -63,7 +64,7 @@ def new_factors(stages: int, n: int, m: int, width: int, cones: int) -> Factors:
 def _find_effects(step: Array, noise: Array, rows: Array, first: Array, out: Array, states: Array) -> None:
     stages, n, side = step.shape
     m, width, cones = side - n, noise.shape[1], len(rows)
-    later, now = states[:n], states[n:]
+    later, now = states[:n], states[n : 2 * n]
     for k in range(stages - 1, -1, -1):
         at, end = k * (m + width), first[k + 1]
         multiply(noise[k], later[:, end:cones], out[at : at + width, end:cones])

@@ -1,7 +1,8 @@
 """The coupled Newton system by one Riccati recursion, in time linear in the horizon.
 
 The mean changes by (w, d), and the root of the covariance by (E, X), a matrix with a column per entry of z. A stage's
-unknowns are in the order w, E, X, d: inputs first, and the matrix in one piece.
+unknowns are in the order w, E, X, d: inputs first, and the matrix in one piece. Only the states that
+an input can move have a row in X, and n counts those.
 """
 
 from typing import NamedTuple
@@ -55,7 +56,7 @@ def new_factors(stages: int, n: int, m: int, rank: int, most: int) -> Factors:
 def _fetch_stage(c: Coupling, spread: Spread, k: int) -> None:
     fetch(c.mean.step[k], 0, c.mean.step.shape[1])
     fetch(c.spread.step[k], 0, c.mean.step.shape[1])
-    fetch(spread.turn[k], 0, c.mean.step.shape[1])
+    fetch(spread.turn[k], 0, spread.turn.shape[1])
     fetch(c.spread.rows, c.first[k], c.first[k + 1])
     fetch(spread.response, c.first[k], c.first[k + 1])
 
@@ -115,9 +116,9 @@ def factorise(c: Coupling, spread: Spread, f: Factors) -> bool:
         fetch(c.cross, c.first[before], c.first[k])
         fetch(c.stiffness, c.first[before], c.first[k])
         fetch(whole, size, size + inputs // 2)
-        _pull_back(c.mean.step[k], c.spread.step[k], turn, to_go, half, f.scratch)
+        _pull_back(c.mean.step[k], c.spread.step[k, :n, :side], turn, to_go, half, f.scratch)
         blocks.transpose_padded(half, flipped)
-        _pull_back(c.mean.step[k], c.spread.step[k], turn, flipped, whole, f.scratch)
+        _pull_back(c.mean.step[k], c.spread.step[k, :n, :side], turn, flipped, whole, f.scratch)
         fetch(whole, size + inputs // 2, size + inputs)
         _add_cones(c, spread.response, k, rank, whole, f.scratch)
         for i in range(inputs):
@@ -146,12 +147,12 @@ def solve(c: Coupling, spread: Spread, f: Factors, path: Array, stds: Array) -> 
         fetch(path, k - 2, k - 1)
         for j in range(count):
             put_row(small, j, stds[start + j], spread.response, start + j)
-        multiply(c.spread.rows[start : start + count].T, small, matrix)
+        multiply(c.spread.rows[start : start + count, :side].T, small, matrix)
         if k + 1 < stages:
             next_rank = spread.rank[k + 1]
             later = view(unknowns, width + m * (next_rank + 1), n, next_rank, next_rank)
             multiply(later, spread.turn[k], small[:n])
-            add_product(matrix, c.spread.step[k].T, small)
+            add_product(matrix, c.spread.step[k, :n, :side].T, small)
             add_rows(path[k], 1.0, f.unknowns[k + 1, m + side * next_rank :], c.mean.step[k])
         for a in range(side):
             unknowns[a if a < m else a + side * rank] = path[k, a]
@@ -172,14 +173,14 @@ def solve(c: Coupling, spread: Spread, f: Factors, path: Array, stds: Array) -> 
         for a in range(side):
             path[k, a] = unknowns[a if a < m else a + side * rank]
         matrix, small = view(unknowns, m, side, rank, rank), view(f.scratch, 0, max(n, count), rank, rank)
-        multiply(c.spread.rows[start : start + count], matrix, small[:count])
+        multiply(c.spread.rows[start : start + count, :side], matrix, small[:count])
         for j in range(count):
             stds[start + j] = dot(small, j, spread.response, start + j)
         if k + 1 < stages:
             next_rank = spread.rank[k + 1]
             turn = view(f.scratch, max(n, count) * rank, rank, next_rank, next_rank)
             transpose(spread.turn[k], turn)
-            multiply(c.spread.step[k], matrix, small[:n])
+            multiply(c.spread.step[k, :n, :side], matrix, small[:n])
             multiply(small[:n], turn, view(unknowns, width + m * (next_rank + 1), n, next_rank, next_rank))
             for a in range(n):
                 f.unknowns[k + 1, m + side * next_rank + a] = dot(c.mean.step[k], a, path, k)

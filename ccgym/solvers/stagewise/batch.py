@@ -6,7 +6,7 @@ from ccgym.model.linalg import Array
 from ccgym.solvers.forms import Margins, StageAnswers, StageProgram
 from ccgym.solvers.kernels.compiling import margin_address
 from ccgym.solvers.stagewise.screening import solve_batch
-from ccgym.solvers.stagewise.stages import stages_of
+from ccgym.solvers.stagewise.stages import places_of, stages_of
 
 
 def solve(
@@ -31,12 +31,14 @@ def solve(
     count, (N, n, m) = len(margins.table), program.mean.B.shape
     rows, directions = len(stages.sign), len(stages.length)
     weighted = len(stages.mean.root)
+    movable = stages.states[: stages.mean.step.shape[1]]
+    side = m + len(movable)
     if pull is not None and not weighted and pull.any():
         raise ValueError("pull: expected none, since the mean has no weight")
-    pull = np.roll(pull, m, axis=-1) if weighted and pull is not None else np.zeros((count, weighted, m + n))
+    pull = pull[..., places_of(movable, n, m)] if weighted and pull is not None else np.zeros((count, weighted, side))
 
     outcome, costs = np.zeros((2, count), np.int64), np.zeros((count, 2))
-    path, gains = np.zeros((count, N + 1, m + n)), np.zeros((count, N if fixed_std is None else 0, m, n))
+    path, gains = np.zeros((count, N + 1, side)), np.zeros((count, N if fixed_std is None else 0, m, n))
     std, shares, excess = np.zeros((count, directions)), np.zeros((count, rows)), np.zeros((count, rows))
     solve_batch(
         tuple(stages.mean),
@@ -46,13 +48,14 @@ def solve(
         _plain(margins.table, (count, 4, rows)),
         _plain(margins.group, (rows,), np.int64),
         _plain(tolerance, (count, rows)),
-        _plain(pull, (count, weighted, m + n)),
+        _plain(pull, (count, weighted, side)),
         np.zeros((0, 0)) if fixed_std is None else _plain(fixed_std, (count, directions)),
         outcome,
         (path, gains, std, shares, excess, costs),
         float(bias),
     )
-    deviations, moves = path[:, :, m:], path[:, :N, :m]
+    deviations, moves = np.zeros((count, N + 1, n)), path[:, :N, :m]
+    deviations[..., movable] = path[..., m:]
     return StageAnswers(outcome[0], outcome[1], deviations, moves, gains, std, shares, excess, costs[:, 0], costs[:, 1])
 
 

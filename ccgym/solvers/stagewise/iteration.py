@@ -3,17 +3,15 @@
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.solvers.forms import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, LEAST_URGENCY, OPTIMAL, STALLED_GAP
-from ccgym.solvers.kernels import dense
+from ccgym.solvers.forms import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, OPTIMAL, STALLED_GAP
 from ccgym.solvers.kernels.blocks import dot, put_row
 from ccgym.solvers.kernels.compiling import compact
 from ccgym.solvers.stagewise import certificate, newton
 from ccgym.solvers.stagewise.newton import System
 from ccgym.solvers.stagewise.program import Point, Program, bound_of, evaluate_row
 from ccgym.solvers.stagewise.recursions import mean_cost, optimise, propagate, simulate
+from ccgym.solvers.stagewise.stepping import advance
 
-# No step leaves less than this part of a slack or a price. The stds' curvature would undo a bolder one.
-FASTEST = 1e-3
 # The iteration aims at this part of the gap that it stops at. The room left lets the true stds fit inside the cones.
 CLOSEST = 0.2
 # Stiffness is capped at one over this, beyond which round-off hides the cost. A failed factorisation lowers the cap,
@@ -70,7 +68,7 @@ def _find_feedback(p: Program, x: Point, system: System) -> float:
         if spring.cone >= 0:
             at = spring.cone_at
             system.weights[spring.cone] = (x.price[at] + x.price[at + 1]) / bound_of(spring, x.slack)
-    optimise(p.spread, p.first_cone, system.weights, loop, system.scratch)
+    optimise(p.spread, p.mean.step.shape[1], p.first_cone, system.weights, loop, system.scratch)
     cost = propagate(p.spread, p.noise, p.first_cone, loop.gain, spread, system.scratch)
     for spring in p.springs:
         if spring.cone >= 0:
@@ -108,40 +106,6 @@ def _evaluate_rows(p: Program, x: Point, mu: float) -> None:
 
 
 @compact
-def _longest_step(x: Point, step: Point) -> float:
-    urgency = LEAST_URGENCY
-    for i in range(len(x.slack)):
-        urgency = max(urgency, max(-step.slack[i] / x.slack[i], -step.price[i] / x.price[i]))
-    return 1 / urgency
-
-
-@compact
-def _advance(p: Program, x: Point, system: System, mu: float, least: float, aim: Array, step: Point) -> float:
-    """Predict, correct and go. No product of a pair is aimed below `least`. Returns the length gone."""
-    dense.fill(aim, least)
-    if mu > 2 * least:  # otherwise only the curvature is left to settle, which plain Newton steps do best
-        dense.fill(aim, 0.0)
-        newton.solve(p, x, system, aim, step)
-        length, crossed = min(1.0, _longest_step(x, step)), 0.0
-        for i in range(p.pairs):
-            crossed += step.slack[i] * step.price[i]
-        # Each product falls in step with the predictor, but for the product of the steps.
-        left = min(max(1 - length + length * length * crossed / (mu * p.pairs), 0.0), 1.0)
-        target, trust = max(mu * max(left**2.5, FASTEST), least), min(1.0, 3 * length)
-        for i in range(p.pairs):
-            aim[i] = target - trust * step.slack[i] * step.price[i]
-    newton.solve(p, x, system, aim, step)
-    length = min(1.0, (1 - FASTEST) * _longest_step(x, step))
-    for i in range(2 * p.pairs):
-        x.whole[i] += length * step.whole[i]
-    for k in range(len(x.path)):
-        gain = system.coupling.mean.gain[k]
-        for i in range(len(gain)):
-            x.path[k, i] += length * dot(gain, i, step.path, k)
-    return length
-
-
-@compact
 def _totals(p: Program, x: Point) -> tuple[float, float, float]:
     """The sum of slack times price, the highest price of a hard row, and the cost of the soft rows' reliefs."""
     total = dearest = relief = 0.0
@@ -157,11 +121,12 @@ def _totals(p: Program, x: Point) -> tuple[float, float, float]:
 
 @compact
 def iterate(
-    p: Program, x: Point, system: System, aim: Array, step: Point, price: float, floor: float
+    p: Program, x: Point, system: System, aim: Array, step: Point, price: float, floor: float, whole_steps: int
 ) -> tuple[int, int]:
     """Take x from zero to the optimum. Returns the status and the number of iterations.
 
     Prices start near `price`. The gap is relative to the cost's size plus `floor`.
+    After `whole_steps` iterations the steps are cut short.
     """
     _start(p, x, price)
     m, pairs = system.coupling.mean.gain.shape[1], max(p.pairs, 1)
@@ -187,6 +152,6 @@ def iterate(
             softness *= 100
         if not softness < SOFTEST:
             break
-        length = _advance(p, x, system, mu, CLOSEST * GAP * size / pairs, aim, step)
+        length = advance(p, x, system, mu, CLOSEST * GAP * size / pairs, count < whole_steps, aim, step)
         stalls = stalls + 1 if length < 0.1 and is_dear and not p.is_elastic else 0
     return (OPTIMAL if gap <= STALLED_GAP else FAILED), count

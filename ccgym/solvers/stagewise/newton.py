@@ -44,15 +44,16 @@ class System(NamedTuple):
 def new_system(p: Program, bias: float) -> System:
     """With the method that should be quicker, once the time along the horizon is multiplied by `bias`."""
     stages, cones, (width, n) = len(p.first_cone) - 1, len(p.cone_stage), p.noise.shape[1:]
-    m, rank, most = p.mean.step.shape[2] - n, min(n, stages * width), 0
+    movable, side = p.mean.step.shape[1:]
+    m, rank, most = side - movable, min(n, stages * width), 0
     for k in range(stages):
         most = max(most, p.first_cone[k + 1] - p.first_cone[k])
-    size = 2 * p.pairs + stages * (m + n)
+    size = 2 * p.pairs + stages * side
     room = MOST_MEMORY - p.borders * (size + p.borders)
-    along = cones > 0 and along_time.memory_needed(stages, n, m, rank) < room
+    along = cones > 0 and along_time.memory_needed(stages, movable, m, rank) < room
     across = across_rows.memory_needed(stages, m, width, cones) < room
     if along and across:
-        along = bias * _time_along(stages, n, m, rank, cones) < _time_across(stages, n, m, width, cones)
+        along = bias * _time_along(stages, movable, m, rank, cones) < _time_across(stages, n, m, width, cones)
         across = not along
     borders = p.borders * (along or across)
     hidden_std = np.zeros(cones)
@@ -60,26 +61,26 @@ def new_system(p: Program, bias: float) -> System:
         if spring.cone >= 0:
             hidden_std[spring.cone] = spring.hidden_std * p.scale
     coupling = Coupling(
-        new_loop(stages, n, m, len(p.springs)),
+        new_loop(stages, movable, m, len(p.springs)),
         new_loop(stages if cones or len(p.spread.root) else 0, n, m, cones),
         p.first_cone,
         np.zeros((cones, most)),
-        np.zeros((cones, m + n)),
+        np.zeros((cones, side)),
     )
     return System(
         coupling,
         Spread(
             np.zeros(stages, np.int64), np.zeros((stages * along, n, n)), np.zeros((cones * along, n)), np.zeros(cones)
         ),
-        along_time.new_factors(stages * along, n * along, m, rank * along, most),
-        across_rows.new_factors(stages * (across and cones > 0), n, m, width, cones * across),
+        along_time.new_factors(stages * along, movable * along, m, rank * along, most),
+        across_rows.new_factors(stages * (across and cones > 0), n, m, side, width, cones * across),
         np.zeros(cones),
         hidden_std,
         np.zeros(cones),
         np.zeros(len(p.springs)),
         np.zeros(len(p.springs)),
-        np.zeros((stages, m + n)),
-        np.zeros((stages, m + n)),
+        np.zeros((stages, side)),
+        np.zeros((stages, side)),
         np.zeros((borders, borders)),
         np.zeros((borders, size)),
         np.zeros(borders),
@@ -161,7 +162,7 @@ def factorise(p: Program, x: Point, softness: float, system: System, step: Point
     """`softness` is added to every slack over its price. That bounds the stiffness, and changes only the step."""
     c, m = system.coupling, system.coupling.mean.gain.shape[1]
     _stiffen(p, x, softness, system.weights, system.stiffness, c)
-    optimise(p.mean, p.first_spring, system.stiffness, c.mean, system.scratch)
+    optimise(p.mean, p.mean.step.shape[1], p.first_spring, system.stiffness, c.mean, system.scratch)
     for k in range(len(x.path)):
         put_row(system.downhill, k, -1.0, system.gradient, k)
         for i in range(m):

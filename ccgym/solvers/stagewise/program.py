@@ -147,9 +147,9 @@ def gather(s: Stages, data: Instance, active: Array, scale: float, totals: Array
     for i in range(len(active)):
         count += active[i]
         grouped += active[i] and data.group[i] >= 0
-    most, side = min(count, len(s.length)) + 2 * grouped, s.mean.step.shape[2]
+    most = min(count, len(s.length)) + 2 * grouped
     rows, springs, budgets = np.zeros(count, ROW), np.zeros(most, SPRING), np.zeros(grouped, BUDGET)
-    mean_rows, cone_rows = np.zeros((most, side)), np.zeros((most, side))
+    mean_rows, cone_rows = np.zeros((most, s.mean.rows.shape[1])), np.zeros((most, s.spread.rows.shape[1]))
     first_spring, first_cone = np.zeros(stages + 1, np.int64), np.zeros(stages + 1, np.int64)
     cone_stage, budget_of = np.zeros(count, np.int64), np.zeros(len(active), np.int64)  # the second counts from 1
     pairs, dearest = count, 1.0

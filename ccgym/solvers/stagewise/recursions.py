@@ -68,10 +68,11 @@ def _close(rows: Array, gain: Array, out: Array) -> None:
 
 
 @compact
-def optimise(dynamics: Dynamics, first: Array, weights: Array, loop: Loop, scratch: Array) -> None:
+def optimise(dynamics: Dynamics, movable: int, first: Array, weights: Array, loop: Loop, scratch: Array) -> None:
     """Riccati's recursion with weights[j] (row j)^2 added to the cost.
 
     It works on square roots, since the weights of binding rows grow until they would drown the cost itself.
+    The part of the cost that reads none of the first `movable` states changes no gain, and is dropped.
     """
     stages, m, side = loop.gain.shape
     n, stride, rank = side - m, padded(side), 0
@@ -94,7 +95,7 @@ def optimise(dynamics: Dynamics, first: Array, weights: Array, loop: Loop, scrat
             else:
                 clear_row(stack, count + rank + i)
                 stack[count + rank + i, i] = 1.0
-        rank = max(triangularise(stack, side, 0.0) - m, 0)
+        rank = max(triangularise(stack, m + movable, 0.0) - m, 0)
         rest = stack[m:, m:]
         for i in range(rank):
             put_row(to_go, i, 1.0, rest, i)

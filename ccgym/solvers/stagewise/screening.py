@@ -18,17 +18,18 @@ from ccgym.solvers.stagewise.stages import FLATTEST, Dynamics, Stages
 NEAR = 2.0
 NEAR_IF_WEIGHTED = 1e3  # there the rows may be all that bounds the cost
 WIDENING = 4.0  # per round, so that the rounds are few at any horizon
-# After a stall, hard rows give way at this price. Then a plan exists, steps are long again, and a row that still
-# gives way has a price high enough to prove infeasibility: FAR, over a violation of 1e-5.
-ELASTIC = 1e12
-MOST_ELASTIC = 1e16  # the last attempt, for the very edge of feasibility
+# Whole steps usually end within ten iterations, but need not end. Only the first attempt takes any.
+WHOLE_STEPS = 15
+# Per attempt, the price at which hard rows give way. If they do, a plan exists and steps are long again. A row that
+# still gives way at 1e12 proves infeasibility: that is FAR, over a violation of 1e-5. The last is for the very edge.
+ELASTIC = (np.inf, np.inf, 1e12, 1e16)
 FIRST_PRICE = 0.3  # the fewest iterations over many problems
 SMALL_COST = 0.01  # the gap is relative to this much at least, where mending the worst row costs about 1
 
 
 class Answer(NamedTuple):
     path: Array  # (N + 1, m + n): the mean of (v, d)
-    gains: Array
+    gains: Array  # on the program's states
     std: Array
     shares: Array
     excess: Array
@@ -77,7 +78,8 @@ def _adopt(s: Stages, data: Instance, p: Program, x: Point, gain: Array, out: An
         put_row(out.path, k, p.scale, x.path, k)
     for k in range(len(gain)):
         for i in range(m):
-            put_row(out.gains[k], i, 1.0, gain[k, :, m:], i)
+            for a, state in enumerate(s.states):
+                out.gains[k, i, state] = gain[k, i, m + a]
     for row in p.rows:
         if row.share_at >= 0:
             out.shares[row.source] = row.share * x.slack[row.share_at]
@@ -175,18 +177,20 @@ def _solve(s: Stages, data: Instance, out: Answer, bias: float) -> tuple[int, in
     if data.margin != 0:
         _measure(s, data, out)
 
-    iterations, elastic = 0, np.inf
-    for _ in range(rows + 3):
+    iterations, attempt = 0, 0
+    floor = SMALL_COST * (least / scale) ** 2
+    for _ in range(rows + len(ELASTIC)):
         for i in range(rows):
             active[i] |= _can_join(s, data, i) and not out.excess[i] <= -reach * scale * s.length[s.direction[i]]
-        p = gather(s, data, active, scale, totals, elastic)
+        p = gather(s, data, active, scale, totals, ELASTIC[attempt])
         x, system = new_point(p), new_system(p, bias)
         if not system.fits:
             break
-        status, count = iterate(p, x, system, np.zeros(p.pairs), new_point(p), price, SMALL_COST * (least / scale) ** 2)
+        whole_steps = WHOLE_STEPS if attempt == 0 else 0
+        status, count = iterate(p, x, system, np.zeros(p.pairs), new_point(p), price, floor, whole_steps)
         iterations += max(count, 1)
-        if status == FAILED and elastic != MOST_ELASTIC:
-            elastic = ELASTIC if elastic == np.inf else MOST_ELASTIC
+        if status == FAILED and attempt + 1 < len(ELASTIC):
+            attempt += 1
             continue
         if status != OPTIMAL:
             return status, iterations
@@ -226,7 +230,7 @@ def solve_batch(
     path, gains, std, shares, excess, costs = answers
     is_fixed = len(fixed_std) > 0
     if not is_fixed and np.isnan(s.base[-1]):
-        s.base[-1] = _find_stds(s, np.zeros((0, gains.shape[2], path.shape[2])), s.base)
+        s.base[-1] = _find_stds(s, np.zeros((0, gains.shape[2], s.spread.step.shape[2])), s.base)
     for b in range(len(table)):
         base_std = fixed_std[b] if is_fixed else s.base
         offset, parameter, share, weight = table[b, 0], table[b, 1], table[b, 2], table[b, 3]

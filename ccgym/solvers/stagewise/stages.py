@@ -1,4 +1,8 @@
-"""A stage program as the kernels read it. Here y = (v, d): the input comes first, since it is eliminated first."""
+"""A stage program as the kernels read it. Here y = (v, d): the input comes first, since it is eliminated first.
+
+The states that an input can move come next. The others, such as the weather or the noise's memory, keep their base
+mean, so the mean's d leaves them out. The feedback still reads them, so the spread's d has them at its end.
+"""
 
 import weakref
 from typing import NamedTuple
@@ -34,6 +38,7 @@ class Stages(NamedTuple):
     sign: Array
     quiet: int  # the stages before any noise has come
     base: Array  # the base policy's std per direction, and then its random part's cost; NaN until first needed
+    states: Array  # the program's, in the order of d
 
 
 _kept: dict[tuple[int, ...], tuple[Stages, list[weakref.ref[Array]]]] = {}
@@ -50,14 +55,16 @@ def stages_of(program: StageProgram) -> Stages:
 
 def _arrange(program: StageProgram) -> Stages:
     _check(program)
-    mean = _dynamics(program.mean)
+    is_movable = _movable(program)
+    states = np.argsort(~is_movable, kind="stable")
+    mean = _dynamics(program.mean, states[: is_movable.sum()])
     direction = np.array(program.direction, np.int64)
     order = np.argsort(direction, kind="stable")
     is_noisy = np.append(program.noise.any(axis=(1, 2)), True)
     return Stages(
         mean=mean,
-        spread=mean if program.spread is program.mean else _dynamics(program.spread),
-        noise=_copy(program.noise.transpose(0, 2, 1)),
+        spread=mean if program.spread is program.mean and is_movable.all() else _dynamics(program.spread, states),
+        noise=_copy(program.noise[:, states].transpose(0, 2, 1)),
         first=np.searchsorted(program.stage, np.arange(len(program.noise) + 1)),
         hidden_std=_copy(program.hidden_std),
         length=_copy(program.length),
@@ -67,7 +74,19 @@ def _arrange(program: StageProgram) -> Stages:
         sign=_copy(program.sign),
         quiet=int(is_noisy.argmax()) + 1,
         base=np.full(len(program.stage) + 1, np.nan),
+        states=states,
     )
+
+
+def _movable(program: StageProgram) -> Array:
+    """Per state, whether a chain of non-zero entries leads to it from an input. One state is always counted."""
+    flows = program.mean, program.spread
+    links = np.any([flow.A.any(axis=0) for flow in flows], axis=0)
+    found = np.any([flow.B.any(axis=(0, 2)) for flow in flows], axis=0)
+    found[0] |= not found.any()
+    while (further := links[:, found].any(axis=1) & ~found).any():
+        found |= further
+    return found
 
 
 def _check(program: StageProgram) -> None:
@@ -92,10 +111,16 @@ def _copy(array: Array) -> Array:
     return np.array(array, np.float64, order="C")
 
 
-def _dynamics(flow: Flow) -> Dynamics:
-    m = flow.B.shape[2]
-    step = _copy(np.concatenate([flow.B, flow.A], axis=2))
-    return Dynamics(step, _roots(step, np.roll(flow.weight, (m, m), (1, 2)), m), _copy(np.roll(flow.rows, m, 1)))
+def places_of(states: Array, n: int, m: int) -> Array:
+    """Where the inputs, and then these states, are in a flow's (d, v)."""
+    return np.concatenate([np.arange(n, n + m), states])
+
+
+def _dynamics(flow: Flow, states: Array) -> Dynamics:
+    n, m = flow.B.shape[1:]
+    y = places_of(states, n, m)
+    step = _copy(np.concatenate([flow.A, flow.B], axis=2)[:, states[:, None], y])
+    return Dynamics(step, _roots(step, flow.weight[:, y[:, None], y], m), _copy(flow.rows[:, y]))
 
 
 def _roots(step: Array, weight: Array, m: int) -> Array:

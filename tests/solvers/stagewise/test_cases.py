@@ -1,6 +1,7 @@
 """Problems whose answers are known, and the edges of what the solver takes."""
 
 import gc
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -8,10 +9,10 @@ from scipy.special import ndtr, ndtri
 
 import ccgym
 from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL
-from ccgym.solvers.stagewise import effort, stages
+from ccgym.solvers.stagewise import batch, effort, stages
 from ccgym.solvers.stagewise.batch import solve
 from ccgym_controllers.allocation import exact_margin
-from stage_programs import box_offsets, problem_of, stage_program, stds
+from stage_programs import box_offsets, by_clarabel, problem_of, recomputed, stage_program, stds
 
 ONE = np.eye(1)
 
@@ -46,7 +47,40 @@ def test_long_horizons_meet_the_reference_costs(name, N, risk, upper, lower, cos
     built = stage_program(s.system.A, s.system.B, s.cost.Q[0], s.cost.R[0], noise, s.x0, N, G, **more)
     answer = solve(**bounded(built, upper, lower, -ndtri(risk)))
     assert total(built, answer) == pytest.approx(cost, rel=1e-7)
-    assert answer.iterations[0] <= 25
+    assert answer.iterations[0] <= 15
+
+
+def test_the_iterations_do_not_grow_with_the_horizon():
+    """Steps that stop at the first pair to block take 9 and 12 here."""
+    s = ccgym.load_scenario("spring-mass")
+    short, long = (ccgym.make_controller("separation", s.replace(horizon=N), solver="stagewise") for N in (48, 480))
+    with mock.patch.object(batch, "solve", side_effect=lambda *given: found.append(solve(*given)) or found[-1]):
+        found = []
+        short.plan(s.x0), long.plan(s.x0)
+    assert found[1].iterations[0] <= found[0].iterations[0] + 1 <= 10
+
+
+@pytest.mark.parametrize("bias", [0, np.inf])
+@pytest.mark.parametrize("is_priced", [False, True])
+def test_states_that_no_input_moves_are_still_answered(bias, is_priced):
+    """A room and its wall, in kelvin, between the weather and a draught, which no heater changes."""
+    A = np.array([[0.9, 0, 0, 0], [0.1, 0.7, 0.3, 0.2], [0, 0, 0.5, 0], [0, 0.1, 0, 0.9]])
+    B, noise = np.array([[0], [0.4], [0], [0]]), np.diag([0.8, 0.02, 0.3, 0])
+    x0, offset = np.array([278.0, 293.5, 0, 291]), np.array([27.8, 0, 0, 0])
+    built = stage_program(A, B, np.zeros((4, 4)), ONE, noise, x0, 10, np.eye(9)[[4, 6]], offset=offset)
+    more = {}
+    if is_priced:
+        flow = built.program.mean._replace(weight=np.tile(np.diag([0, 0, 0, 0, 0.3]), (10, 1, 1)))
+        built.program = built.program._replace(mean=flow, spread=flow)
+        more["pull"] = np.linspace(0.1, 1, 50).reshape(1, 10, 5)
+    problem = bounded(built, [5.2, 1e12], [0, 293], **more)
+    answer, (status, cost) = solve(**problem, bias=bias), by_clarabel(problem)
+    excess, own = recomputed(problem, answer)
+    assert stages.stages_of(built.program).states.tolist() == [1, 3, 0, 2]
+    assert (answer.status[0], status) == (OPTIMAL, "optimal")
+    assert own == pytest.approx(cost, rel=1e-6) and excess.max() <= 1e-9
+    assert np.all(np.abs(answer.gains[0, 3, 0, [0, 2]]) > 0.01)
+    assert answer.deviations[0, 1:, 1].all() and not answer.deviations[0][:, [0, 2]].any()
 
 
 def test_a_base_policy_that_keeps_the_rows_is_the_answer():
