@@ -12,7 +12,7 @@ import ccgym
 from ccgym_controllers.gaussian import LEAST_TAIL, density, expected_excess, tail
 from ccgym_controllers.per_row import usual_std
 
-LAST_STEP = 1e-8  # of Newton's method, in stds: the next would be round-off
+LAST_STEP = 1e-5  # of Halley's method, in stds: the next would be round-off
 
 
 def margin(std: float, share: float, beta: float) -> tuple[float, float, float, float, float]:
@@ -21,13 +21,15 @@ def margin(std: float, share: float, beta: float) -> tuple[float, float, float, 
         return -beta, 0.0, 0.0, 0.0, 0.0
     target = max(beta / std, LEAST_TAIL)
     x = math.sqrt(-2 * math.log(target / density(0.0))) if target < density(0.0) else density(0.0) - target
-    for _ in range(50):  # Newton's method on a concave logarithm, from the safe side
-        excess = expected_excess(x)
-        step = math.log(excess / target) * excess / tail(x)
+    for _ in range(50):  # Halley's method on the excess's logarithm, which is nearly a parabola
+        height, beyond = density(x), tail(x)
+        excess, slope = height - x * beyond, height / beyond
+        newton = math.log(excess / target) * excess / beyond
+        step = newton / (1 - newton * (slope - beyond / excess) / 2)
+        slope += step * slope * (slope - x)  # as it is after the step
         x += step
         if abs(step) < LAST_STEP:
             break
-    slope = density(x) / tail(x)
     return x * std, slope, 0.0, slope * (slope - x) ** 2 / std, 0.0
 
 

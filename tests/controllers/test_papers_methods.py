@@ -117,6 +117,14 @@ def test_icc_meets_the_integral_that_defines_it():
     assert np.max(excess / beta[-28:]) == pytest.approx(1, abs=1e-4)
 
 
+@pytest.mark.parametrize("x", [-7.5, -2.0, -0.01, 0.0, 0.3, 3.1, 9.0, 25.0])
+def test_the_icc_margin_inverts_the_expected_excess(x):
+    excess = integrate.quad(stats.norm.sf, x, x + 20, epsabs=0, epsrel=1e-13)[0]
+    value, slope, *_ = icc.margin(40.0, 0.0, 40.0 * excess)
+    assert value / 40 == pytest.approx(x, abs=1e-11)
+    assert slope == pytest.approx(stats.norm.pdf(x) / stats.norm.sf(x), rel=1e-9, abs=1e-10)
+
+
 def test_the_default_icc_breaks_a_row_of_lqgs_spread_at_its_share():
     found = plan("icc", ccgym.load_scenario("corner"))
     assert stats.norm.cdf(found.mean[:2] / found.std[:2]) == pytest.approx(0.1, abs=1e-6)
