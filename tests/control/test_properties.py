@@ -152,6 +152,10 @@ def test_a_stalled_conic_solve_does_not_cost_more():
     assert both_solvers(1742, "stagewise").cost_difference <= 1e-6
 
 
+def test_the_conic_path_does_not_move_in_a_row_that_only_lacks_a_tangent():
+    assert both_solvers(273, "stagewise", further_problem).cost_difference <= 1e-8
+
+
 def test_few_problems_are_handed_to_clarabel():
     handed_over = 0
     for seed in range(60, 460):

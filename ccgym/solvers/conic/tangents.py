@@ -19,7 +19,7 @@ UNCHECKED_MISS = 1e-4  # how far a stalled answer may be off where `solve` check
 CLARABEL_MISS = 2e-7  # of a row's std and relief: what is left of an excess when the tangents have converged
 # A worst excess, in rows' units, that is this small and falls by less than this factor is Clarabel's tolerance.
 SMALL_EXCESS, STAGNANT = 1e-6, 0.8
-OVERSHOOT = 1.5  # such a row is then moved in by this many times its excess
+OVERSHOOT = 1.5  # such a row is then moved in by this many times what Clarabel missed it by
 STEEPEST_STEP = 30.0  # a tangent's share falls by at most this factor a round, since small shares have steep tangents
 
 
@@ -67,6 +67,13 @@ class TangentProgram(Program):
         table = np.array(lines)[np.arange(self.slots) % len(lines)].transpose(1, 2, 0)
         self.slopes[0].value, self.levels[0].value, self.slopes[1].value, self.levels[1].value = table
 
+    def drawn(self, margins: Margins, b: int, std: Array, share: Array) -> Array:
+        """The active rows' margins as their tangents have them."""
+        rows = self.rows
+        parts = np.divide(share[rows], margins.budget(b)[rows], out=np.zeros(len(rows)), where=self.shared)
+        lines = zip((std[rows] / self.unit, parts), self.slopes, self.levels)
+        return self.unit * sum((slope.value * at[:, None] + level.value).max(axis=1) for at, slope, level in lines)
+
 
 def solve(task: Task, margins: Margins, beside: Conditions | None) -> Answer:
     horizon, b = task.batch.horizon, task.b
@@ -98,7 +105,8 @@ def solve(task: Task, margins: Margins, beside: Conditions | None) -> Answer:
         std, share = lifting.stds(answer.V)[layout.direction], spare.copy()
         if program.shared.any():
             share[rows] += program.shared * np.maximum(program.share.value[:, 0], 0) * margins.budget(b)[rows]
-        excess = offset + lifting.row_G @ answer.v + margins.evaluate(b, std, share)[0]
+        margin = margins.evaluate(b, std, share)[0]
+        excess = offset + lifting.row_G @ answer.v + margin
         if task.excused:
             excess[horizon.rows_out_of_reach] = -np.inf
         relief = answer.relief[: layout.count]
@@ -106,7 +114,8 @@ def solve(task: Task, margins: Margins, beside: Conditions | None) -> Answer:
         if over.max(initial=0.0) <= 0:
             return answer._replace(shares=share)
         before, worst = worst, np.max(over / horizon.entry_units[: layout.count])
-        if margins.function is None or STAGNANT * before < worst < SMALL_EXCESS:
-            further += np.where(active & (over > 0), OVERSHOOT * over, 0.0)
+        if len(rows) and (margins.function is None or STAGNANT * before < worst < SMALL_EXCESS):
+            undrawn = margin[rows] - program.drawn(margins, b, std, share)  # the next tangent mends this at no cost
+            further[rows] += OVERSHOOT * np.maximum(over[rows] - undrawn, 0.0)
         points.append((std, np.maximum(share, points[-1][1] / STEEPEST_STEP)))
     return Answer(FAILED, reason="Clarabel's answer does not keep the rows to their tolerance")
