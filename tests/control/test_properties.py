@@ -156,6 +156,12 @@ def test_the_conic_path_does_not_move_in_a_row_that_only_lacks_a_tangent():
     assert both_solvers(273, "stagewise", further_problem).cost_difference <= 1e-8
 
 
+def test_the_conic_path_gets_past_large_multipliers_at_the_edge_of_feasibility():
+    case = both_solvers(1186, "stagewise")
+    assert case.fast.status == case.conic.status == "optimal"
+    assert case.cost_difference <= 1e-6
+
+
 def test_few_problems_are_handed_to_clarabel():
     handed_over = 0
     for seed in range(60, 460):

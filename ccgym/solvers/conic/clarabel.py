@@ -30,11 +30,14 @@ STALLED = ("AlmostSolved", "InsufficientProgress", "NumericalError")
 READ_BY_CVXPY = ("x", "z", "obj_val", "solve_time", "iterations")
 
 
-def run(problem: cp.Problem, allowed_miss: float) -> tuple[int, str]:
-    """The status, and the reason if it failed. An optimum is left in the problem's variables."""
+def run(problem: cp.Problem, allowed_miss: float, is_exacting: bool) -> tuple[int, str]:
+    """The status, and the reason if it failed. An optimum is left in the problem's variables.
+
+    An exacting run makes every retry, and keeps the answer that misses least.
+    """
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
     data, price = _scaled(data), 1.0
-    best = None
+    best, least_miss = None, np.inf
     close_miss = CLOSE_MISS if allowed_miss > ACCEPTED else ACCEPTED
     for retry in RETRIES:
         gaps = {"tol_gap_abs": ABSOLUTE_GAP / price, "tol_gap_rel": RELATIVE_GAP / price}
@@ -42,11 +45,15 @@ def run(problem: cp.Problem, allowed_miss: float) -> tuple[int, str]:
         status = str(raw.status)
         if status == "PrimalInfeasible" and best is None:
             return INFEASIBLE, ""
-        if status == "Solved" or (status in STALLED and _checks_out(raw, data, price, close_miss)):
+        if status == "Solved" and not is_exacting:
             best = raw
             break
-        if best is None and status in STALLED and _checks_out(raw, data, price, allowed_miss):
-            best = raw
+        if status == "Solved" or (status in STALLED and _has_small_gap(raw, price)):
+            miss = _miss(raw, data)
+            if miss <= min(allowed_miss, least_miss):
+                best, least_miss = raw, miss
+            if miss <= close_miss and not is_exacting:
+                break
         price = float(np.clip(price * np.nan_to_num(np.abs(raw.z).max(initial=1.0)), 1.0, MOST_SCALING))
     if best is None:
         return FAILED, f"Clarabel stopped with the status {status}"
@@ -70,8 +77,13 @@ def _scaled(data: dict[str, Any]) -> dict[str, Any]:
     return _cheaper(data | rows, max(1.0, np.abs(data["c"]).max() / LARGEST_PRICE))
 
 
-def _checks_out(raw: Any, data: dict[str, Any], price: float, allowed_miss: float) -> bool:
-    """Whether a stalled solve's answer is good. Clarabel's slacks drift at a cone's apex, so x is judged."""
+def _has_small_gap(raw: Any, price: float) -> bool:
+    gap = abs(raw.obj_val - raw.obj_val_dual) / max(abs(raw.obj_val), LEAST_COST / price)
+    return bool(raw.r_dual <= ACCEPTED and gap <= ACCEPTED)
+
+
+def _miss(raw: Any, data: dict[str, Any]) -> float:
+    """How far an answer is outside its cones. Clarabel's slacks drift at a cone's apex, so x is judged."""
     x, dims = np.array(raw.x), data["dims"]
     slack = data["b"] - data["A"] @ x
     at = dims.zero + dims.nonneg
@@ -80,6 +92,4 @@ def _checks_out(raw: Any, data: dict[str, Any], price: float, allowed_miss: floa
         misses.append(np.linalg.norm(slack[at + 1 : at + size]) - slack[at : at + 1])
         at += size
     misses.append(np.abs(slack[at:] - raw.s[at:]))
-    gap = abs(raw.obj_val - raw.obj_val_dual) / max(abs(raw.obj_val), LEAST_COST / price)
-    miss = np.concatenate(misses).max(initial=0.0) / max(1.0, np.abs(x).max())
-    return bool(miss <= allowed_miss and raw.r_dual <= ACCEPTED and gap <= ACCEPTED)
+    return float(np.concatenate(misses).max(initial=0.0) / max(1.0, np.abs(x).max()))

@@ -17,9 +17,8 @@ from ccgym.solvers.recent import Recent
 
 FARTHEST_BOUND = 1e4  # in a row's sizes. Others upset Clarabel, so they are moved in, unless the plan comes near them
 KEPT_PROBLEMS = 16  # sets of cones, each compiled; a closed loop meets a handful
-LEAST_SCREENED = (
-    1000  # entries of all cones together. Below this, trying which matter takes longer than solving with all
-)
+# Entries of all cones together. Below this, trying which matter takes longer than solving with all.
+LEAST_SCREENED = 1000
 
 
 class Task(NamedTuple):
@@ -29,6 +28,7 @@ class Task(NamedTuple):
     b: int
     fixed_V: Array | None
     excused: bool  # whether the entries that are out of reach are left out
+    is_exacting: bool = False  # whether Clarabel's usual accuracy has proved too little
 
 
 class Program:
@@ -104,7 +104,7 @@ class Program:
         """
         symbols, spreads = self.symbols, self.symbols.spreads
         if not (self._can_check and symbols.horizon.base_is_cheapest):
-            return self._solve(spreads.read)
+            return self._solve(task, spreads.read)
         for variable in self._policy:
             variable.value = np.zeros(variable.shape)
         for name, named in symbols.named:
@@ -113,10 +113,10 @@ class Program:
         if not self._violations(spreads.under(answer.V)).any():
             return answer
         if np.count_nonzero(spreads.read) * symbols.lifting.width < LEAST_SCREENED:
-            return self._solve(spreads.read)
+            return self._solve(task, spreads.read)
         coned = self._that_matter(np.zeros_like(spreads.read), answer.V)
         while True:
-            answer = self._solve(coned)
+            answer = self._solve(task, coned)
             if answer.status != OPTIMAL or not (more := self._that_matter(coned, answer.V)).any():
                 return answer
             coned = coned | more
@@ -148,11 +148,12 @@ class Program:
             found = np.concatenate([np.zeros(0), *(np.ravel(check.violation()) for check in self._checks)])
         return np.where(np.isnan(found), np.inf, found)
 
-    def _solve(self, coned: Array) -> Answer:
+    def _solve(self, task: Task, coned: Array) -> Answer:
         def state() -> cp.Problem:
             return cp.Problem(self._cost, self._constraints + self.symbols.spreads.cones(coned))
 
-        status, reason = clarabel.run(self._problems.get_or_make(coned.tobytes(), state), self.allowed_miss)
+        problem = self._problems.get_or_make(coned.tobytes(), state)
+        status, reason = clarabel.run(problem, self.allowed_miss, task.is_exacting)
         return self._answer("clarabel") if status == OPTIMAL else Answer(status, reason=reason)
 
     def _answer(self, solver: str) -> Answer:

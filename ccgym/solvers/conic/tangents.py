@@ -114,8 +114,12 @@ def solve(task: Task, margins: Margins, beside: Conditions | None) -> Answer:
         if over.max(initial=0.0) <= 0:
             return answer._replace(shares=share)
         before, worst = worst, np.max(over / horizon.entry_units[: layout.count])
-        if len(rows) and (margins.function is None or STAGNANT * before < worst < SMALL_EXCESS):
+        if len(rows) and (margins.function is None or worst > STAGNANT * before):
             undrawn = margin[rows] - program.drawn(margins, b, std, share)  # the next tangent mends this at no cost
-            further[rows] += OVERSHOOT * np.maximum(over[rows] - undrawn, 0.0)
+            missed = np.maximum(over[rows] - undrawn, 0.0)
+            if margins.function is None or worst < SMALL_EXCESS:
+                further[rows] += OVERSHOOT * missed
+            elif np.any(missed > SMALL_EXCESS * program.unit):
+                task = task._replace(is_exacting=True)
         points.append((std, np.maximum(share, points[-1][1] / STEEPEST_STEP)))
     return Answer(FAILED, reason="Clarabel's answer does not keep the rows to their tolerance")

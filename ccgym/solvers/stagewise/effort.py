@@ -3,7 +3,7 @@
 PRODUCT = 3e-11  # seconds per multiplication in a product of small matrices
 CALL = 3e-8  # and per call of a kernel on them
 SETUP = 3e-5  # and per solve
-TYPICAL_ITERATIONS = 12
+TYPICAL_ITERATIONS = 10
 
 
 def along_time(stages: float, n: float, m: float, rank: float, cones: float) -> float:
