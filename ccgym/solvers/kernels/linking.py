@@ -7,7 +7,7 @@ calls deep goes through that five times, and only the last is ever run. Skipping
 import gc
 from typing import Any
 
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -43,6 +43,19 @@ class _Rolled(_Unfinished):
         super().add_ir_module(module)
 
 
+class _Sealed(JITCodeLibrary):
+    """Finished code whose kernels nothing outside can call.
+
+    Told so, LLVM drops the fields of arrays that a kernel never reads, and the checks for errors that none raises.
+    """
+
+    def _optimize_final_module(self) -> None:
+        for function in self._final_module.functions:
+            if function.linkage == binding.Linkage.linkonce_odr and not function.is_declaration:
+                function.linkage = binding.Linkage.internal
+        super()._optimize_final_module()
+
+
 def _placeholder(library: Any, description: Any, environment: Any) -> Any:
     """Numba files a kernel under a built-in method of its own. This one raises a TypeError if Python calls it."""
     return object().__format__
@@ -52,6 +65,9 @@ class OuterCompiler(Compiler):
     """The usual pipeline, without the garbage collector, whose searches would take an eighth of the time."""
 
     def compile_extra(self, function: Any) -> Any:
+        if CAN_DEFER:
+            self.state.library = _Sealed(self.state.targetctx.codegen(), function.__qualname__)
+            self.state.library.enable_object_caching()
         was_collecting = gc.isenabled()
         gc.disable()
         try:
