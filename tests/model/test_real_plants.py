@@ -127,6 +127,13 @@ def test_a_models_outputs_go_with_it_and_the_users_stay():
     assert cart(system=first, outputs={"C": [0, 3]}).replace(system=second).outputs.C.tolist() == [[0, 3]]
 
 
+def test_a_cross_term_cannot_lean_on_the_outputs_weight():
+    keys = {"outputs": {"C": [1, 0]}, "cost": {"Q": None, "Qy": 1, "Qxu": [0.9, 0]}}
+    with pytest.raises(InputError, match=r"cost.Qxu.*indefinite.*write C' Qy C into Q"):
+        cart(**keys)
+    assert cart(cost={"Q": [1, 0], "Qxu": [0.9, 0]}).cost.Qxu.tolist() == [[0.9], [0]]
+
+
 def test_a_load_that_the_sensor_shows_is_taken_in_any_units():
     for unit in (1e-9, 1, 1e9):
         keys = {"system": {"A": [[1, 0.5 * unit], [0, 0.9]]}, "measurement": {"C": [1 / unit, 0], "std": 1}}

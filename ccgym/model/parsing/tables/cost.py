@@ -28,17 +28,13 @@ def build_cost(scenario: ScenarioKeys, system: System, outputs: Outputs | None) 
     Qy, R_move = _optional("cost.Qy", keys.Qy, p), _optional("cost.R_move", keys.R_move, m)
     Qxu = cross_weight("cost.Qxu", keys.Qxu, n, m)
 
-    def whole(stage: int) -> Array:
-        """A stage's weight on (x, u)."""
-        weight = np.block([[Q[min(stage, len(Q) - 1)], Qxu], [Qxu.T, R[min(stage, len(R) - 1)]]])
-        if outputs is None or Qy is None:
-            return weight
-        reads = np.hstack([outputs.C, outputs.D])
-        return weight + reads.T @ Qy @ reads
+    def joint(stage: int) -> Array:
+        """A stage's weight on (x - x_ref, u - u_ref)."""
+        return np.block([[Q[min(stage, len(Q) - 1)], Qxu], [Qxu.T, R[min(stage, len(R) - 1)]]])
 
     if Qxu.any():
         for stage in range(min(max(len(Q), len(R)), horizon)):
-            semidefinite("cost.Qxu, in [[Q, Qxu], [Qxu', R]]", whole(stage), n + m)
+            _check_cross_term(joint(stage), Qy is not None)
 
     tail, terminal = None, Q[-1].copy()
     if keys.terminal is not None and len(Q) > horizon:
@@ -49,7 +45,8 @@ def build_cost(scenario: ScenarioKeys, system: System, outputs: Outputs | None) 
         if keys.M is not None:
             warnings.warn(RICCATI_IGNORES_M, stacklevel=2)
         if _needs_tail(keys, system):
-            tail = Tail(whole(horizon - 1), np.zeros((m, m)) if R_move is None else R_move, system.delay)
+            last = _with_outputs(joint(horizon - 1), outputs, Qy)
+            tail = Tail(last, np.zeros((m, m)) if R_move is None else R_move, system.delay)
         else:
             terminal = _plain_riccati(system, Q[-1], R[-1])
 
@@ -88,6 +85,22 @@ def _check_which_keys(keys: CostKeys, outputs: Outputs | None, horizon: int, var
         check_dense_plan(f"cost.{key}", horizon, variables)
     if "samples" in given and keys.function is None:
         refuse("cost.samples", "it only with cost.function", "no function")
+
+
+def _check_cross_term(joint: Array, has_Qy: bool) -> None:
+    """Plans and the floor take this weight's root. Qy is about another reference, so it cannot make up for Qxu."""
+    try:
+        semidefinite("cost.Qxu, in [[Q, Qxu], [Qxu', R]]", joint, len(joint))
+    except InputError as error:
+        advice = "; cost.Qy does not count, so for a cross term with outputs write C' Qy C into Q" if has_Qy else ""
+        raise InputError(f"{error}{advice}") from None
+
+
+def _with_outputs(joint: Array, outputs: Outputs | None, Qy: Array | None) -> Array:
+    if outputs is None or Qy is None:
+        return joint
+    reads = np.hstack([outputs.C, outputs.D])
+    return joint + reads.T @ Qy @ reads
 
 
 def _needs_tail(keys: CostKeys, system: System) -> bool:
