@@ -127,6 +127,19 @@ def test_a_models_outputs_go_with_it_and_the_users_stay():
     assert cart(system=first, outputs={"C": [0, 3]}).replace(system=second).outputs.C.tolist() == [[0, 3]]
 
 
+@pytest.mark.parametrize("at_once", [True, False])
+def test_a_new_model_brings_its_gain_and_leaves_the_users_names_and_offset(at_once):
+    first, second = (signal.lti([gain], [1, 1]) for gain in (1, 2))
+    outputs = {"names": ["level"], "offset": 20}
+    scenario = cart(x0=0, system={"model": first, "dt": 1}, outputs=outputs if at_once else None)
+    scenario = scenario if at_once else scenario.replace(outputs=outputs)
+    scenario = pickle.loads(pickle.dumps(scenario)).replace(horizon=4).replace(system=second)
+    at_rest = scenario.system.B[0] / (1 - scenario.system.A[0])
+    assert scenario.outputs.of(at_rest, np.ones(1)) == pytest.approx([22])
+    assert scenario.outputs.names == ("level",)
+    assert scenario.replace(outputs={"C": 5}).replace(system=first).outputs.C.tolist() == [[5]]
+
+
 def test_a_cross_term_cannot_lean_on_the_outputs_weight():
     keys = {"outputs": {"C": [1, 0]}, "cost": {"Q": None, "Qy": 1, "Qxu": [0.9, 0]}}
     with pytest.raises(InputError, match=r"cost.Qxu.*indefinite.*write C' Qy C into Q"):

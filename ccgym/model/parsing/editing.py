@@ -29,15 +29,19 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         else:
             merged = _merged(merged, {dotted: value})
     # What the old model said of its outputs does not hold for a new plant.
-    if isinstance(keys.get("outputs"), ModelOutputs) and merged.get("outputs") is keys["outputs"]:
+    if isinstance(outputs := merged.get("outputs"), ModelOutputs) and outputs is keys.get("outputs"):
         plant = {folded(key): value for key, value in table_changes.get("system", {}).items()}
         if "model" in plant or _resizes(keys["system"], plant):
-            del merged["outputs"]
+            merged["outputs"] = {key: value for key, value in outputs.items() if key not in outputs.supplied} or None
     for table, changed in table_changes.items():
-        kept = dict(merged.get(table) or {})
+        old = merged.get(table)
+        kept = dict(old or {})
         for key in _displaced(table, {folded(key): value for key, value in changed.items() if value is not None}):
             kept.pop(key, None)
         merged[table] = _merged(kept, changed)
+        names = set(map(folded, changed))
+        if isinstance(old, ModelOutputs) and not names & {"c", "d"}:
+            merged[table] = ModelOutputs(merged[table], old.supplied - names)
     # Removed last, so that positions mean the same in every change.
     if isinstance(merged.get("constraints"), list):
         merged["constraints"] = [table for table in merged["constraints"] if table is not None]

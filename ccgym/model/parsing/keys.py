@@ -23,6 +23,8 @@ AnyTable = TypeVar("AnyTable", bound=Table)
 class ModelOutputKeys(OutputKeys):
     """As `ModelOutputs`, once checked."""
 
+    _supplied: frozenset[str] = frozenset()
+
 
 def parse_keys(raw: Any, folder: Path) -> ScenarioKeys:
     """Check a scenario's keys, and load the arrays that they name from `folder`."""
@@ -30,9 +32,10 @@ def parse_keys(raw: Any, folder: Path) -> ScenarioKeys:
     keys = with_model_unpacked(_known_keys(ScenarioKeys, raw, ""))
     parsed = _parse(ScenarioKeys, keys, "", Context(folder, _name_orders(keys), timelines))
     check_timelines(timelines, parsed.system.dt)
-    if isinstance(keys.get("outputs"), ModelOutputs):
+    if isinstance(outputs := keys.get("outputs"), ModelOutputs):
         assert parsed.outputs is not None
         parsed.outputs = ModelOutputKeys.model_validate(given(parsed.outputs))
+        parsed.outputs._supplied = outputs.supplied
     return parsed
 
 
@@ -45,7 +48,7 @@ def given(table: Table) -> dict[str, Any]:
         return given(value) if isinstance(value, Table) else value
 
     keys = {key: unpacked(value) for key, value in table if key in table.model_fields_set}
-    return ModelOutputs(keys) if isinstance(table, ModelOutputKeys) else keys
+    return ModelOutputs(keys, table._supplied) if isinstance(table, ModelOutputKeys) else keys
 
 
 def _name_orders(keys: dict[str, Any]) -> tuple[list[str], ...]:

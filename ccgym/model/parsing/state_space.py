@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -15,7 +15,11 @@ from ccgym.model.parsing.schema import folded
 
 
 class ModelOutputs(dict[str, Any]):
-    """An [outputs] table that a model supplied, and that goes when the model does."""
+    """An [outputs] table with a model's C and D. The keys that the model supplied go when it does."""
+
+    def __init__(self, table: Mapping[str, Any], supplied: Iterable[str]) -> None:
+        super().__init__(table)
+        self.supplied = frozenset(supplied)
 
 
 def with_model_unpacked(keys: dict[str, Any]) -> dict[str, Any]:
@@ -34,13 +38,13 @@ def with_model_unpacked(keys: dict[str, Any]) -> dict[str, Any]:
     A, B, C, D = _matrices(model)
     names = _labels(model, states="state_labels", inputs="input_labels")
     unpacked = {**keys, "system": {**names, **table, "A": A, "B": B, **_timebase(model, table)}}
-    own, outputs = {"C": C, "D": D, **_labels(model, names="output_labels")}, keys.get("outputs")
-    if C is None or not np.size(C):
+    outputs = keys.get("outputs", {})
+    if C is None or not np.size(C) or not isinstance(outputs, Mapping):
         return unpacked
-    if outputs is None:
-        unpacked["outputs"] = ModelOutputs(own)
-    elif isinstance(outputs, Mapping) and not {"c", "d"} & set(map(folded, outputs)):
-        unpacked["outputs"] = own | {folded(key): value for key, value in outputs.items()}
+    stated = {folded(key): value for key, value in outputs.items()}
+    if not stated.keys() & {"c", "d"}:
+        own = {"C": C, "D": D, **_labels(model, names="output_labels")}
+        unpacked["outputs"] = ModelOutputs(own | stated, own.keys() - stated.keys())
     return unpacked
 
 
