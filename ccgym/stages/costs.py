@@ -24,7 +24,7 @@ class Costs:
         self._reading = self._errors_of_stage()
         weights = self._stage_roots()
         terminal = self._terminal_root()
-        self._has_tail = scenario.timetable.tail(0) is not None
+        self._has_tail = scenario.timetable.riccati is not None
         past = places.n + (history.ages - 1) * places.m + history.inputs
         self._in_tail = np.concatenate([np.arange(places.n), past])  # where x and the history are in a tail's vector
         terms = max(weights.shape[1], places.n + history.size if self._has_tail else len(terminal))

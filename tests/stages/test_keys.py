@@ -9,6 +9,7 @@ import pytest
 
 import ccgym
 from cart import cart
+from ccgym.model.facts.describe import describe
 from ccgym_controllers import ccgym_add_controllers
 from plain_program import first_plan
 from random_mixes import random_mix
@@ -266,3 +267,10 @@ def test_an_ellipsoid_binds_alike_at_any_origin(name, key):
     (near, lqg), (far, _) = plan(np.zeros(2)), plan(np.array([5e6, 300]))
     assert far.cost == pytest.approx(near.cost, rel=1e-6)
     assert near.cost > lqg.plan([1, 0]).cost + 1
+
+
+def test_a_riccati_terminal_asks_nothing_of_the_plant_before_the_horizons_end():
+    """x+ = x + u with the actuator off at time 0. From time 1 the cost to go is the golden ratio."""
+    scenario = cart(x0=1, system={"A": 1, "B": [[[0]], [[1]]]}, noise={"std": 0}, cost={"terminal": "riccati"})
+    assert ccgym.make_controller("lqg", scenario).plan([1]).cost == pytest.approx(1 + (1 + np.sqrt(5)) / 2)
+    assert describe(scenario)["schedules"] == {"system.B": 2}

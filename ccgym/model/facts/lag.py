@@ -13,7 +13,7 @@ CANCELLED = 1e-13  # a sum this small against its terms is the round-off of a ze
 def late_inputs(scenario: Scenario) -> dict[str, int]:
     """The inputs that move the cost or a limit only beyond the horizon, each with the horizon that it needs."""
     system, cost, timetable = scenario.system, scenario.cost, scenario.timetable
-    if is_charged_per_window(cost) or timetable.tail(0) is not None:  # these may see any state, or beyond the end
+    if is_charged_per_window(cost) or timetable.riccati is not None:  # these may see any state, or beyond the end
         return {}
     watched = _watched(scenario)
     late = {}
