@@ -124,7 +124,8 @@ class Estimator:
             else:
                 step = self.noise.step(time)
                 update = self.advance(time, error)
-                z = apply(update.whiten, past_noise[time - t] - self.noise.mean - step.read @ memory)
+                expected = self.scenario.timetable.at("noise_mean", time) + step.read @ memory
+                z = apply(update.whiten, past_noise[time - t] - expected)
                 memory = step.keep * memory + update.gain[self.n :] @ z
                 error = update.error
             error = psd_factor(error @ error.T)

@@ -274,3 +274,10 @@ def test_a_riccati_terminal_asks_nothing_of_the_plant_before_the_horizons_end():
     scenario = cart(x0=1, system={"A": 1, "B": [[[0]], [[1]]]}, noise={"std": 0}, cost={"terminal": "riccati"})
     assert ccgym.make_controller("lqg", scenario).plan([1]).cost == pytest.approx(1 + (1 + np.sqrt(5)) / 2)
     assert describe(scenario)["schedules"] == {"system.B": 2}
+
+
+def test_past_noise_at_its_moving_mean_tells_a_plan_nothing():
+    noise = {"through": [[[1]], [[2]]], "mean": 1, "correlation": 0.5}
+    controller = ccgym.make_controller("lqg", cart(horizon=1, x0=0, system={"A": 1, "B": 1}, noise=noise))
+    # u minimises u^2 + (u + 2)^2.
+    assert controller.plan([0], 2, past_noise=[[1], [2]]).u0 == pytest.approx([-1])
