@@ -103,7 +103,7 @@ class Scenario:
         if key == "control_horizon":
             return bool(self.held.any())
         if key == "period":
-            return self.timetable.rhythm.cycle > 1
+            return self.timetable.rhythm.cycle > 1 or (self.period is not None and self.noise.varies)
         if key.partition(".")[0] == "load" and not self.noise.has_load:
             return False
         return is_given(self.given, key)

@@ -140,6 +140,13 @@ def test_a_new_model_brings_its_gain_and_leaves_the_users_names_and_offset(at_on
     assert scenario.replace(outputs={"C": 5}).replace(system=first).outputs.C.tolist() == [[5]]
 
 
+@pytest.mark.parametrize("table", ["noise", "load"])
+def test_a_way_in_that_repeats_is_a_schedule(table):
+    facts = describe(cart(period=2, **{table: {"through": [B, 2 * B], "std": 0.1}}))
+    assert facts["schedules"] == {f"{table}.through": 2}
+    assert not [note for note in facts["caveats"] if "period" in note]
+
+
 def test_a_cross_term_cannot_lean_on_the_outputs_weight():
     keys = {"outputs": {"C": [1, 0]}, "cost": {"Q": None, "Qy": 1, "Qxu": [0.9, 0]}}
     with pytest.raises(InputError, match=r"cost.Qxu.*indefinite.*write C' Qy C into Q"):

@@ -4,6 +4,7 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
+from ccgym.model.timetable import COST_SCHEDULES
 
 # More entries than this are counted, and not listed.
 _LISTED = 8
@@ -29,13 +30,14 @@ def in_words(scenario: Scenario) -> dict[str, str]:
 
 def schedule_lengths(scenario: Scenario) -> dict[str, int]:
     """The rows of each key that follows the clock."""
-    timetable = scenario.timetable
-    tables = {
-        "system": ("A", "B", "E", "offset", "forecast"),
-        "cost": ("x_ref", "u_ref", "y_ref", "x_price", "u_price"),
-    }
+    timetable, noise = scenario.timetable, scenario.noise
+    tables = {"system": ("A", "B", "E", "offset", "forecast"), "cost": COST_SCHEDULES}
     schedules = {f"{table}.{name}": timetable.schedules[name] for table, names in tables.items() for name in names}
     schedules |= {key: bound_key.values for key, bound_key in timetable.bound_keys.items()}
+    for table, way in (("noise", noise.through), ("load", noise.load.through if noise.load else None)):
+        # A way in that only follows A, B or E is no schedule of its own.
+        if way is not None and np.ndim(scenario.given[table].get("through")) == 3:
+            schedules[f"{table}.through"] = way
     return {key: len(schedule.rows) for key, schedule in schedules.items() if schedule.varies}
 
 
