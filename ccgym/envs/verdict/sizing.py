@@ -19,14 +19,18 @@ _LEAST_SHARE_IF_PINNED = 0.1
 class Sizing:
     """Limits that read one vector, whose entries are the states and inputs that `variables` lists.
 
-    A size is the least of: the width to the opposite bound, the distance to the start and to the reference, and
-    the spread under the noise. An ellipsoid is sized along its radius.
+    A size is the least of: the width to the tightest opposite bound, the distance to the start and to the reference,
+    and the spread under the noise. An ellipsoid is sized along its radius.
     """
 
     def __init__(self, limits: Sequence[Limit], variables: Array, scales: Scales) -> None:
         self._round = np.array([limit.center is not None for limit in limits], dtype=bool)
-        places = {limit.H.tobytes(): place for place, limit in enumerate(limits) if limit.center is None}
-        self._opposite = np.array([places.get((0.0 - limit.H).tobytes(), -1) for limit in limits], dtype=int)
+        # Rows with the same coefficients are of one kind. Adding 0 turns the -0.0 of a negated matrix into 0.0.
+        own = [(limit.H + 0.0).tobytes() if limit.center is None else b"" for limit in limits]
+        kinds = {key: place for place, key in enumerate(own)}
+        opposite = [kinds.get((0.0 - limit.H).tobytes(), -1) if limit.center is None else -1 for limit in limits]
+        self._kind = np.array([kinds[key] for key in own], dtype=int)
+        self._opposite = np.array(opposite, dtype=int)
         points = np.vstack([scales.start, scales.references])[:, variables]
         spread, travel = scales.spread[variables], scales.travel[variables]
         facts = []
@@ -39,16 +43,17 @@ class Sizing:
             apart = np.linalg.norm(H * spread[read])
             together = 0.0 if limit.on_window else np.linalg.norm(H @ scales.noise[variables[read]])
             is_less = ROUND_OFF * apart < together < apart
-            own = levels[0], levels[1:].min(), levels[1:].max(), np.linalg.norm(gross)
-            facts.append([*own, together if is_less else apart, np.linalg.norm(H * travel[read])])
+            places = levels[0], levels[1:].min(), levels[1:].max(), np.linalg.norm(gross)
+            facts.append([*places, together if is_less else apart, np.linalg.norm(H * travel[read])])
         table = np.array(facts, dtype=float).reshape(-1, 6).T
         self._start, self._lowest, self._highest, self._gross, self._spread, self._travel = table
 
     def sizes(self, bounds: Array) -> Array:
         """For these bounds, with the limits along the last axis. In each limit's own units, and above 0."""
         edge = np.where(self._round, np.sqrt(np.abs(bounds)), bounds)
-        has_opposite = self._opposite >= 0
-        opposite = np.where(has_opposite, -edge[..., self._opposite], -np.inf)
+        tightest = np.full(edge.shape, np.inf)
+        np.minimum.at(tightest.T, self._kind, edge.T)
+        opposite = np.where(self._opposite >= 0, -tightest[..., self._opposite], -np.inf)
         width = np.where(self._round, 2 * edge, distance(edge, opposite))
         to_start = self._from(edge, self._start)
         to_reference = np.maximum(self._from(edge, self._lowest), self._from(edge, self._highest))

@@ -107,3 +107,23 @@ def test_a_float32_action_on_its_bound_passes_and_the_same_excess_in_doubles_doe
     assert broken(single) == [False, False]
     assert broken(float(single) + 1e-9) == [True, True]
     assert broken(np.nextafter(single, np.float32(400))) == [True, True]
+
+
+PINNED, WIDE = {"type": "box", "u_min": 1, "u_max": 1}, {"type": "box", "u_min": -5, "u_max": 5}
+
+
+@pytest.mark.parametrize(
+    "constraints",
+    [
+        [PINNED],
+        [PINNED, WIDE],
+        [WIDE, PINNED],
+        [{"type": "polytope", "Hu": np.vstack([np.eye(2), -np.eye(2)]), "b": [1, 1, -1, -1]}],
+    ],
+)
+def test_equal_bounds_are_judged_alike_however_they_are_written(constraints):
+    keys = {"system": {"A": np.eye(2), "B": np.eye(2)}, "noise": {"std": 1e-6}, "cost": {"Q": 1, "R": 1}}
+    scenario = ccgym.Scenario(horizon=4, x0=1, risk=0.1, constraints=constraints, **keys)
+    inputs = 1 + np.array([[[1e-8, 0], [0, -1e-8], [1e-6, 0], [0, -1e-6]]])
+    broken = judge_episodes(scenario, np.ones((1, 5, 2)), inputs).broken[0]
+    assert broken.any(axis=1).tolist() == [False, False, True, True]
