@@ -19,6 +19,8 @@ from ccgym.model.sizes import MAX_ENTRIES, check_size
 
 # A number, a mistyped one, or the mark of a missing one.
 _DATA = re.compile(r"[-+(]?[.,]?\d\S*|[-+]?(inf|infinity|nan)|n/?a|null|none|#\S+|[-?]", re.IGNORECASE)
+# A number behind a typeset dash, a currency or a comparison. It is no heading.
+_MARKED = re.compile(r"[-+]?[\u2010-\u2014$\u20ac\u00a3\u00a5<>~\u2248] ?[-+]?[.,]?\d[\d.,]*")
 _UNIT = re.compile(r"-|1/[^\d\s]+\d?")
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u00a0\u202f\u2019](?=\d{3}(?!\d))")
 _GROUPED = {
@@ -191,6 +193,8 @@ def _is_heading(cells: list[str], width: int) -> bool:
     """A row of names or units, or a title such as "Run 3, 2024" that is not as wide as the numbers."""
     filled = [cell for cell in cells if cell]
     if width == 1 and re.fullmatch(r"\w+ [-+]?\d+[.,]\d+", " ".join(filled)):  # "about 0.5" is a value
+        return False
+    if len(filled) == width and all(map(_MARKED.fullmatch, filled)):
         return False
     if len(filled) != width and not _is_data(filled[0]):
         return True
