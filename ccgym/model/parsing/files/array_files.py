@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 import zipfile
 from pathlib import Path
 from typing import IO, Any, NamedTuple
@@ -58,6 +59,12 @@ def _read_sheet(path: Path, columns: str | None, context: Context, key: str) -> 
         timeline = read_timeline(str(path), sheet.stamps)
         if context.timelines is not None:
             context.timelines.append(timeline._replace(where=f"{key} ({path.name})"))
+    elif sheet.gaps and name in SCHEDULES:
+        warnings.warn(
+            f"{key}: {path}: line {sheet.gaps[0]} has no value and is passed over, so the rows below it come a step "
+            "earlier. Fill it in, or delete it",
+            stacklevel=2,
+        )
     if columns is not None:
         return sheet.numbers
     check_order(sheet.headings, context.orders, str(path))

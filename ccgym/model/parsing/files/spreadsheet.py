@@ -41,11 +41,13 @@ class Sheet(NamedTuple):
     cells: list[list[str]]  # the numbers as they are written
     headings: list[str]  # the words above them, in their order
     stamps: list[Stamp]  # one for each row, or none
+    gaps: list[int]  # the lines between the rows where values may be missing
 
 
 def read_spreadsheet(path: Path, columns: str | None = None) -> Sheet:
     """All its columns, or those that "name" or "name, name" picks by the header."""
-    lines = dict(enumerate(read_text(path).replace("\u2212", "-").split("\n"), start=1))
+    written = read_text(path).replace("\u2212", "-").split("\n")
+    lines = dict(enumerate(written, start=1))
     declared = re.fullmatch(r'"?sep=(.)"?\s*', lines[1], re.IGNORECASE)
     if declared:
         del lines[1]
@@ -62,7 +64,17 @@ def read_spreadsheet(path: Path, columns: str | None = None) -> Sheet:
         numbers = [[_number(cell, decimal, row.line) for cell in row.cells] for row in rows]
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
-    return Sheet(np.array(numbers), [row.cells for row in rows], headings, stamps)
+    return Sheet(np.array(numbers), [row.cells for row in rows], headings, stamps, _gaps(written, rows, delimiter))
+
+
+def _gaps(written: list[str], rows: list[_Row], delimiter: str) -> list[int]:
+    taken = {row.line for row in rows}
+    skipped = {line: written[line - 1] for line in range(rows[0].line, rows[-1].line) if line not in taken}
+    blank = [line for line, text in skipped.items() if not text.strip()]
+    empty_cells = [line for line, text in skipped.items() if text.strip() and not _COMMENT.match(text)]
+    # A blank line is a missing value only in a file of one column, and not if the file is double-spaced.
+    is_column = len(_split(written[rows[0].line - 1], delimiter)) == 1
+    return sorted(empty_cells + blank) if is_column and len(blank) < len(rows) - 1 else empty_cells
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -138,3 +138,23 @@ def test_where_it_may_be_either_there_is_a_warning(file):
     circle = [f"{np.sin(k / 9):.4f},{np.cos(k / 9):.4f}" for k in range(1, 30)]
     with pytest.warns(UserWarning, match="cost.x_ref: .* read as data, but may be the header that pandas writes"):
         assert len(cart(cost={"x_ref": file(["0,1", *circle])}).cost.x_ref) == 30
+
+
+@pytest.mark.parametrize(
+    ("lines", "column"),
+    [
+        (["price", "1.5", "", "3.5", "4.5"], ""),
+        (["price", "1.5", '""', "3.5", "4.5"], ""),
+        (["day,price", "Mon,1.5", "Tue,", "Wed,3.5", "Thu,4.5"], ":price"),
+        (["load,price", "1,1.5", ",", "3,3.5", "4,4.5"], ":price"),
+    ],
+)
+def test_a_missing_value_does_not_shift_a_schedule_in_silence(file, lines, column):
+    with pytest.warns(UserWarning, match="cost.u_price: .*line 3 has no value"):
+        assert_array_equal(prices(file(lines) + column), [1.5, 3.5, 4.5])
+
+
+def test_spacing_and_comments_are_no_missing_values(file):
+    assert_array_equal(prices(file(["1.5", "", "2.5", "", "3.5", ""])), [1.5, 2.5, 3.5])
+    assert_array_equal(prices(file(["1.5", "# peak", "2.5", "3.5"])), [1.5, 2.5, 3.5])
+    assert_array_equal(prices(file(["load,price", "1,1.5", "", "2,2.5", "3,3.5"]) + ":price"), [1.5, 2.5, 3.5])
