@@ -29,19 +29,12 @@ _SHORTHANDS = {
 # What LinearGaussian-v0 is until keywords say otherwise: a noisy integrator.
 _PLAIN = {"name": "linear-gaussian", "horizon": 10, "x0": 0, "cost": {"Q": 1, "R": 1}}
 _INTEGRATOR = {"A": 1, "B": 1, "std": 0.1}
+_PLANT_KEYS = frozenset({"A", "B", "system", "system.A", "system.B", "system.step", "system.model"})
 
 
 def make_scenario(scenario: ScenarioLike, keywords: dict[str, Any]) -> Scenario:
     """The given scenario, or the plain one, with the keywords as changes to its keys."""
-    if scenario is None and not keywords.keys() & {
-        "A",
-        "B",
-        "system",
-        "system.A",
-        "system.B",
-        "system.step",
-        "system.model",
-    }:
+    if scenario is None and not keywords.keys() & _PLANT_KEYS:
         spread = any(key in ("covariance", "std") or key.startswith("noise") for key in keywords)
         keywords = {**_INTEGRATOR, **({"std": None} if spread else {}), **keywords}
     changes = {_SHORTHANDS.get(key, key): value for key, value in keywords.items() if value is not None}

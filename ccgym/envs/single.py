@@ -53,21 +53,28 @@ class ScenarioEnv(gym.Env[Array, Array]):
     @property
     def state(self) -> Array:
         """The true state, which under output feedback no observation shows."""
-        if self._state is None:
-            raise gym.error.ResetNeeded("call reset() before reading the state")
-        return self._state.x.copy()
+        return self._current().x.copy()
+
+    @property
+    def time(self) -> int:
+        """The steps taken in this episode."""
+        return self._current().t
+
+    @property
+    def past_inputs(self) -> Array:
+        """u(t-1), u(t-2), ... as applied, back to the largest delay."""
+        return self._current().past_inputs.copy()
 
     @property
     def exchange(self) -> tuple[int, Array | None, Array]:
         """The time, the last action (None after a reset) and the last observation, whatever wrappers made of them."""
-        if self._state is None:
-            raise gym.error.ResetNeeded("call reset() before reading the exchange")
-        t = self._state.t
+        state = self._current()
+        t = state.t
         if t == 0 or self._commanded is None:
-            return t, None, self._plant.observe(self._state, self._draws.sensor[0])
+            return t, None, self._plant.observe(state, self._draws.sensor[0])
         # Observed again, so that a step pays for no copy and a wrapper that writes in place changes nothing.
         sensor = self._draws.sensor[(t - 1) % self.scenario.steps + 1]
-        return t, self._commanded.copy(), self._plant.observe(self._state, sensor)
+        return t, self._commanded.copy(), self._plant.observe(state, sensor)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start an episode; `options={"x0": x}` starts it exactly at x."""
@@ -121,16 +128,6 @@ class ScenarioEnv(gym.Env[Array, Array]):
             gym.logger.warn('render() gives nothing unless the environment is made with render_mode="rgb_array"')
             return None
         return self._film.frame()
-
-    @property
-    def time(self) -> int:
-        """The steps taken in this episode."""
-        return self._current().t
-
-    @property
-    def past_inputs(self) -> Array:
-        """u(t-1), u(t-2), ... as applied, back to the largest delay."""
-        return self._current().past_inputs.copy()
 
     def _current(self) -> PlantState:
         if self._state is None:

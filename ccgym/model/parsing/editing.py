@@ -29,7 +29,8 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         else:
             merged = _merged(merged, {dotted: value})
     # What the old model said of its outputs does not hold for a new plant.
-    if isinstance(outputs := merged.get("outputs"), ModelOutputs) and outputs is keys.get("outputs"):
+    outputs = keys.get("outputs")
+    if isinstance(outputs, ModelOutputs) and merged.get("outputs") is outputs:
         plant = {folded(key): value for key, value in table_changes.get("system", {}).items()}
         if "model" in plant or _resizes(keys["system"], plant):
             merged["outputs"] = {key: value for key, value in outputs.items() if key not in outputs.supplied} or None
