@@ -87,7 +87,7 @@ def _inequalities(
     count = next(len(matrix) for matrix in (on_x, on_u) if matrix is not None)
     if on_u is not None and len(on_u) != count:
         refuse(u_key, f"{count} rows, as {names[0]} has", len(on_u))
-    check_size(site.where, "constraint rows", count, MAX_LIMITS)
+    check_size(site.where, "limits", count, MAX_LIMITS)
     check_shape(site.where, (count, x_widths[0] + u_width))
     on_x = np.zeros((count, x_widths[0])) if on_x is None else on_x
     return on_x, np.zeros((count, u_width)) if on_u is None else on_u
