@@ -30,7 +30,7 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
             merged = _merged(merged, {dotted: value})
     # What the old model said of its outputs does not hold for a new plant.
     outputs = keys.get("outputs")
-    if isinstance(outputs, ModelOutputs) and merged.get("outputs") is outputs:
+    if merged.get("outputs") is outputs and isinstance(outputs, ModelOutputs):
         plant = {folded(key): value for key, value in table_changes.get("system", {}).items()}
         if "model" in plant or _resizes(keys["system"], plant):
             merged["outputs"] = {key: value for key, value in outputs.items() if key not in outputs.supplied} or None
