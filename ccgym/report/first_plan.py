@@ -83,7 +83,8 @@ def print_plan(found: dict[str, Any], scenario: Scenario, terminal: Terminal) ->
     print_status(found, terminal)
     if found["status"] != "optimal":
         return
-    inputs = np.reshape(np.array(found["d"], dtype=float), (scenario.horizon, -1))
+    inputs = np.reshape(np.array(found["d"], dtype=float), (-1, scenario.system.m))
+    unlisted = len(inputs) - _LISTED_STEPS
     # What a solver leaves of a zero only distracts.
     inputs[np.abs(inputs) < SOLVER_ZERO * np.abs(inputs).max(axis=0)] = 0.0
     inputs = inputs[:_LISTED_STEPS]
@@ -93,8 +94,8 @@ def print_plan(found: dict[str, Any], scenario: Scenario, terminal: Terminal) ->
         [Column("step", [str(step) for step in range(len(inputs))])],
         [Column(name, [plain(u, 4) for u in column]) for name, column in zip(scenario.system.inputs, inputs.T)],
     )
-    if scenario.horizon > _LISTED_STEPS:
-        terminal.say(f"and {scenario.horizon - _LISTED_STEPS:,} more steps, which --json lists")
+    if unlisted > 0:
+        terminal.say(f"and {unlisted:,} more steps, which --json lists")
     if rows := [row for row in found["rows"] if row["mean"] is not None and row["std"]]:
         columns = {
             "margin": lambda row: plain(-row["mean"], 4),

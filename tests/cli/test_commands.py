@@ -219,3 +219,12 @@ def test_plan_and_check_show_a_controller_s_notes_and_check_the_rows_out_of_reac
         text, found = run(capsys, line)[1], strict_json(run(capsys, f"{line} --json")[1])
         assert "Note: The horizon ends too soon." in text and found["notes"] == ["The horizon ends too soon."]
     assert len(found["out_of_reach"]) == 12 and "level <= 5 at step 0" in text and "and 2 more" in text
+
+
+@pytest.mark.parametrize("steps", [7, 10])
+def test_a_plan_for_the_whole_episode_lists_each_of_its_steps(capsys, steps):
+    line = f"plan corner -c separation:span=episode --set horizon=5 --set steps={steps}"
+    d = strict_json(run(capsys, f"{line} --json")[1])["d"]
+    listed = [words[1:] for words in map(str.split, run(capsys, line)[1].splitlines()) if words and words[0].isdigit()]
+    assert len(listed) == steps
+    assert [float(u) for inputs in listed for u in inputs] == pytest.approx(d, abs=1e-4)
