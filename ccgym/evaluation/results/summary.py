@@ -46,7 +46,8 @@ def summarise(
     if outcome.status != "ok":
         return summary
     tally = episodes.tally
-    if baseline is not None and baseline is not outcome:
+    # An episode without a cost may come after those that both ran.
+    if baseline is not None and baseline is not outcome and np.isfinite(outcome.costs).all():
         summary["cost_difference"] = mean_interval(paired_difference(outcome, baseline))
     diverged = int(tally.diverged.sum())
     if diverged:

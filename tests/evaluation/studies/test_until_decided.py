@@ -3,6 +3,7 @@ import pytest
 
 import ccgym
 from ccgym import plots
+from ccgym.evaluation.statistics.seeding import controller_seeds
 from harness_kit import Backoff, assert_same, own_registry, run_cli, scalar, strict_json  # noqa: F401
 
 THREE = {"bold": "backoff:risk=0.5", "exact": "backoff", "near": "backoff:risk=0.07"}
@@ -74,3 +75,20 @@ def test_calibration_stops_its_trials_early_and_comes_closer_than_counting():
 def test_a_wrong_choice_is_named(options, message):
     with pytest.raises(ccgym.InputError, match=message):
         ccgym.evaluate("scalar", "backoff", **options)
+
+
+def test_a_divergence_after_the_baseline_stopped_leaves_no_cost_difference():
+    (unlucky,) = controller_seeds(0, range(150, 151))
+
+    class Late(Backoff):
+        def reset_batch(self, seeds):
+            self.is_lost = np.array(seeds)[:, None] == unlucky
+
+        def act_batch(self, observations):
+            return np.where(self.is_lost, 1e200, self.input)
+
+    results = ccgym.evaluate(scalar(), ["backoff:sigmas=4", Late], until_decided=True, estimator="count", jobs=1)
+    baseline, late = results.summary()["controllers"]
+    assert (baseline["episodes"], late["diverged"]) == (100, 1)
+    assert late["cost_difference"] == {"mean": None, "low": None, "high": None}
+    assert "| diverged | - |" in plots.table(results)
