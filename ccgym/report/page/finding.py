@@ -62,7 +62,8 @@ def finding(run: Results) -> str:
 
 
 def _best(run: Results, entries: dict[str, Summary], held: list[str], risk: str, baseline: str) -> str:
-    best = min(held, key=lambda name: entries[name]["cost"]["mean"])
+    # Controllers may have stopped apart, and means over different episodes would rank the noise.
+    best = min(held, key=lambda name: max(paired_difference(run[name], run[other]).mean() for other in held))
     rivals = [name for name in held if name != best]
     price = with_margin(entries[best]["cost"])
     if best != baseline and entries[best]["cost_difference"]["high"] is not None:
@@ -74,7 +75,8 @@ def _best(run: Results, entries: dict[str, Summary], held: list[str], risk: str,
         return f"{named} {f'was shown to hold {risk}' if budgets_of(run) else 'ran to the end'}"
     group = f"the {len(held)} controllers {f'shown to hold {risk}' if budgets_of(run) else 'with a cost'}"
     if close := [name for name in rivals if not _is_dearer(run, name, best, len(rivals))]:
-        return f"{named} had the lowest mean cost of {group}, but cannot be told from {_listed(close)}"
+        common = " on the episodes in common" * (len({run[name].episodes for name in held}) > 1)
+        return f"{named} had the lowest mean cost of {group}{common}, but cannot be told from {_listed(close)}"
     return f"{named} was the {'cheaper' if len(held) == 2 else 'cheapest'} of {group}"
 
 

@@ -60,3 +60,17 @@ def test_a_diverged_or_failed_controller_is_named_as_such():
 def test_a_sweep_counts_the_points_that_held():
     sweep = ccgym.sweep("scalar", ["backoff", "dither"], "sigmas", [0, 3, 4], episodes=200, jobs=1)
     assert sweep_finding(sweep).endswith("at 2 of them for backoff; at none of them for dither.")
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_controllers_that_stopped_apart_are_ranked_on_the_same_noise(seed):
+    # A second state, which no input moves, swamps the costs but cancels from their difference.
+    plant = scalar(
+        x0=[0, 0],
+        system={"A": np.zeros((2, 2)), "B": [1, 0]},
+        noise={"std": [1, 30]},
+        constraints=[{"type": "box", "x_max": [0, np.inf]}],
+    )
+    controllers = {"far": "backoff:sigmas=3", "near": "backoff:sigmas=1.5"}
+    sentence = found(controllers, None, plant, seed=seed, until_decided=True, estimator="count")
+    assert " episodes, near (cost " in sentence and "was the cheaper of the 2" in sentence
