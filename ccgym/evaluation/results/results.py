@@ -13,7 +13,7 @@ from ccgym.evaluation.results.risks import Risks
 from ccgym.evaluation.results.summary import finding_of, summarise
 from ccgym.evaluation.statistics.positions import positions_of
 from ccgym.evaluation.statistics.tally import Chunk, Episodes
-from ccgym.evaluation.store.folder import chunk_files, claim
+from ccgym.evaluation.store.folder import claim
 from ccgym.evaluation.store.record import Record
 from ccgym.model.scenario import Scenario
 
@@ -113,10 +113,7 @@ class Results(Mapping[str, Outcome]):
             for index, outcome in enumerate(self.values()):
                 stored = held.resume(index)
                 if outcome.status == "ok" and sum(len(chunk.episodes) for chunk in stored) < outcome.episodes:
-                    for file in chunk_files(held.path, index):
-                        file.unlink()
-                    for chunk in self._episodes[outcome.name].chunks:
-                        held.add(index, chunk)
+                    held.replace(index, self._episodes[outcome.name].chunks)
             held.update(**self._record)
 
 

@@ -80,6 +80,8 @@ class Entrant:
             self.chunks = folder.resume(self.index)
             self._missing = self._gaps()
             self.carry_on()
+        elif (outcomes := folder.record.get("outcomes")) and outcomes[self.index]["status"] == "ok":
+            self._keep_finished(outcomes[self.index], folder)
 
     def carry_on(self) -> None:
         """With no episodes under way: begin the next round, if this one is done and there is another."""
@@ -140,6 +142,14 @@ class Entrant:
             self.about |= {"status": status, "reason": reason}
         self._missing = []
         self.is_over = True
+
+    def _keep_finished(self, stored: dict[str, Any], folder: Folder) -> None:
+        """A controller that can no longer be built need not be, if all its episodes are stored."""
+        self._goal = stored.get("episodes", self.experiment.episodes)
+        self.chunks = folder.resume(self.index)
+        self.chunks = self._reached()
+        if not self._gaps():
+            self.about = stored
 
     def _reached(self) -> list[Chunk]:
         """No chunk crosses a look, but a resumed run may have some beyond this one."""

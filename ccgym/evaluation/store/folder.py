@@ -5,7 +5,7 @@ import os
 import warnings
 import zipfile
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, Any
@@ -73,6 +73,13 @@ class Folder:
         with _replacing(file) as stream:
             np.savez(stream, about=np.array(text), **counts, **paths)  # type: ignore[arg-type]
         return chunk._replace(trajectories=file)
+
+    def replace(self, index: int, chunks: Iterable[Chunk]) -> None:
+        """Make these a controller's only chunks. The old ones go last, since the new may be read from them."""
+        written = {self.add(index, chunk).trajectories for chunk in chunks}
+        for file in chunk_files(self.path, index):
+            if file not in written:
+                file.unlink()
 
     def add_readings(self, index: int, number: int, points: Array, values: Array) -> None:
         """Store what a search read from one of its probes."""

@@ -197,3 +197,38 @@ def test_a_fingerprint_follows_code_closures_globals_and_attributes():
     assert len(set(map(fingerprint, distinct))) == len(distinct)
     assert fingerprint(policy(unread=1)) == fingerprint(policy())
     assert fingerprint(Backoff(scalar())) == fingerprint(Backoff(scalar()))
+
+
+def test_saving_into_its_own_damaged_folder_loses_no_more(tmp_path):
+    results = run(tmp_path)
+    min(tmp_path.glob("chunks/00-*")).unlink()
+    left = contents(tmp_path).keys()
+    with pytest.raises(ccgym.InputError, match="cannot read"):
+        results.save(tmp_path)
+    assert contents(tmp_path).keys() == left
+
+
+def test_saving_replaces_chunks_that_end_elsewhere(tmp_path, monkeypatch):
+    kept = run()
+    monkeypatch.setattr("ccgym.evaluation.running.entrant.CHUNK_FLOATS", 1)
+    run(tmp_path)
+    min(tmp_path.glob("chunks/00-*")).unlink()
+    kept.save(tmp_path)
+    assert_same(kept, ccgym.load_results(tmp_path))
+
+
+@pytest.mark.filterwarnings("ignore:Loading raised")
+def test_a_finished_controller_keeps_its_results_when_it_can_no_longer_be_built(tmp_path):
+    weights = tmp_path / "weights"
+    weights.write_text("2")
+
+    class Loading(Backoff):
+        def __init__(self, scenario):
+            super().__init__(scenario, sigmas=float(weights.read_text()))
+
+    first = run(tmp_path / "run", controllers=Loading)
+    weights.unlink()
+    assert_same(first, run(tmp_path / "run", controllers=Loading))
+    assert_same(first, ccgym.load_results(tmp_path / "run"))
+    min(tmp_path.glob("run/chunks/*")).unlink()
+    assert run(tmp_path / "run", controllers=Loading)["Loading"].status == "error"
