@@ -15,13 +15,10 @@ def bound(
     """Prove a cost that no controller which keeps the risks can beat."""
     with command(plugins) as stdout:
         from ccgym.bounding import cost_bound
-        from ccgym.plugins import load_scenario
         from ccgym.report.numbers import rounded_down
         from ccgym.report.terminal import Terminal
 
-        loaded = load_scenario(scenario)
-        if changes := given.changes(settings):
-            loaded = loaded.replace(**changes)
+        loaded = given.changed_scenario(scenario, settings)
         found = cost_bound(loaded)
         terminal = Terminal(stdout)
         if as_json:

@@ -12,6 +12,7 @@ from ccgym.cli.output import FAILED, command, print_json
 from ccgym.text import printable
 
 if TYPE_CHECKING:
+    from ccgym.evaluation.experiment import Experiment
     from ccgym.report.sources import Source
     from ccgym.report.table import Table
 
@@ -35,13 +36,10 @@ def compare(
 ) -> None:
     """Measure controllers' cost and risk on the same noise."""
     with command(plugins, out) as stdout:
-        from ccgym.evaluation.experiment import prepare
-        from ccgym.evaluation.sampling import checked_sampling
         from ccgym.evaluation.studies.comparison import run_one
         from ccgym.report.table import comparison_table
 
-        sampling = checked_sampling(estimator, until_decided, rare)
-        experiment = prepare(scenario, specs or None, episodes, seed, plant, sampling).changed(given.changes(settings))
+        experiment = _experiment(scenario, specs, episodes, seed, plant, settings, estimator, until_decided, rare)
         results = run_one(replace(experiment, with_floor=bound), jobs, cluster, out, keep=False)
         summary = results.summary()
         _show(summary if as_json else comparison_table(summary), stdout)
@@ -74,13 +72,10 @@ def sweep(
 ) -> None:
     """Compare at each value of a key or an option."""
     with command(plugins, out) as stdout:
-        from ccgym.evaluation.experiment import prepare
-        from ccgym.evaluation.sampling import checked_sampling
         from ccgym.evaluation.studies.sweeps import run_sweep
         from ccgym.report.table import sweep_table
 
-        sampling = checked_sampling(estimator, until_decided, rare)
-        base = prepare(scenario, specs or None, episodes, seed, plant, sampling).changed(given.changes(settings))
+        base = _experiment(scenario, specs, episodes, seed, plant, settings, estimator, until_decided, rare)
         found = run_sweep(base, *given.key_and_values(vary), jobs, cluster, out, keep=False)
         summary = found.summary()
         _show(summary if as_json else sweep_table(summary), stdout)
@@ -108,14 +103,11 @@ def calibrate(
 ) -> None:
     """Find the loosest design setting that still holds the risk."""
     with command(plugins, out) as stdout:
-        from ccgym.evaluation.experiment import prepare
-        from ccgym.evaluation.sampling import checked_sampling
         from ccgym.evaluation.studies.calibration import run_calibration
         from ccgym.report.table import calibration_table
         from ccgym.report.terminal import Terminal
 
-        sampling = checked_sampling(estimator)
-        base = prepare(scenario, given.only(specs), episodes, seed, plant, sampling).changed(given.changes(settings))
+        base = _experiment(scenario, [given.only(specs)], episodes, seed, plant, settings, estimator)
         ends = None if between is None else given.values("--between", between)
         found = run_calibration(base, option, ends, jobs, cluster, out, keep=False)
         _show(found.summary() if as_json else calibration_table(found.summary()), stdout)
@@ -134,6 +126,25 @@ def report(
         from ccgym.report.page.writing import write_report
 
         print(printable(str(write_report(folder, folder))), file=stdout)
+
+
+def _experiment(
+    scenario: str,
+    specs: list[str] | None,
+    episodes: int | None,
+    seed: int,
+    plant: str | None,
+    settings: list[str] | None,
+    estimator: str | None,
+    until_decided: bool = False,
+    rare: bool = False,
+) -> "Experiment":
+    from ccgym.evaluation.experiment import prepare
+    from ccgym.evaluation.sampling import checked_sampling
+
+    sampling = checked_sampling(estimator, until_decided, rare)
+    experiment = prepare(scenario, specs or None, episodes, seed, plant, sampling)
+    return experiment.changed(given.changes(settings))
 
 
 def _write_report(found: "Source", out: str | None) -> None:

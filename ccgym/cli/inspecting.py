@@ -1,14 +1,11 @@
 """The commands that look at a scenario and its first plan, without simulating."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import typer
 
 from ccgym.cli import options as given
 from ccgym.cli.output import FAILED, command, print_json
-
-if TYPE_CHECKING:
-    from ccgym.model.scenario import Scenario
 
 # Between them these handle every kind of constraint.
 _CHECKED_WITH = ["separation", "lmi"]
@@ -26,7 +23,7 @@ def plan(
         from ccgym.report.first_plan import first_plan, print_plan
         from ccgym.report.terminal import Terminal
 
-        loaded = _load(scenario, settings)
+        loaded = given.changed_scenario(scenario, settings)
         found = first_plan(given.only(specs), loaded, with_feedback=as_json)
         if as_json:
             print_json(found, stdout)
@@ -53,7 +50,7 @@ def check(
         from ccgym.report.first_plan import first_plan, print_out_of_reach, print_status
         from ccgym.report.terminal import Terminal
 
-        loaded = _load(scenario, settings)
+        loaded = given.changed_scenario(scenario, settings)
         for spec in [given.only(specs)] if specs else _CHECKED_WITH:
             found = first_plan(spec, loaded)
             if found["status"] != "unsupported":
@@ -70,11 +67,3 @@ def check(
             print_status(found, terminal)
         if found["status"] != "optimal":
             raise typer.Exit(FAILED)
-
-
-def _load(scenario: str, settings: list[str] | None) -> "Scenario":
-    from ccgym.plugins import load_scenario
-
-    loaded = load_scenario(scenario)
-    changes = given.changes(settings)
-    return loaded.replace(**changes) if changes else loaded

@@ -1,13 +1,16 @@
 """The arguments that several commands share, and the reading of their text."""
 
 import re
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
 
 from ccgym.errors import InputError
 from ccgym.evaluation.commands import NULL
 from ccgym.specs import parse_value
+
+if TYPE_CHECKING:
+    from ccgym.model.scenario import Scenario
 
 _SPEC = "name[:option=value]..."
 _QUOTED_OR_CHARACTER = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
@@ -61,6 +64,13 @@ def changes(settings: list[str] | None) -> dict[str, Any]:
     """From `--set`. The word null removes a key."""
     pairs = [_key_and_text("--set", setting) for setting in settings or []]
     return {key: _value(f"--set {key}", text) for key, text in pairs}
+
+
+def changed_scenario(name: str, settings: list[str] | None) -> "Scenario":
+    from ccgym.plugins import load_scenario
+
+    scenario = load_scenario(name)
+    return scenario.replace(**changes(settings)) if settings else scenario
 
 
 def key_and_values(vary: str) -> tuple[str, list[Any]]:
