@@ -76,7 +76,7 @@ def summarise(
                 "so its figures are theirs."
             )
     if handed_over := outcome.solves["handed_over"]:
-        summary["notes"].append(f"Problems that the structured solver handed over to Clarabel: {handed_over:,}.")
+        summary["notes"].append(f"Problems that the first solver handed over to another: {handed_over:,}.")
     if about.get("if_broken") and any(figures["verdict"] == "broken" for figures in risks.figures):
         summary["notes"].append(about["if_broken"])
     left_its_plans = tally.fallback_counts.any() or tally.paid_steps or CLIPPED in outcome.notes

@@ -139,7 +139,7 @@ def test_solves_and_notes_are_reported_and_a_controller_is_built_once():
     with threadpool_limits(2):
         (entry,) = ccgym.evaluate(scalar(), Counting, 100).summary()["controllers"]
     assert len(built) == 1 and entry["solves"] == {"handed_over": 400}
-    assert entry["notes"][0] == "Mind the gap." and "Clarabel: 400" in entry["notes"][1]
+    assert entry["notes"][0] == "Mind the gap." and "handed over to another: 400" in entry["notes"][1]
 
 
 def test_first_calls_and_imports_stay_out_of_the_time(monkeypatch):
