@@ -9,6 +9,7 @@ from ccgym.evaluation.experiment import Experiment
 from ccgym.evaluation.store.fingerprint import fingerprint
 from ccgym.model.scenario import Scenario
 
+# Part of the stored format: a chunk records clipping by this very text, so it must not be reworded.
 CLIPPED = "The actuator clipped some of its inputs, which its promise for the closed loop does not allow for."
 _ONE_PLAN = (
     "Its promise is about one plan. Replanning follows only the start of each, and each spends a fresh budget, so "

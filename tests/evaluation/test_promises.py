@@ -90,3 +90,21 @@ def test_the_table_says_whose_promise_it_is(capsys):
     assert out.count("risk, loop") == 1
     _, out, _ = run_cli(capsys, "compare", "corner", "-c", "tube", "-c", "separation", "--episodes", "5", "--json")
     assert [each["closed_loop"] for each in strict_json(out)["controllers"]] == [True, False]
+
+
+@pytest.mark.parametrize(
+    ("format", "stored_note"),
+    [
+        (1, "Format 1 says nothing of clipping."),
+        (2, "The actuator clipped some of its inputs, which its promise for the closed loop does not allow for."),
+    ],
+)
+def test_a_stored_run_that_clipped_is_not_covered_when_taken_up_again(format, stored_note, tmp_path, monkeypatch):
+    arguments = "separation", {"replan_every": 4, "system.u_limit": 10.0}
+    with monkeypatch.context() as earlier:
+        earlier.setattr("ccgym.evaluation.store.record.FORMAT", format)
+        earlier.setattr("ccgym.evaluation.running.rollout.CLIPPED", stored_note)
+        entry(*arguments, out=tmp_path, estimator="count")
+    again = entry(*arguments, out=tmp_path, estimator="count")
+    assert stored_note in again["notes"]
+    assert not again["closed_loop"]

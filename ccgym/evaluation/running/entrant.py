@@ -7,6 +7,8 @@ What comes next depends on whole rounds only, and so not on workers, chunks or r
 import math
 from typing import Any
 
+import numpy as np
+
 from ccgym.errors import InputError, Unsupported
 from ccgym.evaluation.experiment import Experiment
 from ccgym.evaluation.promises import reach_of_promise
@@ -76,6 +78,8 @@ class Entrant:
 
     def resume(self, folder: Folder) -> None:
         self._folder = folder
+        if folder.record["format"] == 1 and np.isfinite(self.experiment.plant.system.u_limit).any():
+            self.about["closed_loop"] = False  # its chunks do not say whether the actuator clipped
         if self.about["status"] == "ok":
             self.chunks = folder.resume(self.index)
             self._missing = self._gaps()
