@@ -11,6 +11,7 @@ MISSING = "-"
 # Two methods that solve the same problem differ by their solvers' tolerance, on every episode alike.
 # A difference of costs below this share of them ranks nothing.
 SOLVER_TOLERANCE = 1e-5
+_SOLVER_DIGITS = 5  # that this tolerance leaves of a difference
 # A number this small beside its fellows is what a solver leaves of a zero, and is shown as one.
 SOLVER_ZERO = 1e-7
 # A smaller percentage has too many zeros to count.
@@ -37,15 +38,32 @@ def with_margin(interval: Mapping[str, Any], signed: bool = False) -> str:
     sign = "+" if signed else ""
     if mean is None:
         return MISSING
-    margin = 0.0 if interval["high"] is None else interval["high"] - mean
-    # Identical episodes leave a margin of round-off alone.
-    if margin <= ROUND_OFF * abs(mean):
+    if interval["high"] is None or is_constant(interval):
         return f"{mean:{sign}.6g}" if mean else "0"
+    margin = interval["high"] - mean
     size = math.floor(math.log10(max(abs(mean), margin)))
     power = 0 if -3 <= size < 6 else size
     decimals = max(0, 1 + power - math.floor(math.log10(margin)))
     text = f"{mean / 10.0**power:{sign}.{decimals}f} ± {margin / 10.0**power:.{decimals}f}"
     return f"({text})e{power}" if power else text
+
+
+def difference_text(difference: Mapping[str, Any], cost: float | None) -> str:
+    """The paired difference of a controller with this cost. Pairing can leave only the solvers' tolerance."""
+    if difference.get("high") is not None and cost is not None:
+        mean = difference["mean"]
+        margin = difference["high"] - mean
+        # As between two methods that solve one problem, where an interval would make it look real.
+        if abs(mean) + margin <= SOLVER_ZERO * abs(cost):
+            return "0"
+        if not is_constant(difference) and margin < SOLVER_TOLERANCE * min(abs(mean), abs(cost)):
+            return "+" * (mean > 0) + plain(mean, _SOLVER_DIGITS)
+    return with_margin(difference, signed=True)
+
+
+def is_constant(interval: Mapping[str, Any]) -> bool:
+    """Identical episodes leave a margin of round-off alone."""
+    return interval["high"] is not None and interval["high"] - interval["mean"] <= ROUND_OFF * abs(interval["mean"])
 
 
 def percent(share: float | None, rounding: str = ROUND_HALF_EVEN, keeps_zeros: bool = False) -> str:

@@ -5,12 +5,14 @@ from typing import Any, NamedTuple
 
 from ccgym.evaluation.commands import toml_text
 from ccgym.evaluation.results.summary import finding_of
-from ccgym.evaluation.statistics.verdicts import AT_LIMIT
+from ccgym.evaluation.statistics.intervals import episodes_to_hold
+from ccgym.evaluation.statistics.verdicts import AT_LIMIT, advice_on
 from ccgym.evaluation.store.record import decode
 from ccgym.report.numbers import (
     MISSING,
-    SOLVER_ZERO,
     allowance,
+    difference_text,
+    is_constant,
     percent,
     percent_range,
     plain,
@@ -20,6 +22,8 @@ from ccgym.report.numbers import (
 
 Summary = dict[str, Any]
 
+# Episodes needed within this factor of those that a note on the run names add nothing to that note.
+_ABOUT_AS_MANY = 1.25
 _PROMISES = {
     "risk": "how often rows break",
     "excess": "the size of violations, not how often they happen",
@@ -66,7 +70,7 @@ def comparison_table(summary: Summary) -> Table:
     """From `Results.summary()`."""
     entries = summary["controllers"]
     labels = [Column("controller", [entry["name"] for entry in entries], numeric=False)]
-    notes = [*summary["notes"], *_notes(labels[0].cells, entries)]
+    notes = _notes(labels[0].cells, entries, summary["notes"])
     title = f"{_subject(summary)}: {_up_to([summary])} episodes of {summary['steps']:,} steps"
     table = _table(f"{title}, seed {summary['seed']}", labels, entries, summary["baseline"], summary["horizon"], notes)
     if (floor := summary.get("bound")) is not None:
@@ -97,8 +101,8 @@ def sweep_table(summary: Summary) -> Table:
             values.append(toml_text(decode(point["value"])))
     names = [entry["name"] for entry in entries]
     labels = [Column("controller", names, numeric=False), Column(key.rpartition(".")[2], values)]
-    notes = list(dict.fromkeys(note for point in points for note in point["notes"]))
-    notes += _notes([f"{name} at {value}" for name, value in zip(names, values)], entries)
+    of_runs = list(dict.fromkeys(note for point in points for note in point["notes"]))
+    notes = _notes([f"{name} at {value}" for name, value in zip(names, values)], entries, of_runs)
     title = f"{_subject(first)}, over {key}: {_up_to(points)} episodes a point, seed {first['seed']}"
     horizon = first["horizon"] if all(point["horizon"] == first["horizon"] for point in points) else None
     return _table(title, labels, entries, baseline, horizon, notes)
@@ -114,13 +118,20 @@ def calibration_table(summary: Summary) -> Table:
     stages = ["search" if trial["stage"] == "search" else "confirm" for trial in trials]
     # A trial that is left undecided has served its purpose.
     entries = [e | {"constraints": [b | {"episodes_needed": None} for b in e["constraints"]]} for e in entries]
-    notes = _notes([f"{option}={value}" for value in values], entries)
+    notes = _notes([f"{option}={value}" for value in values], entries, [])
     if refused := [toml_text(trial["value"]) for trial in summary["trials"] if not trial["controller"]]:
         notes.append(f"The controller refused {option} = {', '.join(refused)}.")
     if "confirm" in stages:
         notes.append("A confirmation needs a little more margin than the verdict held, as up to three are tried.")
     labels = [Column("stage", stages, numeric=False), Column(option, values)]
     return _table(f"Calibrating {entries[0]['name']}", labels, entries, None, None, notes)
+
+
+def pairs_in_vain(entries: Sequence[Summary], baseline: str | None) -> bool:
+    """Whether the baseline's cost is constant where others vary, so that differences only repeat those costs."""
+    costed = [entry for entry in entries if entry["cost"]["mean"] is not None]
+    own = [is_constant(entry["cost"]) for entry in costed if entry["name"] == baseline]
+    return bool(own) and all(own) and not all(is_constant(entry["cost"]) for entry in costed)
 
 
 def _up_to(summaries: Sequence[Summary]) -> str:
@@ -142,7 +153,8 @@ def _table(
     horizon: int | None,
     notes: list[str],
 ) -> Table:
-    compared = baseline is not None and any(entry["name"] != baseline for entry in entries)
+    in_vain = pairs_in_vain(entries, baseline)
+    compared = baseline is not None and not in_vain and any(entry["name"] != baseline for entry in entries)
     may_pay = any(entry["paid_steps"] is not None for entry in entries)
     lengths_differ = len({entry["episodes"] for entry in entries if entry["status"] == "ok"}) > 1
     costs = [
@@ -158,6 +170,8 @@ def _table(
     sections += [_risk_section(entries, place, horizon) for place in range(count)]
     paired = f"; vs {baseline} is paired on the same noise" if compared else ""
     paired += ", in the episodes that both ran" * (compared and lengths_differ)
+    if in_vain:
+        paired = f"; {baseline} costs the same in every episode, so leave it out to pair the others on the same noise"
     legend = [
         f"cost: the mean ± its 95% margin{paired}.",
         "fallback steps: how many, over all episodes, found no plan of their own.",
@@ -204,12 +218,7 @@ def _column(header: str, entries: Sequence[Summary], cell: Callable[[Summary], s
 
 
 def _difference(entry: Summary) -> str:
-    """Two methods that solve one problem differ by solver tolerance, which an interval would make look real."""
-    difference = entry["cost_difference"]
-    cost = entry["cost"]["mean"]
-    if difference.get("high") is not None and max(-difference["low"], difference["high"]) <= SOLVER_ZERO * abs(cost):
-        return "0"
-    return with_margin(difference, signed=True)
+    return difference_text(entry["cost_difference"], entry["cost"]["mean"])
 
 
 def _above(cost: Summary, floor: float) -> str:
@@ -261,11 +270,22 @@ def _risk_section(entries: Sequence[Summary], place: int, horizon: int | None) -
     return Section(f"Risk{'' if names == 'constraints' else f' ({names})'}: {scopes}", columns)
 
 
-def _risk_notes(entry: Summary) -> list[str]:
+def _would_tell(budgets: Sequence[Summary], of_run: Sequence[str]) -> list[str]:
+    undecided = [budget for budget in budgets if budget["rate"] is not None and finding_of(budget) == "undecided"]
+    within_reach = [budget for budget in undecided if budget["episodes_needed"]]
+    if not within_reach:
+        return []
+    slowest = max(within_reach, key=lambda budget: budget["episodes_needed"])
+    needed, risk = slowest["episodes_needed"], slowest["risk"]
+    if advice_on(risk) in of_run and needed <= _ABOUT_AS_MANY * episodes_to_hold(risk):
+        return []
+    names = ", ".join(budget["name"] for budget in within_reach)
+    only_some = f" for {names}" if len(within_reach) < len(undecided) else ""
+    return [f"About {needed:,} episodes would tell{only_some}, if the rates stay as measured."]
+
+
+def _search_notes(budgets: Sequence[Summary]) -> list[str]:
     notes = []
-    budgets = entry["constraints"]
-    if needed := max((budget["episodes_needed"] or 0 for budget in budgets), default=0):
-        notes.append(f"About {needed:,} episodes would tell, if the rates stay as measured.")
     for budget in budgets:
         if budget["estimator"] == "subset":
             search = budget["search"]
@@ -275,14 +295,15 @@ def _risk_notes(entry: Summary) -> list[str]:
     return notes
 
 
-def _notes(names: Sequence[str], entries: Sequence[Summary]) -> list[str]:
-    """Each sentence once, after the names of all whom it is about."""
+def _notes(names: Sequence[str], entries: Sequence[Summary], of_run: Sequence[str]) -> list[str]:
+    """The run's own, then each of the controllers' once, after the names of all whom it is about."""
     subjects: dict[str, list[str]] = {}
     for name, entry in zip(names, entries):
         reasons = {"ok": [], "unsupported": [f"Unsupported: {entry['reason']}"], "error": [entry["reason"]]}
-        for note in [*reasons[entry["status"]], *entry["notes"], *_risk_notes(entry)]:
+        on_risks = [*_would_tell(entry["constraints"], of_run), *_search_notes(entry["constraints"])]
+        for note in [*reasons[entry["status"]], *entry["notes"], *on_risks]:
             subjects.setdefault(note, []).append(name)
-    return [
+    return list(of_run) + [
         note if len(about) == 1 and note.startswith(about[0]) else f"{', '.join(dict.fromkeys(about))}: {note}"
         for note, about in subjects.items()
     ]

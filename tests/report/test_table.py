@@ -4,6 +4,7 @@ import pytest
 from rich.cells import cell_len
 
 import ccgym
+from ccgym import plots
 from ccgym.report.numbers import percent, percent_range, with_margin
 from ccgym.report.table import comparison_table, sweep_table
 from ccgym.report.terminal import Terminal
@@ -94,3 +95,32 @@ def test_a_sweep_whose_baseline_diverges_at_one_point():
     )
     differences = cells(sweep_table(sweep.summary()).sections[0])["vs backoff"]
     assert differences == ["-"] * 4
+
+
+def test_a_difference_has_no_digits_below_the_solvers_tolerance():
+    summary = ccgym.evaluate(scalar(), ["backoff", "backoff:sigmas=2"], 5).summary()
+    summary["controllers"][1]["cost_difference"] = {"mean": 1.9783487, "low": 1.9783443, "high": 1.9783531}
+    assert cells(comparison_table(summary).sections[0])["vs backoff"] == ["-", "+1.9783"]
+
+
+def test_a_baseline_of_constant_cost_is_not_paired_with():
+    controllers = {"idle": "backoff:sigmas=0", "dither": "dither"}
+    results = ccgym.evaluate(scalar(cost={"Q": 0, "R": 1}), controllers, 20)
+    table = comparison_table(results.summary())
+    assert results.summary()["baseline"] == "idle" and "vs idle" not in cells(table.sections[0])
+    assert "idle costs the same in every episode" in table.legend[0]
+    assert plots.cost_against_risk(results).axes[0].get_ylabel() == "cost per episode"
+    certain = ccgym.evaluate(scalar(cost={"Q": 0, "R": 1}), ["backoff:sigmas=0", "backoff:sigmas=1"], 20)
+    assert cells(comparison_table(certain.summary()).sections[0])["vs backoff:sigmas=0"] == ["-", "+4"]
+
+
+def test_the_episodes_that_a_small_risk_takes_are_said_once():
+    controllers = {"safe": "backoff:sigmas=9", "close": "backoff:risk=0.0005"}
+    advice, of_close = comparison_table(ccgym.evaluate(scalar(risk=0.001), controllers, 200).summary()).notes
+    assert "3,688 plain episodes" in advice and of_close.startswith("close: About ")
+
+
+def test_episodes_that_would_tell_of_one_budget_only_are_said_to():
+    boxes = [{"type": "box", "x_max": 0, "name": "top"}, {"type": "box", "u_min": -9, "risk": 1e-9}]
+    summary = ccgym.evaluate(scalar(constraints=boxes), "backoff:sigmas=9", 20).summary()
+    assert "episodes would tell for top, if" in comparison_table(summary).notes[-1]

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import betaincinv
 
-from ccgym.evaluation.sampling import MAX_EPISODES
+from ccgym.evaluation.sampling import EPISODES_UNTIL_DECIDED, MAX_EPISODES
 from ccgym.evaluation.statistics import betting
 from ccgym.evaluation.statistics.conditional.sums import moments
-from ccgym.evaluation.statistics.intervals import TAIL, verdict_of
+from ccgym.evaluation.statistics.intervals import TAIL, episodes_to_hold, verdict_of
 from ccgym.evaluation.statistics.positions import Positions
 from ccgym.evaluation.statistics.tally import Tally
 from ccgym.model.linalg import Array
@@ -111,6 +111,13 @@ def judged(rate: float | None, low: float | None, high: float | None, risk: floa
 
 def has_finding(estimate: dict[str, Any]) -> bool:
     return estimate["verdict"] != "undecided" or estimate["at_limit"]
+
+
+def advice_on(risk: float) -> str:
+    """For a run that is too short to show that so small a risk holds."""
+    needed = episodes_to_hold(risk)
+    ways = "--rare" if needed > EPISODES_UNTIL_DECIDED else "--until-decided or --rare"
+    return f"A risk of {risk:g} cannot be shown to hold in under {needed:,} plain episodes; try {ways}."
 
 
 def may_stop(estimates: Sequence[dict[str, Any]], until: str) -> bool:

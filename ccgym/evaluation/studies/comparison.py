@@ -13,8 +13,9 @@ from ccgym.evaluation.running.entrant import Entrant
 from ccgym.evaluation.running.rollout import one_thread
 from ccgym.evaluation.running.scheduling import complete
 from ccgym.evaluation.running.workers import Workers
-from ccgym.evaluation.sampling import EPISODES_UNTIL_DECIDED, checked_sampling
+from ccgym.evaluation.sampling import checked_sampling
 from ccgym.evaluation.statistics.intervals import episodes_to_hold
+from ccgym.evaluation.statistics.verdicts import advice_on
 from ccgym.evaluation.store.folder import RUN_FILE, claim, holds_format_1
 from ccgym.evaluation.store.record import Record, identity, linearisations, new_record
 
@@ -76,11 +77,9 @@ def as_begun(experiment: Experiment, out: Out, name: str) -> Experiment:
 
 def _advice(experiment: Experiment) -> list[str]:
     risk = min((budget.risk for budget in experiment.plant.budgets if budget.judged), default=1.0)
-    needed = episodes_to_hold(risk)
-    if experiment.sampling.rare or risk > _SMALL_RISK or needed <= experiment.episodes:
+    if experiment.sampling.rare or risk > _SMALL_RISK or episodes_to_hold(risk) <= experiment.episodes:
         return []
-    ways = "--rare" if needed > EPISODES_UNTIL_DECIDED else "--until-decided or --rare"
-    return [f"A risk of {risk:g} cannot be shown to hold in under {needed:,} plain episodes; try {ways}."]
+    return [advice_on(risk)]
 
 
 def _record(experiment: Experiment) -> Record:

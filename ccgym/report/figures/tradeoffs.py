@@ -17,7 +17,7 @@ from ccgym.report.figures import style
 from ccgym.report.figures.style import BOUND, LITERAL, short
 from ccgym.report.numbers import SOLVER_TOLERANCE, allowance, plain, rounded_down
 from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, budgets_of, chosen, loaded, one_run
-from ccgym.report.table import Summary
+from ccgym.report.table import Summary, pairs_in_vain
 
 _VIEWS = ("tradeoff", "cost", "risk")
 _SCOPES = {
@@ -160,6 +160,8 @@ def _costs(summaries: Sequence[Summary]) -> _Measured:
         for s in summaries
     }
     baseline = baselines.pop() if len(baselines) == 1 and len(summaries[0]["controllers"]) > 1 else None
+    if baseline and pairs_in_vain([entry for s in summaries for entry in s["controllers"]], baseline[0]):
+        baseline = None
 
     def read(_: int, entry: Summary) -> list[float | None]:
         if baseline and entry["name"] == baseline[0]:

@@ -8,9 +8,9 @@ from ccgym.evaluation.results.results import Results
 from ccgym.evaluation.results.summary import finding_of, paired_difference
 from ccgym.evaluation.statistics.intervals import TAIL, mean_interval
 from ccgym.evaluation.studies.sweeps import Sweep
-from ccgym.report.numbers import SOLVER_TOLERANCE, with_margin
+from ccgym.report.numbers import SOLVER_TOLERANCE, difference_text, with_margin
 from ccgym.report.sources import budgets_of
-from ccgym.report.table import Summary
+from ccgym.report.table import Summary, pairs_in_vain
 
 _LISTED_NAMES = 4
 _OTHERS = {
@@ -65,9 +65,10 @@ def _best(run: Results, entries: dict[str, Summary], held: list[str], risk: str,
     # Controllers may have stopped apart, and means over different episodes would rank the noise.
     best = min(held, key=lambda name: max(paired_difference(run[name], run[other]).mean() for other in held))
     rivals = [name for name in held if name != best]
-    price = with_margin(entries[best]["cost"])
-    if best != baseline and entries[best]["cost_difference"]["high"] is not None:
-        price += f", {with_margin(entries[best]['cost_difference'], signed=True)} against {baseline}"
+    cost, difference = entries[best]["cost"], entries[best]["cost_difference"]
+    price = with_margin(cost)
+    if difference["high"] is not None and not pairs_in_vain(list(entries.values()), baseline):
+        price += f", {difference_text(difference, cost['mean'])} against {baseline}"
     if fallbacks := entries[best]["fallback_steps"]:
         price += f", with {fallbacks:,} fallback step{'s' * (fallbacks != 1)}"
     named = f"{best} (cost {price})"
