@@ -35,6 +35,7 @@ class Space:
         self._ends = np.cumsum([plant.initial_width, *map(np.prod, self._shapes)])
         self.size = int(self._ends[-1])
         self.steps = scenario.steps
+        self._whole = scenario.steps - scenario.steps % positions.span  # a partial window is no position
 
     def draws(self, points: Array) -> Draws:
         initial, process, sensor = self._parts(points)
@@ -56,7 +57,9 @@ class Space:
 
     def margins(self, judged: Judgement) -> Array:
         margins = np.take(judged.excess, self._rows, axis=2) - self._tolerances
-        return np.where(np.take(judged.broken, self._rows, axis=2), margins, np.minimum(margins, 0.0))
+        margins = np.where(np.take(judged.broken, self._rows, axis=2), margins, np.minimum(margins, 0.0))
+        margins[:, self._whole :] = -np.inf
+        return margins
 
     def _parts(self, points: Array) -> tuple[Array, Array, Array]:
         initial, process, sensor = np.split(points, self._ends[:-1], axis=1)

@@ -7,7 +7,7 @@ from ccgym import plots
 from ccgym.evaluation.running.rollout import Runner
 from ccgym.evaluation.statistics.rare import search
 from closed_forms import below, case, path_covariance, rare_cases
-from harness_kit import assert_same, own_registry, run_cli, strict_json  # noqa: F401
+from harness_kit import Backoff, assert_same, own_registry, run_cli, scalar, strict_json  # noqa: F401
 
 
 def searched(found, **options):
@@ -130,3 +130,16 @@ def test_the_command_line_searches_and_its_command_says_so(capsys, tmp_path, bri
     assert ccgym.load_results(tmp_path).summary() == summary
     assert "rare=True" in (tmp_path / "report.html").read_text(encoding="utf-8")
     assert run_cli(capsys, *arguments, "--until-decided")[0] == 2
+
+
+def test_failures_in_a_partial_window_do_not_lead_the_search():
+    class BoldAtTheEnd(Backoff):
+        def reset_batch(self, seeds):
+            self.inputs = iter([-4.5] * 4 + [-1.0])
+
+        def act_batch(self, observations):
+            return np.full((len(observations), 1), next(self.inputs))
+
+    found = budget(ccgym.evaluate(scalar(risk_per="horizon", steps=5, risk=1e-4), BoldAtTheEnd, rare=True, jobs=1))
+    assert (found["estimator"], found["verdict"]) == ("subset", "held")
+    assert found["low"] < 1 - stats.norm.cdf(4.5) ** 2 < found["high"]
