@@ -95,12 +95,15 @@ def _is_dearer(run: Results, name: str, best: str, comparisons: int) -> bool:
 def sweep_finding(sweep: Sweep) -> str:
     """Points differ in their problem, so their costs are not ranked."""
     points = [run.summary()["controllers"] for run in sweep.results]
+    constrained = any(budgets_of(run) for run in sweep.results)
     groups: dict[int, list[str]] = {}
     for entries in zip(*points):
-        groups.setdefault(sum(_standing(entry) == "held" for entry in entries), []).append(entries[0]["name"])
+        # A point that judges nothing shows nothing to hold.
+        judged = [entry for entry in entries if entry["constraints"] or not constrained]
+        held = sum(_standing(entry) == "held" for entry in judged)
+        groups.setdefault(held, []).append(entries[0]["name"])
     shares = {0: "none", len(points): "all"}
     parts = [f"at {shares.get(k, k)} of them for {_listed(groups[k])}" for k in sorted(groups, reverse=True)]
-    constrained = any(budgets_of(run) for run in sweep.results)
     what = "the allowed risk was shown to hold" if constrained else "with no constraints, there is a mean cost"
     at_limit = [e[0]["name"] for e in zip(*points) if any(_standing(entry) == "at its limit" for entry in e)]
     limits = f" It was at its limit, at one or more, for {_listed(at_limit)}." if at_limit else ""

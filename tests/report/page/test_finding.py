@@ -74,3 +74,8 @@ def test_controllers_that_stopped_apart_are_ranked_on_the_same_noise(seed):
     controllers = {"far": "backoff:sigmas=3", "near": "backoff:sigmas=1.5"}
     sentence = found(controllers, None, plant, seed=seed, until_decided=True, estimator="count")
     assert " episodes, near (cost " in sentence and "was the cheaper of the 2" in sentence
+
+
+def test_a_point_that_judges_nothing_has_not_held():
+    sweep = ccgym.sweep("scalar", "dither", "constraints.0.judged", [True, False], episodes=50, jobs=1)
+    assert sweep_finding(sweep).endswith("shown to hold at none of them for dither.")
