@@ -6,9 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ccgym.errors import InputError
+from ccgym.errors import InputError, suggestion
+from ccgym.evaluation.experiment import whole_number
 from ccgym.evaluation.results.risks import Failure, Risks
-from ccgym.evaluation.statistics.tally import Episodes, Tally, mean_excess
+from ccgym.evaluation.statistics.tally import Episodes, Tally, Trajectories, mean_excess
 from ccgym.evaluation.store.folder import read_trajectory
 from ccgym.model.linalg import Array
 
@@ -83,7 +84,9 @@ class Outcome:
 
     def first(self, name: str, episodes: int) -> Array:
         """The "states", "inputs" or "fell_back" of the first episodes, without reading the rest."""
-        episodes = min(episodes, len(self.costs))
+        if name not in Trajectories._fields:
+            raise InputError(f"name: found {name!r}; {suggestion(str(name), Trajectories._fields)}")
+        episodes = min(whole_number("episodes", episodes, 0), len(self.costs))
         head = read_trajectory(self._chunks[0], name)
         joined = np.empty((episodes, *head.shape[1:]), dtype=head.dtype)
         joined[: len(head)] = head[:episodes]

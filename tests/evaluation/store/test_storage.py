@@ -232,3 +232,9 @@ def test_a_finished_controller_keeps_its_results_when_it_can_no_longer_be_built(
     assert_same(first, ccgym.load_results(tmp_path / "run"))
     min(tmp_path.glob("run/chunks/*")).unlink()
     assert run(tmp_path / "run", controllers=Loading)["Loading"].status == "error"
+
+
+@pytest.mark.parametrize(("name", "episodes", "message"), [("state", 2, "mean 'states'"), ("states", -1, "at least 0")])
+def test_a_wrong_request_for_trajectories_is_not_blamed_on_the_folder(tmp_path, name, episodes, message):
+    with pytest.raises(ccgym.InputError, match=message):
+        run(tmp_path)["backoff"].first(name, episodes)
