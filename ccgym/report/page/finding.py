@@ -8,9 +8,9 @@ from ccgym.evaluation.results.results import Results
 from ccgym.evaluation.results.summary import finding_of, paired_difference
 from ccgym.evaluation.statistics.intervals import TAIL, mean_interval
 from ccgym.evaluation.studies.sweeps import Sweep
-from ccgym.report.numbers import SOLVER_TOLERANCE, with_margin
+from ccgym.report.numbers import SOLVER_TOLERANCE, difference_text, with_margin
 from ccgym.report.sources import budgets_of
-from ccgym.report.table import Summary
+from ccgym.report.table import Summary, pairs_in_vain
 
 _LISTED_NAMES = 4
 _OTHERS = {
@@ -62,11 +62,13 @@ def finding(run: Results) -> str:
 
 
 def _best(run: Results, entries: dict[str, Summary], held: list[str], risk: str, baseline: str) -> str:
-    best = min(held, key=lambda name: entries[name]["cost"]["mean"])
+    # Controllers may have stopped apart, and means over different episodes would rank the noise.
+    best = min(held, key=lambda name: max(paired_difference(run[name], run[other]).mean() for other in held))
     rivals = [name for name in held if name != best]
-    price = with_margin(entries[best]["cost"])
-    if best != baseline and entries[best]["cost_difference"]["high"] is not None:
-        price += f", {with_margin(entries[best]['cost_difference'], signed=True)} against {baseline}"
+    cost, difference = entries[best]["cost"], entries[best]["cost_difference"]
+    price = with_margin(cost)
+    if difference["high"] is not None and not pairs_in_vain(list(entries.values()), baseline):
+        price += f", {difference_text(difference, cost['mean'])} against {baseline}"
     if fallbacks := entries[best]["fallback_steps"]:
         price += f", with {fallbacks:,} fallback step{'s' * (fallbacks != 1)}"
     named = f"{best} (cost {price})"
@@ -74,7 +76,8 @@ def _best(run: Results, entries: dict[str, Summary], held: list[str], risk: str,
         return f"{named} {f'was shown to hold {risk}' if budgets_of(run) else 'ran to the end'}"
     group = f"the {len(held)} controllers {f'shown to hold {risk}' if budgets_of(run) else 'with a cost'}"
     if close := [name for name in rivals if not _is_dearer(run, name, best, len(rivals))]:
-        return f"{named} had the lowest mean cost of {group}, but cannot be told from {_listed(close)}"
+        common = " on the episodes in common" * (len({run[name].episodes for name in held}) > 1)
+        return f"{named} had the lowest mean cost of {group}{common}, but cannot be told from {_listed(close)}"
     return f"{named} was the {'cheaper' if len(held) == 2 else 'cheapest'} of {group}"
 
 
@@ -92,12 +95,15 @@ def _is_dearer(run: Results, name: str, best: str, comparisons: int) -> bool:
 def sweep_finding(sweep: Sweep) -> str:
     """Points differ in their problem, so their costs are not ranked."""
     points = [run.summary()["controllers"] for run in sweep.results]
+    constrained = any(budgets_of(run) for run in sweep.results)
     groups: dict[int, list[str]] = {}
     for entries in zip(*points):
-        groups.setdefault(sum(_standing(entry) == "held" for entry in entries), []).append(entries[0]["name"])
+        # A point that judges nothing shows nothing to hold.
+        judged = [entry for entry in entries if entry["constraints"] or not constrained]
+        held = sum(_standing(entry) == "held" for entry in judged)
+        groups.setdefault(held, []).append(entries[0]["name"])
     shares = {0: "none", len(points): "all"}
     parts = [f"at {shares.get(k, k)} of them for {_listed(groups[k])}" for k in sorted(groups, reverse=True)]
-    constrained = any(budgets_of(run) for run in sweep.results)
     what = "the allowed risk was shown to hold" if constrained else "with no constraints, there is a mean cost"
     at_limit = [e[0]["name"] for e in zip(*points) if any(_standing(entry) == "at its limit" for entry in e)]
     limits = f" It was at its limit, at one or more, for {_listed(at_limit)}." if at_limit else ""
