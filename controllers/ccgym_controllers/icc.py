@@ -54,7 +54,6 @@ class ICC(ccgym.ChanceController):
     ) -> None:
         super().__init__(scenario, **options)
         self.beta, self.penalty, self.samples, self.seed = beta, penalty, samples, seed
-        self._has_ellipsoids = any(rows.count > len(rows) for rows in self.groups)
         if not (isinstance(samples, int) and isinstance(seed, int) and 0 < samples <= 10**5 and seed >= 0):
             raise ccgym.InputError(f"expected 1 to 100,000 samples and a seed from 0 but found {samples!r}, {seed!r}")
         if penalty is not None and not (callable(penalty) and beta is not None):
@@ -66,9 +65,10 @@ class ICC(ccgym.ChanceController):
                 raise ccgym.InputError(f"beta: expected finite numbers above 0 but found {beta!r:.80}")
 
     def solve(self, problem: ccgym.Problem) -> ccgym.Solution:
-        if self.penalty is not None or not any(len(rows) for rows in self.groups):
-            return problem.convex(self.constrain) if self.groups else problem.unconstrained()
-        sampled = self.constrain if self._has_ellipsoids else None
+        groups = problem.groups  # not the first plan's: a scheduled bound may be infinite there
+        if self.penalty is not None or not any(len(rows) for rows in groups):
+            return problem.convex(self.constrain) if groups else problem.unconstrained()
+        sampled = self.constrain if any(rows.count > len(rows) for rows in groups) else None
         return problem.smooth(margin, problem.per_row(self._row_betas), constrain=sampled)
 
     def constrain(self, rows: ccgym.Rows) -> list[Any]:
