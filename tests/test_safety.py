@@ -174,3 +174,21 @@ def test_it_learns_a_load():
         x, _, _, _, info = env.step(np.array([310.0]))
         assert info["filtered_action"] == pytest.approx([largest], abs=1e-3)
         surprises.append(x[0] - info["filtered_action"][0])
+
+
+def test_a_soft_bound_does_not_stand_for_the_actuators_limit():
+    scenario = ccgym.Scenario(
+        horizon=1,
+        x0=300,
+        risk=0.05,
+        risk_per="row",
+        system={"A": 1, "B": 1, "u_limit": 1, "offset": 1.5},
+        noise={"std": 0.1},
+        cost={"Q": 1, "R": 1},
+        constraints=[{"type": "box", "x_max": 300.3}, {"type": "box", "u_min": -1, "u_max": 1, "soft": 1}],
+    )
+    env = ccgym.SafetyFilter(gym.make("ccgym/LinearGaussian-v0", scenario=scenario))
+    env.reset(seed=0)
+    info = env.step(np.zeros(1))[4]
+    assert info["filtered_action"] == pytest.approx(-1, abs=1e-4)
+    assert info["filter_fallback"]

@@ -19,14 +19,15 @@ ONE = np.zeros(1, dtype=int)  # the only episode, as an index
 
 
 def scenario_to_filter(scenario: Scenario) -> Scenario:
-    """With the actuator's limits as rows, where the scenario's own bounds do not keep inputs within them.
+    """With the actuator's limits as rows, where the scenario's hard bounds do not keep inputs within them.
 
     Prices and costs across stages are dropped: the filter's cost is the change of the input.
     """
     system, cost = scenario.system, scenario.cost
     if dropped := [key for key in ("function", "M", "x_price", "u_price") if scenario.uses(f"cost.{key}")]:
         scenario = scenario.replace(cost=dict.fromkeys([*dropped, "samples"]) | {"Q": cost.Q, "R": cost.R})
-    low, high = (side[system.n :] for side in interval_bounds(scenario.limits, system.n, system.m))
+    hard = [limit for limit in scenario.limits if np.isinf(limit.soft)]
+    low, high = (side[system.n :] for side in interval_bounds(hard, system.n, system.m))
     u_min = np.where(low < -system.u_limit, -system.u_limit, -np.inf)
     u_max = np.where(high > system.u_limit, system.u_limit, np.inf)
     if not scenario.limits or np.isinf([u_min, u_max]).all():
