@@ -63,7 +63,7 @@ class Episodes:
     def observe(self, observations: Array) -> Array:
         innovations = self.tracker.observe(observations)
         if self.carried.size and self.tracker.t:
-            landed = innovations + self._clipping[:, : self._planner.places.n]
+            landed = self.tracker.surprise + self._clipping[:, : self._planner.places.n]
             self.carried = self._planner.method.carry(self.carried, landed)
         return innovations
 

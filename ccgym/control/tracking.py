@@ -16,6 +16,7 @@ class Tracker:
         self.t = -1
         self.states = np.tile(self._translation.start, (count, 1))
         self._predicted = self.states
+        self.surprise = np.zeros((count, planner.places.n))  # the estimate of x less its prediction
         self._phase: tuple[int, int] | None = None
 
     @property
@@ -27,13 +28,14 @@ class Tracker:
         estimator, n = self._estimator, self._estimator.n
         self.t += 1
         self.states = self._predicted
-        x = self.states[:, :n]
+        x = self.states[:, :n].copy()
         innovations = observations - (x if estimator.sees_state else apply(estimator.C, x) + estimator.offset)
         if estimator.noise.memory_size or not estimator.sees_state:
             update = estimator.update_at(self.t)
             self.states[:, : len(update.gain)] += apply(update.gain, apply(update.whiten, innovations))
         if estimator.sees_state:
             self.states[:, :n] = observations
+        self.surprise = self.states[:, :n] - x
         return innovations
 
     def command(self, inputs: Array) -> Array:
