@@ -71,16 +71,26 @@ class ChanceController(Controller):
         ledger = Ledger(self.solves)
         if isinstance(notes := getattr(self, "notes", []), list):  # a plugin may have notes of its own
             self.notes = ledger.notes = list(notes)
+        has_own_solve = type(self).solve not in (ChanceController.solve, TighteningController.solve)
         method = Method(
-            self.solve, self.carry, self.carried_size, self.constrained, self.uses_seed, self.saturation, solver, risk
+            self.solve,
+            self.carry,
+            self.carried_size,
+            self.constrained,
+            self.uses_seed,
+            self.saturation,
+            solver,
+            risk,
+            moves_shares=has_own_solve and self.promise == "risk" and not self.uses_seed,
         )
-        self._planner = Planner(scenario, method, feedback, ledger)
         self._whole = None
         if span == "episode":
             if reason := why_no_whole_plan(scenario, method):
                 raise Unsupported(reason)
             self._whole = Planner(scenario, method, feedback, ledger, whole=True)
             ledger.note(WHOLE_PLAN)
+        first_layout = None if self._whole is None else self._whole.first.layout
+        self._planner = Planner(scenario, method, feedback, ledger, first_layout=first_layout)
         follows_each_plan = span == "episode" or scenario.replan_every == scenario.horizon
         if follows_each_plan and self.closed_loop is False:  # a plugin may use the name for a matrix of its own
             self.closed_loop = True
@@ -179,7 +189,7 @@ class ChanceController(Controller):
     @cached_property
     def out_of_reach(self) -> list[str]:
         """The labels of the first plan's rows and ellipsoids that none of its inputs can move."""
-        first = self._planner.first
+        first = (self._whole or self._planner).first
         return [first.layout.label(entry) for entry in np.flatnonzero(first.out_of_reach).tolist()]
 
     def _new_episodes(self, seeds: Sequence[int | None]) -> Episodes:

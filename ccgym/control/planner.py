@@ -20,7 +20,7 @@ from ccgym.solvers.batch import Batch, Ledger
 from ccgym.solvers.recent import Recent
 from ccgym.solvers.unaided import UNBOUNDED
 from ccgym.stages.feedback import fixed_gain, on_stages
-from ccgym.stages.layout import standing_bounds
+from ccgym.stages.layout import Layout, standing_bounds
 from ccgym.stages.saturation import SaturatedUncertainty
 from ccgym.stages.spans import find_spans
 from ccgym.stages.translation import Translation
@@ -43,15 +43,23 @@ class Method(NamedTuple):
     saturation: float | None
     solver: str
     risk: float | None
+    moves_shares: bool  # whether it may give a row more than its even share of a risk
 
 
 class Planner:
     """Holds what is the same at all times, and keeps what it builds for the times that were planned from."""
 
     def __init__(
-        self, scenario: Scenario, method: Method, feedback: str | ArrayLike, ledger: Ledger, whole: bool = False
+        self,
+        scenario: Scenario,
+        method: Method,
+        feedback: str | ArrayLike,
+        ledger: Ledger,
+        whole: bool = False,
+        first_layout: Layout | None = None,
     ) -> None:
-        """With `whole`, a plan spans the episode."""
+        """With `whole`, a plan spans the episode. `first_layout` is given where another planner plans first."""
+        self._first_layout = first_layout
         self.scenario = scenario
         self.method = method
         self.ledger = ledger
@@ -90,7 +98,9 @@ class Planner:
             noise = Uncertainty(*start) if saturation is None else SaturatedUncertainty(*start, saturation)
             layout = self._layouts.get_or_make(pattern, lambda: translation.layout(standing))
             baseline = self._baselines.get_or_make((phase, prices.tobytes()), lambda: self._baseline(t, prices))
-            return Horizon(baseline, layout, noise, self._fixed_gains, translation.signals(self.scenario.timetable, 0))
+            self._first_layout = self._first_layout or layout
+            first = translation.signals(self.scenario.timetable, 0)
+            return Horizon(baseline, layout, noise, self._fixed_gains, first, self._first_layout)
 
         return self._horizons.get_or_make((phase, error.tobytes(), pattern, prices.tobytes()), make)
 
@@ -107,12 +117,25 @@ class Planner:
 
     def solve(self, problem: Problem) -> Solution:
         """By the method: with the back-off, and where that leaves no plan, on the bounds themselves."""
-        solution = self._checked_solve(problem)
+        if self._may_afford_rows_out_of_reach(problem):
+            solution = self._checked_solve(problem.over(problem.batch.without_excuses()))
+            if (left := ~solution.solved).any():
+                solution.update(left, self._checked_solve(problem[left]))
+        else:
+            solution = self._checked_solve(problem)
         if not solution.solved.all():
             left = ~solution.solved
             edge = problem[left]
             solution.update(left, self._checked_solve(edge.over(edge.batch.without_back_off())))
         return solution
+
+    def _may_afford_rows_out_of_reach(self, problem: Problem) -> bool:
+        """Such a row may miss on its even share and hold on a larger one. It is left out only if no plan keeps it."""
+        batch = problem.batch
+        if not (self.method.moves_shares and batch.excuses and len(batch.horizon.rows_out_of_reach)):
+            return False
+        shared = (rows.index for rows in problem.groups if len(rows) > 1)
+        return not batch.is_relaxed and any(batch.horizon.out_of_reach[index].any() for index in shared)
 
     def _checked_solve(self, problem: Problem) -> Solution:
         solution = self.method.solve(problem)

@@ -80,14 +80,16 @@ class Rows:
         return self._horizon.uncertainty.balanced_sample(seed, count)
 
     def option(self, name: str, value: object) -> Array:
-        """An option given as one number, one per label here, or one per label of the whole horizon."""
-        layout = self._horizon.layout
+        """An option given as one number, one per label here, or one per label of the first plan."""
+        layout, first = self._horizon.layout, self._horizon.first_layout
         try:
             values = np.asarray(value, dtype=float).ravel()
         except (TypeError, ValueError):
             raise InputError(f"{name}: expected a number or a list of numbers but found {value!r}") from None
         if np.isnan(values).any():
             raise InputError(f"{name}: expected numbers but found NaN")
+        if 1 < len(values) == first.entries and not np.array_equal(layout.numbers, first.numbers):
+            return self._least_per_limit(name, values)
         if len(values) == layout.entries:
             return values[self._entries]
         if len(values) not in (1, self.count):
@@ -96,6 +98,16 @@ class Rows:
                 f"but found {len(values)}"
             )
         return np.broadcast_to(values, self.count)
+
+    def _least_per_limit(self, name: str, values: Array) -> Array:
+        """For a plan with other rows than the first, where places in the list would give one limit another's values."""
+        layout, first = self._horizon.layout, self._horizon.first_layout
+        numbers = layout.numbers[self._entries]
+        for entry in self._entries[~np.isin(numbers, first.numbers)][:1]:
+            raise InputError(f"{name}: expected one number, as {layout.name(entry)!r} has no row in the first plan")
+        least = np.full(first.numbers.max() + 1, np.inf)
+        np.minimum.at(least, first.numbers, values)
+        return least[numbers]
 
     def _inside_constrain(self) -> Any:
         if self._symbols is None:

@@ -107,6 +107,11 @@ class Batch:
         priced.prices = np.atleast_2d(np.where(soft, prices, np.inf))
         return priced
 
+    def without_excuses(self) -> "Batch":
+        strict = copy.copy(self)
+        strict.excuses = False
+        return strict
+
     def without_back_off(self) -> "Batch":
         """The rows moved just outside their bounds, for problems that are feasible but have no inside."""
         edge = copy.copy(self)

@@ -192,6 +192,8 @@ def _decided(task: Any, solve: Callable[[Any], Answer]) -> Answer:
 def _excuse(batch: Batch, margins: Margins) -> None:
     """Leave out the rows that no input can move and that miss their condition. Their shares go to no other row."""
     rows = batch.horizon.rows_out_of_reach
+    if not batch.is_relaxed:  # a soft row pays for what it misses, and results count that
+        rows = rows[~batch.soft[rows]]
     missed = margins.excess(batch.horizon.geometry.std, rows) > batch.tolerance[:, rows]
     problems, places = np.nonzero(missed)
     margins.offset[problems, rows[places]] = LEFT_OUT

@@ -37,13 +37,20 @@ class Horizon:
     """`fixed_gains` (N, m, states), if given, are the feedback. `first` gives the path from which sizes are taken."""
 
     def __init__(
-        self, baseline: Baseline, layout: Layout, uncertainty: Uncertainty, fixed_gains: Array | None, first: Signals
+        self,
+        baseline: Baseline,
+        layout: Layout,
+        uncertainty: Uncertainty,
+        fixed_gains: Array | None,
+        first: Signals,
+        first_layout: Layout | None = None,
     ) -> None:
         self.baseline = baseline
         self.base = base = baseline.base
         self.stages = base.stages
         self.places = layout.places
         self.layout = layout
+        self.first_layout = first_layout or layout  # of an episode's first plan, whose rows the options count
         self.uncertainty = uncertainty
         self.fixed_gains = fixed_gains
         self.gains = base.spread.gains if fixed_gains is None else fixed_gains  # of the base policy
@@ -130,6 +137,7 @@ class Horizon:
     def with_first_input(self, freedom: float) -> tuple["Horizon", Array]:
         """As `Regulator.with_first_input`. The base paths and the rows that are out of reach stay this horizon's."""
         base, per_input = self.base.with_first_input(freedom)
-        other = Horizon(Baseline(base, base, False), self.layout, self.uncertainty, self.fixed_gains, self._first)
+        baseline = Baseline(base, base, False)
+        other = Horizon(baseline, self.layout, self.uncertainty, self.fixed_gains, self._first, self.first_layout)
         other.out_of_reach = self.out_of_reach
         return other, per_input
