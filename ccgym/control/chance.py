@@ -1,6 +1,7 @@
 """The bases of the planning controllers: a method states its condition and inherits the rest."""
 
 from collections.abc import Sequence
+from copy import deepcopy
 from functools import cached_property
 from numbers import Real
 from typing import Any
@@ -156,7 +157,7 @@ class ChanceController(Controller):
         """
         now = 0 if self._episodes is None else self._episodes.tracker.t + 1
         self._planner.timetable = self._planner.timetable.updated(now, changes)
-        self._unused_updates.append(changes)
+        self._unused_updates.append(deepcopy(changes))  # the caller may reuse its arrays before the next reset
 
     def reset(self, seed: int | None = None) -> None:
         self.reset_batch([seed])

@@ -83,3 +83,12 @@ def test_a_bound_that_follows_the_clock_builds_nothing_again(monkeypatch):
 def test_tube_refuses_what_its_invariant_set_cannot_follow():
     with pytest.raises(ccgym.Unsupported, match=r"constraints\.0\.u_max"):
         ccgym.make_controller("tube", "corner").update(**{"constraints.0.u_max": 3})
+
+
+def test_an_array_that_changes_after_an_update_changes_nothing():
+    controller, reference = ccgym.make_controller("lqg", SCENARIO), np.array([3.0])
+    controller.update(**{"cost.y_ref": reference})
+    expected = controller.plan([1, 0]).u0
+    reference[:] = -3
+    controller.reset()
+    assert controller.act([1, 0]) == pytest.approx(expected)
