@@ -192,3 +192,26 @@ def test_a_soft_bound_does_not_stand_for_the_actuators_limit():
     info = env.step(np.zeros(1))[4]
     assert info["filtered_action"] == pytest.approx(-1, abs=1e-4)
     assert info["filter_fallback"]
+
+
+@pytest.mark.parametrize("solver", ["condensed", "stagewise", "conic"])
+@pytest.mark.parametrize("watts", [1, 100, 1e5])
+def test_inputs_in_unlike_units_are_each_moved_no_further_than_they_must(watts, solver):
+    unit = np.array([watts, 1])
+    scenario = ccgym.Scenario(
+        horizon=4,
+        x0=[0, 0],
+        risk=0.05,
+        risk_per="row",
+        system={"A": 0.5 * np.eye(2), "B": np.diag(1 / unit)},
+        noise={"std": 0.05},
+        cost={"Q": 1, "R": 0.1 / unit**2},
+        constraints=[{"type": "box", "x_max": 0.8, "u_min": -unit, "u_max": unit}],
+    )
+    env = ccgym.SafetyFilter(gym.make("ccgym/LinearGaussian-v0", scenario=scenario), f"separation:solver={solver}")
+    x, _ = env.reset(seed=0)
+    for wanted in np.random.default_rng(0).normal(0, 1.5, (12, 2)):
+        most = np.minimum(0.8 - 0.05 * stats.norm.isf(0.05) - 0.5 * x, 1)
+        x, _, _, _, info = env.step(wanted * unit)
+        assert info["filtered_action"] / unit == pytest.approx(np.clip(wanted, -1, most), abs=1e-4)
+        assert not info["filter_fallback"]

@@ -140,4 +140,7 @@ class Horizon:
         baseline = Baseline(base, base, False)
         other = Horizon(baseline, self.layout, self.uncertainty, self.fixed_gains, self._first, self.first_layout)
         other.out_of_reach = self.out_of_reach
+        # Clarabel is scaled by this size, so it must be that of a v which moves the first input across its span.
+        crossings = self.base.spans.size[self.places.states :] / np.diag(base.mean.to_input[0]) if freedom else 0.0
+        other.policy_size = max(self.policy_size, float(np.min(crossings)))
         return other, per_input

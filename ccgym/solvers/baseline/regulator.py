@@ -13,6 +13,8 @@ from ccgym.solvers.baseline.law import TIE_BREAK, Law, feedforward, find_law
 from ccgym.stages.form import Places, Signals, Spans, Stages
 
 REMNANT = 1e-10  # of an aid: far below the solvers' gap, and far above the round-off of subtracting the rest
+# Of two inputs' sizes in one distance. Beyond it, the solvers' gap on the larger would hide all of the smaller.
+MOST_DISPARITY = 100.0
 
 
 class Moves(NamedTuple):
@@ -121,12 +123,14 @@ class Regulator:
         return np.abs(moves / self.spans.size[states:]).max(axis=(1, 2))
 
     def with_first_input(self, freedom: float) -> tuple["Regulator", Array]:
-        """With u(0) moving by `freedom` times its least usual amount per unit of v, alike in all inputs.
+        """With u(0) moving by `freedom` times its least usual amount per unit of v, alike in inputs of like size.
 
         Also returns the change of the cheapest mean path per unit of u(0). The aid then counts as cost.
         """
         N, _, states, m = self.stages.places
-        amount = freedom * nonzero(np.linalg.norm(self.mean.to_input[0], axis=1)).min()
+        usual, span = nonzero(np.linalg.norm(self.mean.to_input[0], axis=1)), self.spans.size[states:]
+        disparity = np.minimum(usual / usual.min(), span / span.min())
+        amount = freedom * usual.min() * np.maximum(disparity / MOST_DISPARITY, 1.0)
 
         def changed(law: Law) -> Law:
             to_input = np.concatenate([amount * np.eye(m)[None], law.to_input[1:]])
