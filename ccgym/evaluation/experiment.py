@@ -59,13 +59,22 @@ class Experiment:
         for key, value in self.settings.items():
             words += ["--set", f"{key}={toml_text(value)}"]
         words += more
-        # One spec under two names gives the same numbers twice, and the command line takes it once.
-        for spec in dict.fromkeys(str(contender.spec) for contender in self.contenders):
+        for spec in self._specs(more):
             words += ["-c", spec]
         for file in sorted(registry().files):
             words += ["--plugin", file]
         words += ["--bound"] * self.with_floor
         return shell_line([*words, *self.sampling.flags(), "--episodes", str(self.episodes), "--seed", str(self.seed)])
+
+    def _specs(self, more: tuple[str, ...]) -> list[str]:
+        """The command line names each controller by its spec, and these give it the baseline that the names give."""
+        ranked = sorted(self.contenders, key=lambda contender: contender.name != "lqg")
+        if ranked[0].spec == "lqg":
+            specs = [str(contender.spec) for contender in self.contenders]
+        else:
+            specs = [_not_as_baseline(c, more) if c.spec == "lqg" else str(c.spec) for c in ranked]
+        # One spec under two names gives the same numbers twice, and the command line takes it once.
+        return list(dict.fromkeys(specs))
 
     def notes(self) -> list[str]:
         of_plant = [] if self.plant is self.scenario else caveats(self.plant)
@@ -101,6 +110,12 @@ def whole_number(name: str, value: Any, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, Real) or value % 1 != 0 or value < least:
         raise InputError(f"{name}: expected a whole number of at least {least}, but found {value!r}")
     return int(value)  # type: ignore[call-overload]
+
+
+def _not_as_baseline(lqg: Contender, more: tuple[str, ...]) -> str:
+    """With a default spelt out, so that its name is not lqg. A sweep must stay free to vary its own option."""
+    free = (option for option, value in lqg.defaults.items() if is_writable(value) and option not in " ".join(more))
+    return next((f"lqg:{option}={toml_text(lqg.defaults[option])}" for option in free), "lqg")
 
 
 def _is_nameable(scenario: ScenarioLike) -> bool:

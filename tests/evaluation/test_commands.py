@@ -1,13 +1,17 @@
+import json
 import math
+import shlex
 import sys
 
 import numpy as np
 import pytest
 
+import ccgym
 from ccgym.cli.options import changes, key_and_values
 from ccgym.evaluation.commands import is_writable, shell_line, toml_text
 from ccgym.specs import parse_spec
 from ccgym.text import printable
+from harness_kit import run_cli
 
 WORDS = ["to Infinity", "Infinity", "NaN", "nan", "inf", "true", "True", "null", "None", "", " padded ", "1", "row"]
 TEXTS = ['a "b", c', 'odd " quote, x', "it's", "back\\", "a:b=1", "ę 制 🚀", "\x7f\x1b\n\u202e", "2024-01-01"]
@@ -34,3 +38,44 @@ def test_windows_gets_its_own_quoting(monkeypatch):
         patch.setattr(sys, "platform", "win32")
         line = shell_line(words)
     assert line == r'plain C:\runs\a.toml "x0=[0,1]" "my plant" "name=""a&b""" "my dir\\" "a\\""b" ""'
+
+
+def differences(summary):
+    """By each controller's cost, since names and order may differ."""
+    return {entry["cost"]["mean"]: entry["cost_difference"] for entry in summary["controllers"]}
+
+
+def repeated(capsys, command):
+    return json.loads(run_cli(capsys, *shlex.split(command)[1:], "--json")[1])
+
+
+@pytest.mark.parametrize(
+    "named",
+    [
+        {"mpc": "nominal", "free": "lqg"},
+        {"mpc": "separation", "lqg": "nominal"},
+        {"free": "lqg", "lqg": "nominal"},
+        {"mpc": "nominal", "lqg": "lqg"},
+        {"free": "lqg", "mpc": "nominal"},
+    ],
+    ids=str,
+)
+def test_the_command_has_the_baseline_that_the_names_gave(named, capsys):
+    results = ccgym.evaluate("corner", named, 3, jobs=1)
+    assert differences(repeated(capsys, results.command)) == differences(results.summary())
+
+
+def test_the_command_of_a_point_keeps_lqg_as_the_baseline(capsys):
+    (point,) = ccgym.sweep("corner", ["separation", "lqg"], "controller.risk", [0.2], 3, jobs=1).results
+    assert differences(repeated(capsys, point.command)) == differences(point.summary())
+
+
+@pytest.mark.parametrize(("controllers", "resumes"), [(["lqg"], True), ({"free": "lqg"}, False)])
+def test_an_unfinished_run_offers_only_a_command_that_resumes_it(controllers, resumes, tmp_path, capsys):
+    results = ccgym.evaluate("corner", controllers, 3, jobs=1, out=tmp_path)
+    file = tmp_path / "run.json"
+    file.write_text(json.dumps(json.loads(file.read_text()) | {"outcomes": None}))
+    with pytest.raises(ccgym.InputError, match="not finished") as refusal:
+        ccgym.load_results(tmp_path)
+    assert (run_cli(capsys, *shlex.split(results.command)[1:], "--out", tmp_path)[0] == 0) == resumes
+    assert (results.command in str(refusal.value)) == resumes

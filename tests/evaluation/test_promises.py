@@ -108,3 +108,28 @@ def test_a_stored_run_that_clipped_is_not_covered_when_taken_up_again(format, st
     again = entry(*arguments, out=tmp_path, estimator="count")
     assert stored_note in again["notes"]
     assert not again["closed_loop"]
+
+
+def soft(price, **keys):
+    return {"type": "box", "x_max": [350.0], "soft": price, **keys}
+
+
+@pytest.mark.parametrize("spec", ["separation", "separation:span=episode"])
+def test_a_budget_that_plans_paid_to_break_is_blamed_on_the_price(spec):
+    found = entry(spec, {"constraints": [soft(0.1)]})
+    assert (found["constraints"][0]["verdict"], found["paid_steps"]) == ("broken", 360)
+    (note,) = found["notes"]
+    assert "x1 <= 350 is soft" in note and "paid" in note and "360 steps" in note and "span=episode" not in note
+
+
+def test_replanning_is_still_blamed_for_a_budget_that_no_plan_paid_for():
+    hard = {"type": "box", "x_max": [350.0]}
+    costs = {"cost.R": 1.0, "cost.u_ref": [8.0]}
+    cheap = {"type": "box", "u_max": 5.0, "soft": 1e-3, "risk": 0.1}
+    found = entry("allocation", costs | {"constraints": [hard, cheap]}, episodes=400)
+    assert [budget["verdict"] for budget in found["constraints"]] == ["broken", "broken"]
+    assert any("u1 <= 5 is soft" in note for note in found["notes"])
+    assert any("one plan throughout" in note for note in found["notes"])
+    dear = entry("allocation", costs | {"constraints": [soft(1e4)]}, episodes=400)
+    assert (dear["constraints"][0]["verdict"], dear["paid_steps"]) == ("broken", 0)
+    assert not any("is soft" in note for note in dear["notes"])

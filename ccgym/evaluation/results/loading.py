@@ -20,7 +20,7 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         raise InputError(f"{folder} is not a stored run: it has no {RUN_FILE}{hint}")
     record = read_record(path / RUN_FILE)
     if record.get("outcomes") is None:
-        how = record.get("command") and f": {record['command']} {shell_line(['--out', str(folder)])}"
+        how = _resumes(record) and f": {record['command']} {shell_line(['--out', str(folder)])}"
         raise InputError(f"the run in {folder} is not finished; start it again to resume{how or ''}")
     try:
         scenario = scenario_from(record, "scenario")
@@ -32,6 +32,13 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise Damaged(path / RUN_FILE, f"an entry is missing or wrong ({error})") from None
+
+
+def _resumes(record: Record) -> bool:
+    """Whether its command does. One that names the controllers otherwise, or calibrates, is another run to a folder."""
+    run = record["run"]
+    names = shell_line(word for controller in run["controllers"] for word in ("-c", controller["name"]))
+    return f" {names} --" in (record.get("command") or "") and run.get("until") != "verdict"
 
 
 def _chunks(path: Path, record: Record, index: int) -> list[Chunk]:

@@ -81,8 +81,11 @@ class Results(Mapping[str, Outcome]):
         how = ", estimator='count'" * ("estimator" not in run)
         how += ", until_decided=True" * (run.get("until") == "finding") + ", rare=True" * ("rare" in run)
         how += ", bound=True" * ("floor" in self._record)
-        call = f"ccgym.evaluate(scenario, {list(self)}, episodes={run['episodes']}, seed={self.seed}{plant}{how})"
-        return self._record["command"] or call
+        call = f"evaluate(scenario, {list(self)}"
+        if run.get("until") == "verdict":  # only a calibration's trials stop so
+            call = f"calibrate(scenario, {next(iter(self))!r}, option, between"
+        outline = f"ccgym.{call}, episodes={run['episodes']}, seed={self.seed}{plant}{how})"
+        return self._record["command"] or outline
 
     def summary(self) -> dict[str, Any]:
         """The dict that `--json` prints."""
@@ -90,6 +93,7 @@ class Results(Mapping[str, Outcome]):
         costed = [o for o in self.values() if o.status == "ok" and np.isfinite(o.costs).all()]
         baseline = min(costed, key=lambda outcome: outcome.name != "lqg", default=None)
         floor = self._record.get("floor")
+        scenarios = self.scenario, self.plant
         return {
             "scenario": self.scenario.name,
             "plant": None if self.plant is self.scenario else self.plant.name,
@@ -102,7 +106,7 @@ class Results(Mapping[str, Outcome]):
             **({"bound": floor["bound"]} if floor else {}),
             "notes": list(self.notes),
             "controllers": [
-                summarise(self[name], about, self._episodes[name], self._risks[name], baseline, self.plant)
+                summarise(self[name], about, self._episodes[name], self._risks[name], baseline, *scenarios)
                 for name, about in zip(self, self._record["outcomes"])
             ],
         }

@@ -16,13 +16,19 @@ from ccgym.evaluation.statistics.intervals import (
     share_interval,
 )
 from ccgym.evaluation.statistics.positions import Positions
-from ccgym.evaluation.statistics.tally import Episodes, ms_per_step
+from ccgym.evaluation.statistics.tally import Episodes, Tally, ms_per_step
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
 
 def summarise(
-    outcome: Outcome, about: dict[str, Any], episodes: Episodes, risks: Risks, baseline: Outcome | None, plant: Scenario
+    outcome: Outcome,
+    about: dict[str, Any],
+    episodes: Episodes,
+    risks: Risks,
+    baseline: Outcome | None,
+    design: Scenario,
+    plant: Scenario,
 ) -> dict[str, Any]:
     """Every key is there whatever the status; what was not measured is None."""
     summary: dict[str, Any] = {
@@ -77,8 +83,7 @@ def summarise(
             )
     if handed_over := outcome.solves["handed_over"]:
         summary["notes"].append(f"Problems that the first solver handed over to another: {handed_over:,}.")
-    if about.get("if_broken") and any(figures["verdict"] == "broken" for figures in risks.figures):
-        summary["notes"].append(about["if_broken"])
+    summary["notes"] += _why_broken(tally, risks, design, about.get("if_broken"))
     left_its_plans = tally.fallback_counts.any() or tally.paid_steps or CLIPPED in outcome.notes
     return summary | {
         "closed_loop": bool(about.get("closed_loop") and not (left_its_plans or diverged)),
@@ -101,6 +106,30 @@ def paired_difference(outcome: Outcome, other: Outcome) -> Array:
 def finding_of(budget: dict[str, Any]) -> str:
     """What tables show in place of the verdict."""
     return "at its limit" if budget["at_limit"] else budget["verdict"]
+
+
+def _why_broken(tally: Tally, risks: Risks, design: Scenario, of_replanning: str | None) -> list[str]:
+    """Replanning is blamed only for a broken budget that the plans which paid cannot explain."""
+    soft = {limit.label for limit in design.limits if np.isfinite(limit.soft)}
+    paid = int(tally.paid_steps or 0)
+    notes = []
+    is_unexplained = False
+    for positions, figures in zip(risks.budgets, risks.figures):
+        if figures["verdict"] != "broken":
+            continue
+        broken = [positions.plant.limits[row].label for row in positions.rows if tally.row_counts[:, row].any()]
+        labels = [label for label in broken if label in soft]
+        # No more episodes than `paid` had a plan that paid.
+        if labels and figures["low"] - paid / len(tally.costs) <= positions.budget.risk:
+            which = f"{labels[0]} is" if len(labels) == 1 else f"{labels[0]} and {len(labels) - 1} more are"
+            notes.append(
+                f"In the broken budget {positions.budget.name}, {which} soft. Plans paid the price of a soft limit at "
+                f"{paid:,} step{'s' * (paid != 1)}, and a plan that pays promises nothing of that limit. Raise the "
+                "price, or remove soft to make the limit hard."
+            )
+        else:
+            is_unexplained = True
+    return [*notes, of_replanning] if of_replanning and is_unexplained else notes
 
 
 def _budget(outcome: Outcome, positions: Positions, figures: dict[str, Any]) -> dict[str, Any]:

@@ -10,12 +10,14 @@ from typing import Any
 from scipy.special import expit, logit
 
 from ccgym.errors import InputError
+from ccgym.evaluation.commands import is_writable, toml_text
 from ccgym.evaluation.experiment import Experiment, ScenarioLike, prepare
 from ccgym.evaluation.results.results import Results, risks_of
 from ccgym.evaluation.running.entrant import RefusedOptions
 from ccgym.evaluation.running.workers import Workers
 from ccgym.evaluation.sampling import checked_sampling
 from ccgym.evaluation.statistics.intervals import TAIL, episodes_to_hold
+from ccgym.evaluation.statistics.positions import positions_of
 from ccgym.evaluation.store.folder import claim
 from ccgym.evaluation.store.record import identity, new_record
 from ccgym.evaluation.studies.comparison import Out, Run, as_begun
@@ -87,7 +89,8 @@ def run_calibration(
         folder = None
         if out is not None:
             described = identity(base) | {"option": option, "between": [scale.tight, scale.loose]}
-            folder = stack.enter_context(claim(out, new_record(described, None), _CALIBRATION_FILE)).path
+            record = new_record(described, _command(base, option, scale))
+            folder = stack.enter_context(claim(out, record, _CALIBRATION_FILE)).path
         return _Search(base, option, scale, workers, folder, keep).result()
 
 
@@ -138,6 +141,12 @@ class _Scale:
         return round(value) if self._whole else float(f"{value:.{digits}g}")
 
 
+def _command(base: Experiment, option: str, scale: _Scale) -> str | None:
+    between = f"{toml_text(scale.tight)},{toml_text(scale.loose)}"
+    is_plain = is_writable([scale.tight, scale.loose])
+    return base.command("calibrate", "--option", option, "--between", between) if is_plain else None
+
+
 class _Stopped(Exception):
     """The controller failed, so that nothing can be concluded."""
 
@@ -171,6 +180,14 @@ class _Search:
         option = self._option
         scale = self._scale
         name = self._base.contenders[0].name
+        plant = self._base.plant
+        if unmeasured := [positions.budget.name for positions in positions_of(plant) if not positions.count]:
+            message = (
+                f"Nothing is measured of the budget {unmeasured[0]} in an episode of {plant.steps:,} "
+                f"step{'s' * (plant.steps != 1)}, so no {option} can give the verdict held. Raise steps until it has "
+                "a whole window or a finite bound, or set judged = false on its constraints."
+            )
+            return "none", message, None
         # From the loose end, and not by bisection: too tight a setting is infeasible, and may break rows too.
         found: float | None = next((p for p in range(_CELLS, -1, -1) if self._holds(p, "search")), None)
         if found is None:
@@ -215,6 +232,8 @@ class _Search:
         except RefusedOptions as refusal:  # beyond what the method allows
             self._refusals.append(refusal)
             return False
+        if experiment.sampling.until:  # no flag of `compare` stops as a trial does
+            run.records[0]["command"] = _command(self._base, self._option, self._scale)
         (results,) = run.finish(self._workers, [out])
         (entry,) = results.summary()["controllers"]
         trial["controller"] = entry

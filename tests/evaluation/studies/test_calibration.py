@@ -1,10 +1,13 @@
+import json
+import shlex
+
 import numpy as np
 import pytest
 from scipy.stats import norm
 
 import ccgym
 from ccgym.evaluation.statistics.seeding import controller_seeds
-from harness_kit import Backoff, own_registry, scalar  # noqa: F401
+from harness_kit import Backoff, own_registry, run_cli, scalar  # noqa: F401
 
 ONE_STEP = scalar(horizon=1, steps=1)
 
@@ -74,3 +77,31 @@ def test_a_stored_calibration_resumes(tmp_path):
 def test_bad_calibrations_are_refused(arguments, message):
     with pytest.raises(ccgym.InputError, match=message):
         ccgym.calibrate(**{"scenario": ONE_STEP, "controller": "backoff"} | arguments)
+
+
+@pytest.mark.parametrize(
+    "unmeasured",
+    [{"risk_per": "horizon"}, {"stages": [0], "risk": 0.1}, {"x_max": [[np.inf]] * 5 + [[9.0]], "risk": 0.1}],
+)
+@pytest.mark.parametrize("others", [[], [{"type": "box", "x_max": 0}]])
+def test_a_budget_that_is_never_measured_is_named_before_any_trial(unmeasured, others):
+    tables = [*others, {"type": "box", "name": "late", "x_max": 9} | unmeasured]
+    found = ccgym.calibrate(scalar(horizon=5, steps=3, constraints=tables), "backoff", episodes=100)
+    assert (found.status, found.value, found.trials) == ("none", None, [])
+    assert "Nothing is measured of the budget late in an episode of 3 steps" in found.message
+
+
+def test_the_command_of_a_trial_that_may_stop_early_gives_its_figures(tmp_path, capsys):
+    flags = "corner --set steps=3 -c lqg --option risk --between 0.01,0.2 --episodes 400 --seed 3 --json"
+    first = json.loads(run_cli(capsys, "calibrate", *flags.split(), "--out", tmp_path)[1])["trials"][0]
+    trial = ccgym.load_results(tmp_path / "trial-000")
+    assert trial.episodes == first["episodes"] == 100
+    verb, *words = shlex.split(trial.command)[1:]
+    assert verb == "calibrate"
+    again = json.loads(run_cli(capsys, verb, *words, "--json")[1])["trials"][0]
+    assert (again["value"], again["controller"]["constraints"]) == (first["value"], first["controller"]["constraints"])
+
+
+def test_the_outline_of_such_a_trial_is_no_plain_run(tmp_path):
+    ccgym.calibrate(ONE_STEP, "backoff", between=(0.01, 0.5), episodes=200, out=tmp_path)
+    assert ccgym.load_results(tmp_path / "trial-000").command.startswith("ccgym.calibrate(scenario, 'backoff', ")
