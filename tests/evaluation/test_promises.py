@@ -118,8 +118,9 @@ def soft(price, **keys):
 def test_a_budget_that_plans_paid_to_break_is_blamed_on_the_price(spec):
     found = entry(spec, {"constraints": [soft(0.1)]})
     assert (found["constraints"][0]["verdict"], found["paid_steps"]) == ("broken", 360)
-    (note,) = found["notes"]
-    assert "x1 <= 350 is soft" in note and "paid" in note and "360 steps" in note and "span=episode" not in note
+    (note,) = [note for note in found["notes"] if "is soft" in note]
+    assert "x1 <= 350 is soft" in note and "paid" in note and "360 steps" in note
+    assert not any("one plan throughout" in note for note in found["notes"])
 
 
 def test_replanning_is_still_blamed_for_a_budget_that_no_plan_paid_for():
