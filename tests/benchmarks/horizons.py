@@ -102,7 +102,7 @@ def growth():
     for name in ("building", "corner", "spring-mass"):
         states = seen(name, 96, 16)
         short, long = (ccgym.load_scenario(name).replace(horizon=N) for N in (96, 960))
-        times = milliseconds(alone("separation", short, states), alone("separation", long, states), rounds=5)
+        times = milliseconds(alone("separation", short, states), alone("separation", long, states), rounds=15)
         memory = peak_megabytes(short), peak_megabytes(long)
         print(
             f"{name}, horizon 96 and 960: {times[0]:.2f} and {times[1]:.1f} ms ({times[1] / times[0]:.1f} times), "
