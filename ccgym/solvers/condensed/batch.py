@@ -23,11 +23,18 @@ def solve(batch: Batch, margins: Margins) -> tuple[Policies, Array] | None:
     hidden_std = lifting.hidden_std[None] if batch.feedback is None else batch.feedback.std
     pulls = np.zeros((len(batch), 0)) if horizon.base.aid is None else batch.dense_pulls()[:, ::-1].copy()
     direction, sign, tolerance = margins.of_columns(horizon.layout.direction, horizon.layout.sign, batch.tolerance)
-    arguments: Any = (*shape, direction, sign, margins.group, address, margins.table, tolerance, hidden_std, pulls)
+    rows = map(_plain, (direction, sign, margins.group))
+    problems = map(_plain, (margins.table, tolerance, hidden_std, pulls))
+    arguments: Any = (*shape, *rows, address, *problems)
     outcome, v, V, std, shares, excess, costs = solve_batch(*arguments)
     paths = batch.paths + apply(lifting.mean.to_path, v[:, ::-1])
     feedback = Feedback(std, costs[:, 1], V=V[:, ::-1].copy() if V.size else None)
     return Policies.of_rows(batch, outcome[0], paths, costs[:, 0], feedback, shares, excess), outcome[1]
+
+
+def _plain(array: Array) -> Array:
+    """Writable and row by row, since any other layout would compile the whole solver again."""
+    return array if array.flags.carray else array.copy()
 
 
 def _shape(horizon: Horizon, is_fixed: bool) -> Any:

@@ -7,6 +7,8 @@ import numpy as np
 import pytest
 from numba.core import caching as numba_caching
 
+import ccgym
+from ccgym.solvers.condensed.screening import solve_batch as condensed_solver
 from ccgym.solvers.kernels import blas, caching, compiling
 
 ENTRY = """
@@ -101,3 +103,9 @@ def test_the_width_of_blas_integers_is_read(name, bits):
 def test_an_unknown_blas_integer_is_refused():
     with pytest.raises(ImportError, match="known width"):
         blas.integer_bits("void (char *, char *, mystery *)")
+
+
+def test_rows_that_are_left_out_do_not_compile_the_solver_again():
+    for name in ("corner", "dead-time"):
+        ccgym.evaluate(name, ["separation:solver=condensed"], 20, jobs=1)
+    assert len(condensed_solver.signatures) == 1
