@@ -54,7 +54,8 @@ class Plan:
 
     @property
     def u0(self) -> Array | None:
-        return None if self.d is None else self.d[: self._horizon.places.m]
+        places = self._horizon.places
+        return self._policies.paths[0, places.states : places.width].copy() if self._found else None
 
     @cached_property
     def G(self) -> Array | None:

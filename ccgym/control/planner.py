@@ -123,8 +123,7 @@ class Planner:
                 solution.update(left, self._checked_solve(problem[left]))
         else:
             solution = self._checked_solve(problem)
-        if not solution.solved.all():
-            left = ~solution.solved
+        if np.count_nonzero(left := ~solution.solved):  # quicker than any(), which counts in a small solve
             edge = problem[left]
             solution.update(left, self._checked_solve(edge.over(edge.batch.without_back_off())))
         return solution

@@ -39,7 +39,7 @@ def solve_margins(batch: Batch, margins: Margins, conditions: Conditions | None 
         return solve_unconstrained(batch)
     if batch.excuses and len(horizon.rows_out_of_reach):
         _excuse(batch, margins)
-    if not (batch.lost.any() or horizon.baseline.restrained):
+    if not (np.count_nonzero(batch.lost) or horizon.baseline.restrained):
         return _solve_all(batch, margins, conditions)
     policies = _lqg_where_it_holds(batch, margins) if conditions is None else Policies.of_base(batch)
     if (left := ~policies.solved & ~batch.lost).any():
