@@ -13,7 +13,7 @@ import numpy as np
 import ccgym
 from ccgym.evaluation.statistics.intervals import worst_rate
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 from closed_forms import common_cases, rare_cases, runs, wrong
 
 EPISODES, CAP = 200, 800

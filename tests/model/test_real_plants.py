@@ -4,13 +4,13 @@ import json
 import pickle
 import re
 
+import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal
 
 import ccgym
-import control
 from cart import A, B, cart
 from ccgym import InputError
 from ccgym.model.facts.describe import describe

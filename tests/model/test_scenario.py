@@ -2,12 +2,12 @@ import copy
 import json
 import pickle
 
+import control
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import signal, sparse
 
-import control
 from cart import KEYS, A, B, cart, with_everything
 from ccgym import InputError, Scenario
 from ccgym.model.facts.caveats import caveats
