@@ -1,5 +1,7 @@
 """Following a batch of plans step by step: from each episode's state to its input."""
 
+from functools import cached_property
+
 import numpy as np
 
 from ccgym.model.linalg import Array, apply
@@ -20,12 +22,16 @@ class Followed:
         self._horizon = horizon = policies.batch.horizon
         self._rows = rows
         self._paths = horizon.places.by_stage(policies.paths)
-        self._means = policies.row_means()
         self._k = 0
         # What the state shows but the feedback must not answer: clipping, and noise beyond a saturation.
         self._unseen = np.zeros((len(rows), horizon.places.states))
         self._z = np.zeros((len(rows), 0))
         self._pushes: Array | None = None
+
+    @cached_property
+    def _means(self) -> Array:
+        """On demand, since a method that ignores the rows never asks."""
+        return self._policies.row_means()
 
     def paid(self, which: Array) -> Array:
         """Whether these episodes' plans exceed a soft limit's condition."""

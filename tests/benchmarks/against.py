@@ -50,6 +50,9 @@ def jobs():
     def building():
         return lambda: ccgym.evaluate("building", episodes=4, jobs=1), 1
 
+    def lqg(name):
+        return lambda: ccgym.evaluate(name, ["lqg"], episodes=4000, jobs=1).summary(), 1
+
     found = {}
     for how in (together, alone):
         for horizon, episodes in ((5, 30), (10, 10), (20, 4)):
@@ -67,6 +70,8 @@ def jobs():
     found["saturated-20"] = 1, lambda: planning(alone, "saturated", 20, 5, 3)
     found["chain-40"] = 1, chain
     found["compare-building"] = 1, building
+    for name in ("spring-mass", "corner", "building", "dc-dc-converter", "rendezvous"):
+        found[f"lqg-{name}"] = 9, lambda name=name: lqg(name)
     return found
 
 
