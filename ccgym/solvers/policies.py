@@ -108,6 +108,9 @@ class Policies:
         v, V = answer.v, answer.V
         self.paths[b] = batch.paths[b] + apply(lifting.mean.to_path, v)
         self.relief[b] = answer.relief
+        # Clarabel leaves a trace on rows that hold, and methods ask whether any row was given up.
+        on_rows = self.relief[b, : batch.horizon.layout.count]
+        on_rows[on_rows <= batch.tolerance[b]] = 0.0
         if len(answer.shares):
             self.shares[b] = answer.shares
         self.mean_cost[b], spread_cost = v @ v, np.sum(V**2)

@@ -113,3 +113,18 @@ def test_a_run_whose_only_cost_is_a_function_loads_again(tmp_path):
     with pytest.warns(UserWarning, match="cost is tied"):
         results = ccgym.evaluate(scenario, ["lqg"], episodes=1, out=tmp_path)
     assert ccgym.load_results(tmp_path).summary() == results.summary()
+
+
+@pytest.mark.parametrize("solver", ["condensed", "stagewise", "conic"])
+def test_a_row_that_holds_has_no_relief_whoever_solves(solver):
+    class Keeping(ccgym.ChanceController):
+        def solve(self, problem):
+            self.solution = problem.tighten(2.0)
+            return self.solution
+
+    limits = [{"type": "box", "x_max": 301, "soft": 1e3}, {"type": "box", "u_min": -1}]
+    keys = {"system": {"A": 1, "B": 1}, "noise": {"std": 0.01}, "cost": {"Q": 1, "R": 0.1, "x_ref": 300}}
+    controller = Keeping(ccgym.Scenario(horizon=4, x0=302.5, risk=0.1, constraints=limits, **keys), solver=solver)
+    controller.plan(302.5)
+    (relief,) = controller.solution.relief
+    assert relief[relief != 0] == pytest.approx([0.5 + 2 * 0.01], abs=1e-4)
