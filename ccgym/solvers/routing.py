@@ -172,6 +172,11 @@ def _by_clarabel(policies: Policies, which: Iterable[int], solve: Callable[[Any]
         answer = _decided(task, solve)
         if answer.status != OPTIMAL and batch.excuses and horizon.out_of_reach.any():
             answer = _decided(task._replace(excused=True), solve)
+        if answer.status == FAILED:  # a method that improves on a first plan would show no other sign of it
+            batch.ledger.note(
+                f"A solve failed: {answer.reason}. There the method kept a plan that it had, tried again or fell back, "
+                "so its cost may be higher than it need be."
+            )
         batch.ledger.solves[answer.solver] += 1
         policies.take(b, answer)
 

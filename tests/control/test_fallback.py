@@ -69,6 +69,7 @@ def test_a_stalled_solver_is_reported_and_falls_back(monkeypatch):
     plan = controller.plan(scenario.x0)
     assert (plan.status, plan.cost) == ("failed", None)
     assert "MaxIterations" in plan.message
+    assert any("MaxIterations" in note for note in controller.notes)
     assert simulate(scenario, controller, 1).fell_back.all()
 
 
