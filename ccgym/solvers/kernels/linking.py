@@ -47,12 +47,14 @@ class _Sealed(JITCodeLibrary):
     """Finished code whose kernels nothing outside can call.
 
     Told so, LLVM drops the fields of arrays that a kernel never reads, and the checks for errors that none raises.
+    They are private and not just internal: the JIT would give an internal one's name, and with it the trimmed code,
+    to whatever is compiled later.
     """
 
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == binding.Linkage.linkonce_odr and not function.is_declaration:
-                function.linkage = binding.Linkage.internal
+                function.linkage = binding.Linkage.private
         super()._optimize_final_module()
 
 
