@@ -7,7 +7,7 @@ A limit reads one of two vectors:
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -61,12 +61,6 @@ def interval_bounds(limits: Iterable[Limit], n: int, m: int) -> tuple[Array, Arr
         else:
             low[variable] = max(low[variable], edge)
     return low, high
-
-
-def own_bounds(limit: Limit, variable: int, n: int, m: int) -> list[float]:
-    """The bound, if any, that a limit within one step puts on this state or input alone, at its own stages."""
-    sides = interval_bounds([replace(limit, tied=False)], n, m)
-    return [side[variable] for side in sides if np.isfinite(side[variable])]
 
 
 def variables_read(limit: Limit, n: int, m: int, horizon: int) -> Array:
