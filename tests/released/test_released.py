@@ -5,7 +5,6 @@ import inspect
 import json
 import runpy
 import tomllib
-from hashlib import sha256
 from operator import attrgetter
 from pathlib import Path
 
@@ -14,6 +13,7 @@ import pytest
 
 import ccgym
 from harness_kit import own_registry  # noqa: F401
+from releases import checksum
 
 FROZEN = Path(__file__).parent / "frozen"
 CHECKSUM = "abe3da4832b71cca3b6b96dada7deaf3"
@@ -22,13 +22,7 @@ PLANS = json.loads((FROZEN / "plan_costs.json").read_text())
 
 
 def test_the_frozen_files_are_as_they_were():
-    digest = sha256()
-    names = [
-        file.relative_to(FROZEN).as_posix() for file in FROZEN.rglob("*") if file.suffix in (".py", ".json", ".toml")
-    ]
-    for name in sorted(names):
-        digest.update(f"{name}\n{(FROZEN / name).read_text(encoding='utf-8')}".encode())
-    assert digest.hexdigest()[:32] == CHECKSUM
+    assert checksum(FROZEN) == CHECKSUM
 
 
 @pytest.mark.parametrize("page", sorted(FROZEN.glob("manual/*.py")), ids=lambda page: page.stem)

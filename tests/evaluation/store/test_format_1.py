@@ -7,10 +7,9 @@ from pathlib import Path
 import pytest
 
 import ccgym
-import ccgym_controllers
-from ccgym.evaluation.store import fingerprint
 from ccgym.evaluation.studies.sweeps import load_sweep
 from harness_kit import run_cli, strict_json
+from releases import assert_gives, installed_controllers  # noqa: F401
 
 STORED = Path(__file__).parent / "format-1"
 CORNER = ["corner", "--set", "steps=6", "--set", "x0=[4,4]", "--episodes", 9]
@@ -21,26 +20,8 @@ COMMANDS = {
 }
 
 
-@pytest.fixture(autouse=True)
-def installed_controllers(monkeypatch):
-    """As on a user's machine, where their names stand for them. In a checkout their code would, which changes."""
-    monkeypatch.setattr(fingerprint, "_LIBRARIES", [*fingerprint._LIBRARIES, Path(ccgym_controllers.__file__).parent])
-
-
 def printed(verb):
     return json.loads((STORED / f"{verb}.json").read_text(encoding="utf-8"))
-
-
-def assert_gives(now, then):
-    """Keys may have been added. Another SciPy may round a quantile's last bits differently."""
-    if isinstance(then, dict):
-        for key in then:
-            assert_gives(now[key], then[key])
-    elif isinstance(then, list):
-        for pair in zip(now, then, strict=True):
-            assert_gives(*pair)
-    else:
-        assert now == (pytest.approx(then, rel=1e-13, abs=0) if isinstance(then, float) else then)
 
 
 def test_a_run_and_a_sweep_give_the_figures_that_they_gave():
