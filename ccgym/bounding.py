@@ -2,7 +2,7 @@
 
 import os
 
-from ccgym.bounds.floor import CostBound, find_floor
+from ccgym.lower_bound.floor import CostBound, find_floor
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import load_scenario
 

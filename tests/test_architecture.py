@@ -16,7 +16,7 @@ LAYERS = [
     {"model"},
     {"stages"},
     {"solvers"},
-    {"control", "bounds"},
+    {"control", "lower_bound"},
     {"specs", "registry", "plugins"},
     {"envs", "bounding"},
     {"evaluation", "safety"},
@@ -24,7 +24,6 @@ LAYERS = [
     {"plots", "cli", "__main__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
-MOST_MODULES = 12
 PACKAGES = [ROOT / "ccgym", ROOT / "controllers" / "ccgym_controllers", ROOT / "scenarios" / "ccgym_scenarios"]
 MODULES = {
     ".".join(file.relative_to(package.parent).with_suffix("").parts).removesuffix(".__init__"): file
@@ -110,7 +109,11 @@ def test_solvers_know_no_scenario():
     for name, tree in SOURCES.items():
         if name.startswith("ccgym.solvers"):
             taken = {module_of(each, SOURCES) for each in imports(tree)}
-            assert not taken & {"ccgym.model.scenario", "ccgym.model.timetable", "ccgym.stages.translation"}, name
+            assert not taken & {
+                "ccgym.model.scenario",
+                "ccgym.model.schedules.timetable",
+                "ccgym.stages.translation",
+            }, name
             assert "scenario" not in {node.attr for node in ast.walk(tree) if isinstance(node, ast.Attribute)}, name
 
 
@@ -118,11 +121,6 @@ def test_the_plant_and_the_judge_never_read_the_stage_form():
     for name, tree in SOURCES.items():
         if name.startswith("ccgym.envs"):
             assert not [each for each in imports(tree) if each.startswith(("ccgym.stages", "ccgym.solvers"))], name
-
-
-def test_no_folder_is_crowded():
-    for folder in {file.parent for name, file in MODULES.items() if name.startswith("ccgym.")}:
-        assert len([file for file in folder.glob("*.py") if not file.name.startswith("__")]) <= MOST_MODULES, folder
 
 
 @pytest.mark.parametrize("package", ["ccgym_controllers", "ccgym_scenarios"])

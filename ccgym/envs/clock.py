@@ -17,8 +17,8 @@ from ccgym.model.constraints import NO_BOUND
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import refuse, shown
 from ccgym.model.scenario import Scenario
+from ccgym.model.schedules.timetable import COST_SCHEDULES
 from ccgym.model.sizes import check_shape
-from ccgym.model.timetable import COST_SCHEDULES
 
 _REFERENCES = ("x_ref", "u_ref", "y_ref")
 

@@ -15,10 +15,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.model.clock.schedule import Schedule
 from ccgym.model.linalg import Array, apply, psd_factor
 from ccgym.model.noise import NoiseStep
 from ccgym.model.scenario import Scenario
+from ccgym.model.schedules.schedule import Schedule
 from ccgym.model.system import StepFunction, call_step
 
 # The square of a larger state, and so its cost, overflows.

@@ -15,7 +15,7 @@ from ccgym.envs.arguments import (
     make_scenario,
     refuse_lost_action,
 )
-from ccgym.envs.judging import Judge
+from ccgym.envs.judge.judge import Judge
 from ccgym.envs.pictures.rendering import METADATA, Film
 from ccgym.envs.plant import Plant, PlantState, single_product
 from ccgym.model.linalg import Array

@@ -16,7 +16,7 @@ from ccgym.envs.arguments import (
     make_scenario,
     refuse_lost_action,
 )
-from ccgym.envs.judging import Judge, StepJudgement
+from ccgym.envs.judge.judge import Judge, StepJudgement
 from ccgym.envs.pictures.rendering import METADATA, Film
 from ccgym.envs.plant import Plant, PlantState, batch_product
 from ccgym.model.linalg import Array

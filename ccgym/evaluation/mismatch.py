@@ -6,8 +6,8 @@ import numpy as np
 
 from ccgym.envs.spaces import observation_size
 from ccgym.errors import InputError
-from ccgym.model.clock.schedule import Schedule
 from ccgym.model.scenario import Scenario
+from ccgym.model.schedules.schedule import Schedule
 
 
 def check_fit(design: Scenario, plant: Scenario) -> None:

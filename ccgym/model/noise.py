@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.model.clock.schedule import Rhythm, Schedule, joint_rhythm
 from ccgym.model.linalg import Array
+from ccgym.model.schedules.schedule import Rhythm, Schedule, joint_rhythm
 
 
 class NoiseStep(NamedTuple):

@@ -20,9 +20,9 @@ from ccgym.model.parsing.tables.noise import build_measurement, build_noise
 from ccgym.model.parsing.tables.system import build_outputs, build_system
 from ccgym.model.parsing.tables.timing import held_stages, input_before
 from ccgym.model.parsing.usage import is_given
+from ccgym.model.schedules.timetable import Timetable, make_timetable
 from ccgym.model.sizes import MAX_ENTRIES, check_size
 from ccgym.model.system import Measurement, Outputs, System
-from ccgym.model.timetable import Timetable, make_timetable
 
 
 class Scenario:

@@ -6,7 +6,7 @@ from scipy.linalg import block_diag
 from ccgym.model.cost import varies_by_stage
 from ccgym.model.linalg import Array, apply, psd_factor, triangular_factor
 from ccgym.model.scenario import Scenario
-from ccgym.model.timetable import Timetable
+from ccgym.model.schedules.timetable import Timetable
 from ccgym.stages.form import Places
 from ccgym.stages.history import History
 

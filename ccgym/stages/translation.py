@@ -4,7 +4,7 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
-from ccgym.model.timetable import Timetable
+from ccgym.model.schedules.timetable import Timetable
 from ccgym.stages.costs import Costs
 from ccgym.stages.estimation import Estimator
 from ccgym.stages.form import Places, Signals, Stages

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from cart import A, B, cart, simulate, with_everything
 from ccgym import InputError
-from ccgym.envs.judging import judge_episodes
+from ccgym.envs.judge.judge import judge_episodes
 from ccgym.envs.registration import IDS
 
 PLAIN = "ccgym/LinearGaussian-v0"

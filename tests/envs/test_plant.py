@@ -6,7 +6,7 @@ from scipy.linalg import block_diag, toeplitz
 
 import ccgym
 from cart import A, B, cart, simulate, with_everything
-from ccgym.envs.judging import judge_episodes
+from ccgym.envs.judge.judge import judge_episodes
 from ccgym.envs.plant import Plant
 
 W = np.array([[1.0, 0.6], [0.6, 2.0]])

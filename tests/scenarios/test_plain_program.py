@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import ccgym
-from ccgym.envs.judging import judge_episodes
+from ccgym.envs.judge.judge import judge_episodes
 from ccgym.envs.plant import Plant
 from plain_program import first_plan
 from random_mixes import random_mix

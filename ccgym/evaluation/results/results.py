@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ccgym.envs.judging import measured_steps
+from ccgym.envs.judge.judge import measured_steps
 from ccgym.errors import suggestion
 from ccgym.evaluation.results.outcome import Outcome
 from ccgym.evaluation.results.risks import Risks

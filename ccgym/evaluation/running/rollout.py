@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from ccgym.control.chance import ChanceController
 from ccgym.control.controller import Controller
-from ccgym.envs.judging import Judgement, judge_episodes
+from ccgym.envs.judge.judge import Judgement, judge_episodes
 from ccgym.envs.plant import DIVERGED_BEYOND, Draws, Plant
 from ccgym.errors import InputError, Unsupported
 from ccgym.evaluation.contenders import Contender

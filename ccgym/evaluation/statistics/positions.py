@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccgym.envs.judging import measured_steps
+from ccgym.envs.judge.judge import measured_steps
 from ccgym.evaluation.statistics.tally import Tally
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario

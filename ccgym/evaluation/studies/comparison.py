@@ -98,7 +98,7 @@ class Run:
             self._entrants = [[Entrant(e, i, keep) for i in range(len(e.contenders))] for e in experiments]
             for record, experiment in zip(self.records, experiments):
                 if experiment.with_floor:
-                    from ccgym.bounds.floor import find_floor
+                    from ccgym.lower_bound.floor import find_floor
 
                     record["floor"] = find_floor(experiment.plant)._asdict()
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
-from ccgym.model.timetable import COST_SCHEDULES
+from ccgym.model.schedules.timetable import COST_SCHEDULES
 
 # More entries than this are counted, and not listed.
 _LISTED = 8

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.envs.judging import measured_steps
+from ccgym.envs.judge.judge import measured_steps
 from ccgym.model.constraints import NO_BOUND, variables_read
 from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ccgym.envs.judging import tolerances
+from ccgym.envs.judge.judge import tolerances
 from ccgym.evaluation.statistics.conditional.exposure import Exposure, Played, StepChances
 from ccgym.evaluation.statistics.conditional.gaussian import gaussian_chances
 from ccgym.evaluation.statistics.conditional.redrawing import redrawn_chances

@@ -6,7 +6,7 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from scipy.special import erf, log_ndtr, ndtr, stdtrit
 
-from ccgym.envs.judging import Judgement, tolerances
+from ccgym.envs.judge.judge import Judgement, tolerances
 from ccgym.envs.plant import Draws, Plant
 from ccgym.evaluation.statistics.positions import Positions
 from ccgym.evaluation.statistics.tally import Trajectories

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.model.clock.bounds import BoundKey
 from ccgym.model.constraints import Budget, Limit
 from ccgym.model.parsing.arrays import refuse
 from ccgym.model.parsing.schema import ConstraintKeys, ScenarioKeys
 from ccgym.model.parsing.tables import shapes
 from ccgym.model.parsing.tables.site import Shape, Site
+from ccgym.model.schedules.bounds import BoundKey
 from ccgym.model.sizes import MAX_PLAN_ROWS, check_size
 from ccgym.model.system import Outputs, System
 

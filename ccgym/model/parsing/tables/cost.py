@@ -5,12 +5,12 @@ import warnings
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.model.clock.tail import Tail
 from ccgym.model.cost import RICCATI_IGNORES_M, Cost, trace_function
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import cross_weight, refuse, schedule, semidefinite, shown
 from ccgym.model.parsing.schema import CostKeys, ScenarioKeys
 from ccgym.model.riccati import solve_riccati
+from ccgym.model.schedules.tail import Tail
 from ccgym.model.sizes import check_dense_plan
 from ccgym.model.system import Outputs, System
 

@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.model.clock.schedule import Schedule
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import refuse, schedule
 from ccgym.model.parsing.schema import ScenarioKeys
 from ccgym.model.parsing.tables.timing import delays
+from ccgym.model.schedules.schedule import Schedule
 from ccgym.model.sizes import MAX_VARIABLES, check_shape, check_size
 from ccgym.model.system import StepFunction, call_step
 

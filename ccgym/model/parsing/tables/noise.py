@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.model.clock.schedule import Schedule, aligned, collapsed, matrix_schedule
 from ccgym.model.dynamics import integrated_covariance, shows_load
 from ccgym.model.linalg import Array, apply, left_inverse, psd_factor, triangular_factor
 from ccgym.model.noise import Load, Noise, Source
 from ccgym.model.parsing.arrays import refuse, rows, semidefinite, shown, square, vector
 from ccgym.model.parsing.schema import SPREADS, LoadKeys, MeasurementKeys, NoiseKeys, ScenarioKeys
 from ccgym.model.parsing.tables.system import Stated, entry_matrix, held
+from ccgym.model.schedules.schedule import Schedule, aligned, collapsed, matrix_schedule
 from ccgym.model.sizes import MAX_VARIABLES, check_dense_plan, check_shape, check_size
 from ccgym.model.system import Measurement, Outputs, System
 

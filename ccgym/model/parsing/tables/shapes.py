@@ -5,11 +5,11 @@ from collections.abc import Iterator
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.model.clock.bounds import BoundKey, check_ellipsoid_bound, check_order
 from ccgym.model.linalg import Array, psd_factor
 from ccgym.model.parsing.arrays import cross_weight, refuse, rows, semidefinite, shown, vector
 from ccgym.model.parsing.schema import BoxKeys, EllipsoidKeys, PolytopeKeys, RateKeys, StackedKeys, Table
 from ccgym.model.parsing.tables.site import Shape, Site, bound_text, bounded_columns
+from ccgym.model.schedules.bounds import BoundKey, check_ellipsoid_bound, check_order
 from ccgym.model.sizes import MAX_LIMITS, check_dense_plan, check_shape, check_size
 
 

@@ -6,11 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.model.clock.bounds import BoundKey
-from ccgym.model.clock.schedule import Schedule
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import exact, refuse, schedule, vector
 from ccgym.model.parsing.schema import UNBOUNDED, Table
+from ccgym.model.schedules.bounds import BoundKey
+from ccgym.model.schedules.schedule import Schedule
 from ccgym.model.sizes import check_dense_plan, check_shape
 from ccgym.model.system import Outputs, System
 

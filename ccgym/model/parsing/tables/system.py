@@ -6,13 +6,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.model.clock.schedule import aligned, collapsed
 from ccgym.model.dynamics import zero_order_hold
 from ccgym.model.linalg import Array, apply
 from ccgym.model.parsing.arrays import check_period, is_flat, refuse, rows, schedule, shown, vector
 from ccgym.model.parsing.schema import OutputKeys, ScenarioKeys, SystemKeys
 from ccgym.model.parsing.tables.linearising import linearised
 from ccgym.model.parsing.tables.timing import delays
+from ccgym.model.schedules.schedule import aligned, collapsed
 from ccgym.model.sizes import MAX_PLAN_LENGTH, MAX_VARIABLES, check_shape, check_size
 from ccgym.model.system import Outputs, System
 

@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import LinAlgError
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
-from ccgym.bounds.parabolas import BEND, SLOPE
-from ccgym.bounds.riccati import Lagrangian, Law, Moments
+from ccgym.lower_bound.parabolas import BEND, SLOPE
+from ccgym.lower_bound.riccati import Lagrangian, Law, Moments
 from ccgym.model.linalg import Array
 
 

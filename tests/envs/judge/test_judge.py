@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from cart import simulate, with_everything
-from ccgym.envs.judging import judge_episodes, measured_steps
+from ccgym.envs.judge.judge import judge_episodes, measured_steps
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

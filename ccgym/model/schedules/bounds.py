@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ccgym.model.clock.schedule import Schedule, joint_rhythm
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import exact, refuse
+from ccgym.model.schedules.schedule import Schedule, joint_rhythm
 
 
 @dataclass(frozen=True, eq=False)

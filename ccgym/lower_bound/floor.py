@@ -5,13 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.bounds.costs import Costs, episode_costs
-from ccgym.bounds.episode import Episode
-from ccgym.bounds.freedom import Freedom, find_freedom
-from ccgym.bounds.limits import HalfSpaces
-from ccgym.bounds.riccati import Lagrangian
-from ccgym.bounds.search.climbing import NOTABLE_GAP, Summit, climb, proven_floor
-from ccgym.bounds.terms import Selection, Terms, clipped_inputs, range_terms, select_terms
+from ccgym.lower_bound.costs import Costs, episode_costs
+from ccgym.lower_bound.episode import Episode
+from ccgym.lower_bound.freedom import Freedom, find_freedom
+from ccgym.lower_bound.limits import HalfSpaces
+from ccgym.lower_bound.riccati import Lagrangian
+from ccgym.lower_bound.search.climbing import NOTABLE_GAP, Summit, climb, proven_floor
+from ccgym.lower_bound.terms import Selection, Terms, clipped_inputs, range_terms, select_terms
 from ccgym.model.constraints import Limit
 from ccgym.model.cost import trace_function
 from ccgym.model.linalg import Array

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ccgym.bounds.costs import Costs
-from ccgym.bounds.episode import Episode
-from ccgym.bounds.parabolas import BEND, SLOPE
-from ccgym.bounds.terms import Terms
+from ccgym.lower_bound.costs import Costs
+from ccgym.lower_bound.episode import Episode
+from ccgym.lower_bound.parabolas import BEND, SLOPE
+from ccgym.lower_bound.terms import Terms
 from ccgym.model.constraints import NO_BOUND
 from ccgym.model.linalg import Array
 

@@ -7,9 +7,9 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr
 
-from ccgym.bounds.episode import Episode
-from ccgym.bounds.freedom import CANCELLED, Freedom
-from ccgym.bounds.limits import StepRows
+from ccgym.lower_bound.episode import Episode
+from ccgym.lower_bound.freedom import CANCELLED, Freedom
+from ccgym.lower_bound.limits import StepRows
 from ccgym.model.constraints import NO_BOUND, Limit
 from ccgym.model.linalg import Array
 

@@ -5,10 +5,10 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ccgym.envs.judge.charges import Charges
+from ccgym.envs.judge.gauge import Edges, Gauge, Which, rounding
+from ccgym.envs.judge.scales import ROUND_OFF, magnitudes, scales_of
 from ccgym.envs.plant import Plant, PlantState, Product, arriving, batch_product
-from ccgym.envs.verdict.charges import Charges
-from ccgym.envs.verdict.gauge import Edges, Gauge, Which, rounding
-from ccgym.envs.verdict.scales import ROUND_OFF, magnitudes, scales_of
 from ccgym.model.cost import is_charged_per_window
 from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.bounds.episode import Episode, Reading
-from ccgym.bounds.freedom import CANCELLED
+from ccgym.lower_bound.episode import Episode, Reading
+from ccgym.lower_bound.freedom import CANCELLED
 from ccgym.model.constraints import Limit
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario

@@ -11,10 +11,10 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError
 
-from ccgym.bounds.parabolas import BEND, WEIGHT, Local
-from ccgym.bounds.riccati import Lagrangian, Law, Moments
-from ccgym.bounds.search.band import banded_solver
-from ccgym.bounds.search.elimination import exact_solver
+from ccgym.lower_bound.parabolas import BEND, WEIGHT, Local
+from ccgym.lower_bound.riccati import Lagrangian, Law, Moments
+from ccgym.lower_bound.search.band import banded_solver
+from ccgym.lower_bound.search.elimination import exact_solver
 from ccgym.model.linalg import Array
 
 # Elimination costs the sixth power of the state's length. Up to the first it is no dearer than the band, and beyond

@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from ccgym.errors import InputError, suggestion
-from ccgym.model.clock.bounds import BoundKey, check_ellipsoid_bound, check_order
-from ccgym.model.clock.schedule import Rhythm, Schedule, joint_rhythm, matrix_schedule
-from ccgym.model.clock.tail import Settling, Tail
 from ccgym.model.cost import Cost
 from ccgym.model.linalg import Array, apply
 from ccgym.model.noise import Noise
 from ccgym.model.parsing.arrays import as_numbers, exact, refuse, schedule
 from ccgym.model.parsing.files.array_files import Context
 from ccgym.model.parsing.schema import UNBOUNDED, folded
+from ccgym.model.schedules.bounds import BoundKey, check_ellipsoid_bound, check_order
+from ccgym.model.schedules.schedule import Rhythm, Schedule, joint_rhythm, matrix_schedule
+from ccgym.model.schedules.tail import Settling, Tail
 from ccgym.model.system import Outputs, System
 
 COST_SCHEDULES = ("x_ref", "u_ref", "y_ref", "x_price", "u_price")

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from ccgym.bounds.terms import Terms
+from ccgym.lower_bound.terms import Terms
 from ccgym.model.linalg import Array
 
 SLOPE, BEND, WEIGHT = range(3)

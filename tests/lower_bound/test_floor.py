@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import ccgym
-from ccgym.envs.judging import judge_episodes
+from ccgym.envs.judge.judge import judge_episodes
 from ccgym.envs.plant import Plant
 from random_mixes import random_mix
 from random_problems import in_other_units, random_keys

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import ccgym
-from ccgym.envs.judging import judge_episodes
+from ccgym.envs.judge.judge import judge_episodes
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 
 import ccgym
-from ccgym.bounds import parabolas
-from ccgym.bounds.search import climbing, newton
-from ccgym.bounds.search.band import banded_solver
-from ccgym.bounds.search.elimination import exact_solver
+from ccgym.lower_bound import parabolas
+from ccgym.lower_bound.search import climbing, newton
+from ccgym.lower_bound.search.band import banded_solver
+from ccgym.lower_bound.search.elimination import exact_solver
 
 
 class Enough(Exception):

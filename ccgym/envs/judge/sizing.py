@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ccgym.envs.verdict.scales import ROUND_OFF, Scales, distance, first_known, smallest_known
+from ccgym.envs.judge.scales import ROUND_OFF, Scales, distance, first_known, smallest_known
 from ccgym.model.constraints import Limit
 from ccgym.model.linalg import Array
 

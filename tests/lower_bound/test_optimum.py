@@ -7,8 +7,8 @@ from scipy.special import ndtr
 from scipy.stats import multivariate_normal
 
 import ccgym
-from ccgym.bounds.parabolas import proven_constants
-from ccgym.bounds.terms import Terms
+from ccgym.lower_bound.parabolas import proven_constants
+from ccgym.lower_bound.terms import Terms
 
 A, STD, R, STEPS, START = 0.9, 0.3, 0.5, 5, 1.5
 # x >= 1 is the limit, and lies on an edge between two cells.

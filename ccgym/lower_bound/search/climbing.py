@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from ccgym.bounds import parabolas
-from ccgym.bounds.parabolas import BEND, SLOPE, WEIGHT
-from ccgym.bounds.riccati import ROUND_OFF, Lagrangian, Law
-from ccgym.bounds.search.band import couplings
-from ccgym.bounds.search.newton import newton_step
+from ccgym.lower_bound import parabolas
+from ccgym.lower_bound.parabolas import BEND, SLOPE, WEIGHT
+from ccgym.lower_bound.riccati import ROUND_OFF, Lagrangian, Law
+from ccgym.lower_bound.search.band import couplings
+from ccgym.lower_bound.search.newton import newton_step
 from ccgym.model.linalg import Array
 
 # Of the floor: how far under the best that parabolas can prove the search may end. Far below a run's sampling error.

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from ccgym.bounds.parabolas import BEND, SLOPE
-from ccgym.bounds.riccati import Lagrangian, Law, Moments
+from ccgym.lower_bound.parabolas import BEND, SLOPE
+from ccgym.lower_bound.riccati import Lagrangian, Law, Moments
 from ccgym.model.linalg import Array
 
 # Terms in the band. A wider one saves about as much in conjugate gradients as it costs to factor.

@@ -3,10 +3,10 @@
 import numpy as np
 
 from ccgym.envs.plant import PlantState, Product
-from ccgym.model.clock.schedule import Schedule
 from ccgym.model.cost import distinct_stages, function_value, trace_function
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
+from ccgym.model.schedules.schedule import Schedule
 
 
 class Charges:

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.bounds.episode import Episode
+from ccgym.lower_bound.episode import Episode
 from ccgym.model.linalg import Array, psd_factor
 
 

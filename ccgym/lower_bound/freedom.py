@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.bounds.costs import Costs
-from ccgym.bounds.episode import Episode
+from ccgym.lower_bound.costs import Costs
+from ccgym.lower_bound.episode import Episode
 from ccgym.model.linalg import Array, nonzero
 
 # Of the numbers that went into a sum: a result below this is the round-off of an exact zero.

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.envs.judge.scales import ROUND_OFF, Scales
+from ccgym.envs.judge.sizing import BROKEN_TOLERANCE, Sizing
 from ccgym.envs.plant import Product
-from ccgym.envs.verdict.scales import ROUND_OFF, Scales
-from ccgym.envs.verdict.sizing import BROKEN_TOLERANCE, Sizing
 from ccgym.model.constraints import Limit
 from ccgym.model.linalg import Array, apply
 
