@@ -49,6 +49,7 @@ class ChanceController(Controller):
     saturation: float | None = None  # if set, G acts on the noise's components clipped at this many stds
     carried_size = 0  # the length of the vector that `carry` keeps per episode
     paid: bool | Array = False  # like `fell_back`: whether the last action's plan exceeds a soft limit at its price
+    dropped_rows: bool | Array = False  # likewise: whether that plan left out a row that no input could bring inside
 
     def __init__(
         self,
@@ -167,6 +168,7 @@ class ChanceController(Controller):
         inputs = self.act_batch(checked_array("observation", observation, (size,))[None])
         self.fell_back = bool(np.any(self.fell_back))
         self.paid = bool(np.any(self.paid))
+        self.dropped_rows = bool(np.any(self.dropped_rows))
         return inputs[0]
 
     def reset_batch(self, seeds: Sequence[int | None]) -> None:
@@ -174,7 +176,7 @@ class ChanceController(Controller):
             self._first_timetable = self._first_timetable.updated(0, self._unused_updates.pop(0))
         self._planner.timetable = self._first_timetable
         self._episodes = self._new_episodes(seeds)
-        self.fell_back = self.paid = False
+        self.fell_back = self.paid = self.dropped_rows = False
 
     def act_batch(self, observations: Array) -> Array:
         if self._episodes is None:
@@ -185,6 +187,7 @@ class ChanceController(Controller):
         self._unused_updates.clear()
         self.fell_back = self._episodes.fell_back
         self.paid = self._episodes.paid
+        self.dropped_rows = self._episodes.dropped_rows
         return inputs
 
     @cached_property
@@ -231,6 +234,11 @@ def why_no_whole_plan(scenario: Scenario, method: Method) -> str | None:
 
 def plans_whole_episode(controller: ChanceController) -> bool:
     return controller._whole is not None
+
+
+def was_updated(controller: ChanceController) -> bool:
+    """Whether its next episode would start from other references, forecasts, prices or bounds than its scenario's."""
+    return bool(controller._unused_updates) or controller._first_timetable is not controller.scenario.timetable
 
 
 def planner_of(controller: ChanceController) -> Planner:

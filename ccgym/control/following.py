@@ -39,6 +39,9 @@ class Followed:
         relief = self._policies.relief[:, soft] / self._horizon.geometry.relief_scale[soft]
         return np.any(relief > PAID, axis=1)[self._rows[which]]
 
+    def dropped(self, which: Array) -> Array:
+        return self._policies.dropped[self._rows[which]]
+
     def advance(self, innovations: Array, clipping: Array) -> None:
         """To the next step."""
         horizon, k = self._horizon, self._k

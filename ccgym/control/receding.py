@@ -27,6 +27,7 @@ class Episodes:
         self.carried = np.zeros((count, planner.method.carried_size))
         self.fell_back = np.zeros(count, dtype=bool)
         self.paid = np.zeros(count, dtype=bool)
+        self.dropped_rows = np.zeros(count, dtype=bool)
         self._timetable = planner.timetable  # that the latest plans were made for
         self._plans: dict[int, Followed] = {}  # by the time at which they were made
         self._made = np.zeros(count, dtype=int)  # that time, for each episode's plan
@@ -50,11 +51,13 @@ class Episodes:
         self._plans = {made: self._plans[made] for made in np.unique(self._made).tolist()}
         inputs = np.empty((len(self.seeds), planner.places.m))
         self.paid = np.zeros_like(self.paid)
+        self.dropped_rows = np.zeros_like(self.paid)
         for made, plans in self._plans.items():
             which = np.flatnonzero(self._made == made)
             if max(made, 0) < t:
                 plans.advance(innovations, self._clipping)
             inputs[which] = plans.inputs(which, self.tracker.states, planner.method.constrained)
+            self.dropped_rows[which] = plans.dropped(which)
             if planner.has_soft_limits:
                 self.paid[which] = plans.paid(which)
         self.command(inputs)

@@ -39,6 +39,7 @@ class Policies:
     feedback: Feedback
     relief: Array  # per entry
     shares: Array  # per row
+    dropped: Array  # whether it leaves out an uncontrollable row that it does not keep
     reasons: dict[int, str] = field(default_factory=dict)  # why a solve failed
 
     @classmethod
@@ -50,7 +51,8 @@ class Policies:
         else:
             feedback = batch.feedback.part(np.arange(count))
         relief, shares = np.zeros((count, layout.entries)), np.zeros((count, layout.count))
-        return cls(batch, np.full(count, FAILED), batch.paths.copy(), np.zeros(count), feedback, relief, shares)
+        status, dropped = np.full(count, FAILED), np.zeros(count, dtype=bool)
+        return cls(batch, status, batch.paths.copy(), np.zeros(count), feedback, relief, shares, dropped)
 
     @classmethod
     def of_rows(
@@ -65,7 +67,7 @@ class Policies:
             relief[:, : layout.count] = np.maximum(excess, 0.0) * batch.soft[: layout.count]
         if batch.feedback is not None:
             feedback = batch.feedback.part(np.arange(len(status)))
-        return cls(batch, status, paths, cost, feedback, relief, shares)
+        return cls(batch, status, paths, cost, feedback, relief, shares, np.zeros(len(status), dtype=bool))
 
     @property
     def solved(self) -> Array:
@@ -74,7 +76,8 @@ class Policies:
     def part(self, which: Array) -> "Policies":
         status, paths, cost = self.status[which], self.paths[which], self.mean_cost[which]
         feedback = self.feedback.part(which)
-        return Policies(self.batch.part(which), status, paths, cost, feedback, self.relief[which], self.shares[which])
+        rest = self.relief[which], self.shares[which], self.dropped[which]
+        return Policies(self.batch.part(which), status, paths, cost, feedback, *rest)
 
     def update(self, which: Array, other: "Policies", where: Array | None = None) -> None:
         """Take over the policies of `batch.part(which)`: all of them, or where the mask `where` says."""
@@ -82,7 +85,7 @@ class Policies:
         target = np.arange(len(self.status))[which][source]
         if not len(source):
             return
-        for name in ("status", "paths", "mean_cost", "relief", "shares"):
+        for name in ("status", "paths", "mean_cost", "relief", "shares", "dropped"):
             getattr(self, name)[target] = getattr(other, name)[source]
         self.set_feedback(target, other.feedback.part(source))
         if other.reasons:

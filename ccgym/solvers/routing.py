@@ -37,8 +37,14 @@ def solve_margins(batch: Batch, margins: Margins, conditions: Conditions | None 
     horizon = batch.horizon
     if not horizon.layout.count and conditions is None:
         return solve_unconstrained(batch)
-    if batch.excuses and len(horizon.rows_out_of_reach):
-        _excuse(batch, margins)
+    dropped = batch.excuses and len(horizon.rows_out_of_reach) > 0 and _excuse(batch, margins)
+    policies = _solve_kept(batch, margins, conditions)
+    policies.dropped |= dropped
+    return policies
+
+
+def _solve_kept(batch: Batch, margins: Margins, conditions: Conditions | None) -> Policies:
+    horizon = batch.horizon
     if not (np.count_nonzero(batch.lost) or horizon.baseline.restrained):
         return _solve_all(batch, margins, conditions)
     policies = _lqg_where_it_holds(batch, margins) if conditions is None else Policies.of_base(batch)
@@ -172,6 +178,7 @@ def _by_clarabel(policies: Policies, which: Iterable[int], solve: Callable[[Any]
         answer = _decided(task, solve)
         if answer.status != OPTIMAL and batch.excuses and horizon.out_of_reach.any():
             answer = _decided(task._replace(excused=True), solve)
+            policies.dropped[b] = True
         if answer.status == FAILED:  # a method that improves on a first plan would show no other sign of it
             batch.ledger.note(
                 f"A solve failed: {answer.reason}. There the method kept a plan that it had, tried again or fell back, "
@@ -194,7 +201,7 @@ def _decided(task: Any, solve: Callable[[Any], Answer]) -> Answer:
     return answer
 
 
-def _excuse(batch: Batch, margins: Margins) -> None:
+def _excuse(batch: Batch, margins: Margins) -> Array:
     """Leave out the rows that no input can move and that miss their condition. Their shares go to no other row."""
     rows = batch.horizon.rows_out_of_reach
     if not batch.is_relaxed:  # a soft row pays for what it misses, and results count that
@@ -203,6 +210,7 @@ def _excuse(batch: Batch, margins: Margins) -> None:
     problems, places = np.nonzero(missed)
     margins.offset[problems, rows[places]] = LEFT_OUT
     margins.share[problems, rows[places]] *= SPARE_SHARE
+    return missed.any(axis=1)
 
 
 def _lqg_where_it_holds(batch: Batch, margins: Margins) -> Policies:

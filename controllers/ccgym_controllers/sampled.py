@@ -30,10 +30,16 @@ class Sampled(ccgym.ChanceController):
         self._stages = scenario.steps if options.get("span") == "episode" else scenario.horizon
         if (needed := max(map(self.sample_count, self.groups), default=0)) > MOST_SAMPLES:
             raise ccgym.Unsupported(f"this risk needs {needed} samples a step, and {MOST_SAMPLES} is the most")
+        if any(self.sample_count(rows) < self._enough_samples(rows) for rows in self.groups):
+            self.promise = "none"
+            self.closed_loop = False
 
     def sample_count(self, rows: ccgym.Rows) -> int:
+        return self.samples or self._enough_samples(rows)
+
+    def _enough_samples(self, rows: ccgym.Rows) -> int:
         rank = min(len(rows), max(self._stages, self.scenario.horizon) * self.scenario.system.m)
-        return self.samples or max(math.ceil(rank / rows.risk - 1 - ROUND_OFF), 1)
+        return max(math.ceil(rank / rows.risk - 1 - ROUND_OFF), 1)
 
     def solve(self, problem: ccgym.Problem) -> ccgym.Solution:
         if not problem.groups:
