@@ -1,4 +1,4 @@
-"""The floor under every controller's cost, for a scenario however it is named."""
+"""The lower bound on every controller's cost, for a scenario given by its name, its path or itself."""
 
 import os
 

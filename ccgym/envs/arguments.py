@@ -12,7 +12,7 @@ from ccgym.errors import InputError, suggestion
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import as_numbers, refuse, shown, vector
 from ccgym.model.parsing.editing import edited
-from ccgym.model.parsing.files.array_files import Context
+from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import load_scenario
 
@@ -78,7 +78,7 @@ def chosen_start(options: dict[str, Any] | None, shape: tuple[int, ...]) -> Arra
         raise InputError(f"options: unknown key {key!r}; {suggestion(str(key), ['x0'])}")
     if options.get("x0") is None:
         return None
-    x0 = as_numbers("x0", options["x0"], Context())
+    x0 = as_numbers("x0", options["x0"], ReadingContext())
     return x0 if x0.shape == shape else np.broadcast_to(vector("x0", x0, shape[-1]), shape).copy()
 
 

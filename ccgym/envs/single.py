@@ -16,8 +16,8 @@ from ccgym.envs.arguments import (
     refuse_lost_action,
 )
 from ccgym.envs.judge.judge import Judge
-from ccgym.envs.pictures.rendering import METADATA, Film
 from ccgym.envs.plant import Plant, PlantState, single_product
+from ccgym.envs.rendering.recorder import METADATA, EpisodeRecorder
 from ccgym.model.linalg import Array
 
 
@@ -45,7 +45,7 @@ class ScenarioEnv(gym.Env[Array, Array]):
         self.action_space = spaces.action_space(self.scenario)
         self._plant = Plant(self.scenario, single_product)
         self._judge = Judge(self.scenario, (), single_product)
-        self._film = Film(self.scenario) if render_mode else None
+        self._recorder = EpisodeRecorder(self.scenario) if render_mode else None
         self._action_shape = (self.scenario.system.m,)
         self._state: PlantState | None = None
         self._commanded: Array | None = None
@@ -83,8 +83,8 @@ class ScenarioEnv(gym.Env[Array, Array]):
         self._draws = self._plant.draw(self.np_random, self.scenario.steps)
         state = self._plant.start(self._draws.initial)
         self._state = state if x0 is None else state._replace(x=x0)
-        if self._film:
-            self._film.start(self._state.x)
+        if self._recorder:
+            self._recorder.start(self._state.x)
         count = len(self.scenario.limits)
         info = {
             "cost": 0.0,
@@ -110,8 +110,8 @@ class ScenarioEnv(gym.Env[Array, Array]):
             refuse_lost_action(commanded, before.x)
         self._state = after
         self._commanded = commanded
-        if self._film:
-            self._film.add(commanded, after.x, broken)
+        if self._recorder:
+            self._recorder.add(commanded, after.x, broken)
         info = {
             "cost": 1.0 if 1 in broken.tobytes() else 0.0,  # any(), in a tenth of the time
             "excess": excess,
@@ -124,10 +124,10 @@ class ScenarioEnv(gym.Env[Array, Array]):
 
     def render(self) -> Any:
         """The episode so far, as an array of height x width x 3 bytes."""
-        if self._film is None:
+        if self._recorder is None:
             gym.logger.warn('render() gives nothing unless the environment is made with render_mode="rgb_array"')
             return None
-        return self._film.frame()
+        return self._recorder.frame()
 
     def _current(self) -> PlantState:
         if self._state is None:

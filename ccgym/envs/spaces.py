@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from gymnasium.spaces import Box
 
-from ccgym.envs.judge.scales import nominal_input
+from ccgym.envs.judge.typical_sizes import nominal_input
 from ccgym.model.constraints import Limit, interval_bounds
 from ccgym.model.scenario import Scenario
 

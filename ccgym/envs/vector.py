@@ -17,8 +17,8 @@ from ccgym.envs.arguments import (
     refuse_lost_action,
 )
 from ccgym.envs.judge.judge import Judge, StepJudgement
-from ccgym.envs.pictures.rendering import METADATA, Film
 from ccgym.envs.plant import Plant, PlantState, batch_product
+from ccgym.envs.rendering.recorder import METADATA, EpisodeRecorder
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import refuse, shown
 from ccgym.model.sizes import check_shape
@@ -52,7 +52,7 @@ class ScenarioVectorEnv(VectorEnv[Array, Array, Array]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._plant = Plant(self.scenario, batch_product)
         self._judge = Judge(self.scenario, (self.num_envs,), batch_product)
-        self._film = Film(self.scenario) if render_mode else None
+        self._recorder = EpisodeRecorder(self.scenario) if render_mode else None
         self._state: PlantState | None = None
 
     @property
@@ -80,8 +80,8 @@ class ScenarioVectorEnv(VectorEnv[Array, Array, Array]):
         super().reset(seed=seed)
         state = self._plant.start(self.np_random.standard_normal((self.num_envs, self._plant.initial_width)))
         self._state = state._replace(x=np.asfortranarray(state.x if x0 is None else x0))
-        if self._film:
-            self._film.start(self._state.x)
+        if self._recorder:
+            self._recorder.start(self._state.x)
         shape = (self.num_envs, len(self.scenario.limits))
         nothing = StepJudgement(np.full(shape, -np.inf), np.zeros(shape, dtype=bool), np.zeros(0), 0.0, False)
         return self._observe(), self._info(nothing)
@@ -99,14 +99,14 @@ class ScenarioVectorEnv(VectorEnv[Array, Array, Array]):
         process = self.scenario.noise.white(self.np_random, (count,))
         after = self._state = self._plant.advance(before, commanded, process)
         judged = self._judge.step(before, commanded, after)
-        if self._film:
-            self._film.add(commanded, after.x, judged.broken)
+        if self._recorder:
+            self._recorder.add(commanded, after.x, judged.broken)
         truncated = np.full(count, after.t == self.scenario.steps)
         return self._observe(), -judged.stage_cost, np.zeros(count, bool), truncated, self._info(judged)
 
     def render(self) -> Any:
         """One frame per copy."""
-        return self._film and tuple(self._film.frame(copy) for copy in range(self.num_envs))
+        return self._recorder and tuple(self._recorder.frame(copy) for copy in range(self.num_envs))
 
     def _current(self) -> PlantState:
         if self._state is None:

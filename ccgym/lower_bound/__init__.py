@@ -1,1 +1,1 @@
-"""A floor under every controller's expected cost of an episode. docs/bound.md has the derivation."""
+"""A lower bound on every controller's expected cost of an episode. docs/bound.md has the derivation."""

@@ -1,4 +1,4 @@
-"""A whole episode as a linear system in what a controller can know.
+"""A whole episode as a linear system in the controller's state estimate.
 
 y(t) is a 1, the estimate of the state, and the applied input. The state is that of the stage form, followed by slots
 that keep a window's earlier states and inputs for the terms that read them later.
@@ -12,24 +12,26 @@ from ccgym.model.linalg import Array, psd_factor
 from ccgym.model.scenario import Scenario
 from ccgym.stages.translation import Translation
 
-# A pass costs the cube of the state's length. Terms that would need more slots than this are left out.
+# A Riccati pass costs the cube of the state's length. Terms that would need more slots than this are left out.
 MOST_SLOTS = 120
 
 
-class Reading(NamedTuple):
+class StepQuantities(NamedTuple):
     """Quantities of one step: on_y y(t), plus two independent noises that the input u(t) cannot know."""
 
     on_y: Array
-    fresh: Array  # a factor of what the step's own disturbance adds
-    unseen: Array  # and of what the estimate's error adds
+    disturbance: Array  # a factor of what the step's own disturbance adds
+    estimation_error: Array  # and of what the estimate's error adds
 
     @property
     def variance(self) -> Array:
-        return np.sum(self.fresh**2, axis=1) + np.sum(self.unseen**2, axis=1)
+        return np.sum(self.disturbance**2, axis=1) + np.sum(self.estimation_error**2, axis=1)
 
 
-class Episode:
-    """The next 1 and estimate are F[t] y(t), plus news of covariance news[t + 1]. The first are start and news[0].
+class EpisodeModel:
+    """The next 1 and estimate are F[t] y(t), plus noise of covariance innovations[t + 1].
+
+    The first have the mean `start` and the covariance innovations[0].
 
     `one`, `x`, `u`, `last_input` and `next_state` are rows to combine and hand to `read`.
     """
@@ -63,12 +65,12 @@ class Episode:
         self.F = self._transitions()
         noise_steps = map(scenario.noise.step, range(self.steps))
         self._disturbances = [self._on_state(np.vstack([step.direct, step.write])) for step in noise_steps]
-        self.news, self._errors = self._filtered()
+        self.innovations, self._errors = self._filtered()
 
-    def read(self, t: int, rows: Array) -> Reading:
+    def read(self, t: int, rows: Array) -> StepQuantities:
         late = rows[:, self.width :]
         on_y = rows[:, : self.width] + late @ self.F[t]
-        return Reading(on_y, late @ self._disturbances[t], on_y[:, : self.states] @ self._errors[t])
+        return StepQuantities(on_y, late @ self._disturbances[t], on_y[:, : self.states] @ self._errors[t])
 
     def from_step(self, H: Array) -> Array:
         """Rows on the step vector, as rows for `read`."""
@@ -113,13 +115,13 @@ class Episode:
         return F
 
     def _on_state(self, factor: Array) -> Array:
-        """From a factor on x and the noise's memory."""
+        """Pads a factor on x and the noise's memory to the whole state."""
         whole = np.zeros((self.states, factor.shape[1]))
         whole[1 : 1 + len(factor)] = factor
         return whole
 
     def _filtered(self) -> tuple[Array, list[Array]]:
-        """Only under Gaussian noise is Kalman's the best estimate. Under any other, the controller is shown all."""
+        """The Kalman filter is optimal only for Gaussian noise. For any other, the controller is given the state."""
         scenario, estimator = self.scenario, self.translation.estimator
         first = self._on_state(estimator.joined(psd_factor(scenario.x0_covariance), scenario.noise.initial))
         sources = [first, *self._disturbances[:-1]]

@@ -4,26 +4,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.lower_bound.episode import Episode, Reading
-from ccgym.lower_bound.freedom import CANCELLED
+from ccgym.lower_bound.episode import EpisodeModel, StepQuantities
+from ccgym.lower_bound.free_moves import CANCELLED
 from ccgym.model.constraints import Limit
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
 
 class StepRows(NamedTuple):
-    """Of one step. Where a row is above zero, its limit is broken."""
+    """The rows of one step. A limit is broken where its row is above zero."""
 
     limits: list[Limit]
-    reading: Reading
+    quantities: StepQuantities
 
 
 class HalfSpaces:
     """Every judged limit at every step that counts towards a verdict, on the inputs as applied."""
 
-    def __init__(self, episode: Episode) -> None:
+    def __init__(self, episode: EpisodeModel) -> None:
         self._episode = episode
-        self.evaded: list[Limit] = []  # which a command beyond the actuator's range could keep
+        self.kept_by_clipping: list[Limit] = []  # which a command beyond the actuator's range could keep
         self.too_long: list[Limit] = []  # which read more of a window than is kept
         self._found: list[tuple[Limit, Array, Array]] = []  # with its rows for `read`, and its bound at each step
         scenario = episode.scenario
@@ -39,7 +39,7 @@ class HalfSpaces:
                 continue
             holds = _holds_when_clipped(scenario, limit, bounds)
             if not holds[counts].all():
-                self.evaded.append(limit)
+                self.kept_by_clipping.append(limit)
             self._found.append((limit, rows, np.where(counts & holds, bounds, np.inf)))
         self.has_ellipsoids = any(limit.center is not None for limit, _, _ in self._found)
 
@@ -89,7 +89,8 @@ def _holds_when_clipped(scenario: Scenario, limit: Limit, bounds: Array) -> Arra
         return np.ones(len(bounds), dtype=bool)
     if limit.center is not None:
         return np.full(len(bounds), _clipping_moves_inward(limit, commanded, clips[commanded]))
-    # Clipping raises the row only by an input that it stops at the helpful end. The row must hold then, whatever else.
+    # Clipping raises a row only when an input saturates on the side that lowers it. The row must hold even then, for
+    # any values of its other variables.
     reach = np.append(clips[: -system.m], np.maximum(system.u_limit, np.abs(scenario.u_before)))
     most = np.abs(limit.H[read]) * reach[read]
     return most.sum() - 2 * most[commanded[read]].min() <= bounds

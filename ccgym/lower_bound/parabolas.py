@@ -1,8 +1,8 @@
-"""The parabolas that stand in for the chance of breaking a limit.
+"""The concave parabolas that bound the probability of breaking a limit from below.
 
-A term's multipliers are (slope, bend, weight), and it is charged level + slope s - bend s^2. That must stay under
-weight times its chance of breaking, and under its headroom: its weight less that of the one before it in its chain.
-A range has only a bend, which is negative, and equal to its level.
+A term's multipliers are (slope, concavity, weight), and it adds level + slope s - concavity s^2 to the cost. That must
+stay under weight times its probability of breaking, and under its headroom: its weight less that of the term before it
+in its chain. A range has only a concavity, which is negative, and equal to its level.
 """
 
 from typing import NamedTuple
@@ -13,17 +13,17 @@ from scipy.special import ndtr
 from ccgym.lower_bound.terms import Terms
 from ccgym.model.linalg import Array
 
-SLOPE, BEND, WEIGHT = range(3)
+SLOPE, CONCAVITY, WEIGHT = range(3)
 STEEPEST = 1 / np.sqrt(2 * np.pi)  # Phi's slope at zero
 LOGARITHMS = 6  # in a term's barrier, at most
-# Halvings that bring a bracket some tens wide down to round-off.
+# Bisections that narrow a bracket some tens wide down to round-off.
 _HALVINGS = 56
 # Where Phi is concave, it is checked at these points. Beyond the last it is 1 to round-off.
 _GRID = np.linspace(0.0, 9.0, 181)
 
 
-class Local(NamedTuple):
-    """The terms' part of the barrier function. Derivatives are in (slope, bend, weight, the previous weight)."""
+class BarrierTerms(NamedTuple):
+    """The terms' part of the barrier function. Derivatives are in (slope, concavity, weight, the previous weight)."""
 
     value: float
     gradient: Array  # (terms, 4)
@@ -37,44 +37,44 @@ def headroom(terms: Terms, multipliers: Array) -> Array:
 
 def margins(terms: Terms, multipliers: Array) -> Array:
     """Linear functions of the multipliers, all of which must stay positive."""
-    slope, bend, weight = multipliers.T
+    slope, concavity, weight = multipliers.T
     rows = ~terms.is_range
     room = headroom(terms, multipliers)
     return np.concatenate(
-        [slope[rows], bend[rows], room[rows], (STEEPEST * weight - slope)[terms.is_noisy], -bend[~rows]]
+        [slope[rows], concavity[rows], room[rows], (STEEPEST * weight - slope)[terms.is_noisy], -concavity[~rows]]
     )
 
 
 def proven_constants(terms: Terms, multipliers: Array) -> Array:
-    """What each term adds to the floor beside its part in the Riccati pass, at a level that holds on the whole line."""
+    """What each term adds to the bound beside its part in the Riccati pass, at a level that holds on the whole line."""
     rows = ~terms.is_range
-    slope, bend, weight = multipliers[rows].T
+    slope, concavity, weight = multipliers[rows].T
     is_noisy = terms.is_noisy[rows]
-    rise = slope**2 / (4 * bend)
-    level = np.minimum(_below_zero(slope, bend, weight, is_noisy)[0], headroom(terms, multipliers)[rows] - rise)
-    # Above zero, the gap under weight Phi curves upward by at most 2 bend, which limits its dip between two points.
+    rise = slope**2 / (4 * concavity)
+    level = np.minimum(_below_zero(slope, concavity, weight, is_noisy)[0], headroom(terms, multipliers)[rows] - rise)
+    # Above zero, the gap under weight Phi has a curvature of at most 2 concavity, which limits its dip between points.
     above = weight * ndtr(_GRID[-1]) - rise
     for s, chance in zip(_GRID, ndtr(_GRID)):
-        above = np.minimum(above, weight * chance - slope * s + bend * (s**2 - _GRID[1] ** 2 / 4))
+        above = np.minimum(above, weight * chance - slope * s + concavity * (s**2 - _GRID[1] ** 2 / 4))
     level = np.where(is_noisy, np.minimum(level, above), level)
-    constants = multipliers[:, BEND].copy()
-    constants[rows] = level - bend * terms.blur[rows] - weight * terms.risk[rows]
+    constants = multipliers[:, CONCAVITY].copy()
+    constants[rows] = level - concavity * terms.extra_variance[rows] - weight * terms.risk[rows]
     return constants
 
 
-def barrier(terms: Terms, multipliers: Array, mu: float) -> Local:
-    """A smooth stand-in for the sum of `proven_constants`, plus mu times the logarithms of the margins."""
+def barrier(terms: Terms, multipliers: Array, mu: float) -> BarrierTerms:
+    """A smooth approximation of the sum of `proven_constants`, plus mu times the logarithms of the margins."""
     rows = ~terms.is_range
     gradient, curvature = np.zeros((len(rows), 4)), np.zeros((len(rows), 4, 4))
-    slope, bend, weight = multipliers[rows].T
+    slope, concavity, weight = multipliers[rows].T
     room, is_noisy = headroom(terms, multipliers)[rows], terms.is_noisy[rows]
 
     def vectors(*entries: Array | float) -> Array:
         return np.column_stack([np.broadcast_to(entry, slope.shape) for entry in entries])
 
     # The level is under two ceilings: where the parabola touches Phi, and where its peak fills the headroom.
-    touching, s = _below_zero(slope, bend, weight, is_noisy)
-    peak = slope / (2 * bend)
+    touching, s = _below_zero(slope, concavity, weight, is_noisy)
+    peak = slope / (2 * concavity)
     filling = room - slope * peak / 2
     apart = np.abs(touching - filling)
     nearer = mu + 2 * mu**2 / (np.hypot(apart, 2 * mu) + apart)
@@ -87,29 +87,30 @@ def barrier(terms: Terms, multipliers: Array, mu: float) -> Local:
     steepness = np.where(is_noisy, STEEPEST * weight - slope, np.inf)
     relative = [
         vectors(1 / slope, 0, 0, 0),
-        vectors(0, 1 / bend, 0, 0),
+        vectors(0, 1 / concavity, 0, 0),
         vectors(0, 0, 1 / room, -1 / room),
         vectors(-1 / steepness, 0, STEEPEST / steepness, 0),
     ]
-    direct = vectors(0, -terms.blur[rows], -terms.risk[rows], 0)
+    direct = vectors(0, -terms.extra_variance[rows], -terms.risk[rows], 0)
     gradient[rows] = direct + mu * (of_touch / to_touch[:, None] + of_fill / to_fill[:, None] + sum(relative))
     roots = [
-        vectors(-1, 2 * s, density, 0) * np.sqrt(is_noisy / (to_touch * (2 * bend - weight * s * density)))[:, None],
-        vectors(-1, 2 * peak, 0, 0) / np.sqrt(to_fill * 2 * bend)[:, None],
+        vectors(-1, 2 * s, density, 0)
+        * np.sqrt(is_noisy / (to_touch * (2 * concavity - weight * s * density)))[:, None],
+        vectors(-1, 2 * peak, 0, 0) / np.sqrt(to_fill * 2 * concavity)[:, None],
         (of_touch - of_fill) / np.hypot(to_touch, to_fill)[:, None],
     ]
     stacked = np.stack([*roots, *relative], axis=1)
     curvature[rows] = mu * stacked.transpose(0, 2, 1) @ stacked
 
-    of_ranges = multipliers[~rows, BEND]
-    gradient[~rows, BEND] = 1 + mu / of_ranges
-    curvature[~rows, BEND, BEND] = mu / of_ranges**2
+    of_ranges = multipliers[~rows, CONCAVITY]
+    gradient[~rows, CONCAVITY] = 1 + mu / of_ranges
+    curvature[~rows, CONCAVITY, CONCAVITY] = mu / of_ranges**2
     logarithms = np.log(np.concatenate([margins(terms, multipliers), to_touch, to_fill])).sum()
-    constants = np.sum(level - bend * terms.blur[rows] - weight * terms.risk[rows]) + of_ranges.sum()
-    return Local(float(constants + mu * logarithms), gradient, curvature)
+    constants = np.sum(level - concavity * terms.extra_variance[rows] - weight * terms.risk[rows]) + of_ranges.sum()
+    return BarrierTerms(float(constants + mu * logarithms), gradient, curvature)
 
 
-def _below_zero(slope: Array, bend: Array, weight: Array, is_noisy: Array) -> tuple[Array, Array]:
+def _below_zero(slope: Array, concavity: Array, weight: Array, is_noisy: Array) -> tuple[Array, Array]:
     """The highest level that keeps the parabola under weight times the chance for all s <= 0, and where they touch.
 
     The gap between them is convex there, so it is least where its derivative changes sign.
@@ -120,5 +121,5 @@ def _below_zero(slope: Array, bend: Array, weight: Array, is_noisy: Array) -> tu
     for _ in range(_HALVINGS if is_noisy.any() else 0):
         width = width / 2
         middle = s + width
-        s = np.where(steepest * np.exp(middle * middle / -2) + 2 * bend * middle < slope, middle, s)
-    return is_noisy * weight * ndtr(s) - slope * s + bend * s**2, s
+        s = np.where(steepest * np.exp(middle * middle / -2) + 2 * concavity * middle < slope, middle, s)
+    return is_noisy * weight * ndtr(s) - slope * s + concavity * s**2, s

@@ -1,4 +1,4 @@
-"""The quantities that the multipliers charge: rows under a risk, and inputs within an actuator's range."""
+"""The quantities that have multipliers: rows under a risk, and inputs within an actuator's range."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -7,20 +7,20 @@ import numpy as np
 from scipy.sparse.csgraph import connected_components
 from scipy.special import ndtr
 
-from ccgym.lower_bound.episode import Episode
-from ccgym.lower_bound.freedom import CANCELLED, Freedom
+from ccgym.lower_bound.episode import EpisodeModel
+from ccgym.lower_bound.free_moves import CANCELLED, FreeMoves
 from ccgym.lower_bound.limits import StepRows
 from ccgym.model.constraints import NO_BOUND, Limit
 from ccgym.model.linalg import Array
 
-# Of a row's variance. A smaller own part is treated as none, which is valid for any, and loses next to nothing.
+# A conditional variance under this share of a row's variance is treated as zero. The bound stays valid.
 LEAST_OWN_VARIANCE = 1e-12
-# Of a row's numbers. No controller is ruled out by an excess that the judge might forgive.
-FORGIVEN = 1e-6
+# Relative to a row's numbers. An excess within the judge's tolerance must not prove infeasibility.
+JUDGE_TOLERANCE = 1e-6
 
 
 class Terms(NamedTuple):
-    """In order of stage. Term i is s = row[i] y(stage[i]) plus independent noise of variance blur[i].
+    """In order of stage. Term i is s = row[i] y(stage[i]) plus independent noise of variance extra_variance[i].
 
     A noisy one is broken with chance Phi(s), and any other where s > 0. Those that share a risk form a chain in the
     order of time. A range is an input over its clip instead, so that s^2 <= 1.
@@ -28,40 +28,40 @@ class Terms(NamedTuple):
 
     stage: Array
     row: Array
-    blur: Array
+    extra_variance: Array
     is_noisy: Array
     is_range: Array
     previous: Array  # in its chain, or -1
     risk: Array  # of the chain that it ends, or 0
 
 
-class Selection(NamedTuple):
+class TermSelection(NamedTuple):
     terms: Terms
     free: list[Limit]  # left out at some step, since a move that costs nothing reaches them
-    hopeless: list[tuple[Limit, int]]  # too likely broken at that step, which no input can reach
+    unreachable: list[tuple[Limit, int]]  # broken too often at that step, before any input can act
     has_unshared: bool  # whether a row that shares a risk gets all of it, for want of noise of its own
 
 
 class _Link(NamedTuple):
     entry: int
-    own: float  # the variance that is still to come when all before it in its chain is known
+    own: float  # its variance, conditional on the terms before it in its chain
 
 
-def clipped_inputs(episode: Episode) -> Array:
+def clipped_inputs(episode: EpisodeModel) -> Array:
     return episode.scenario.system.u_limit < NO_BOUND
 
 
-def select_terms(episode: Episode, steps: list[StepRows], freedom: Freedom) -> Selection:
+def select_terms(episode: EpisodeModel, steps: list[StepRows], free_moves: FreeMoves) -> TermSelection:
     budgets = episode.scenario.budgets
     limits = [limit for step in steps for limit in step.limits]
     times = np.repeat(np.arange(episode.steps), [len(step.limits) for step in steps])
     risks = np.array([budgets[limit.budget].risk for limit in limits])
-    rows = np.vstack([step.reading.on_y for step in steps])
-    is_free = freedom.reaches(times, rows)
-    stages, rows, variances = _looked_back(episode, times, rows)
-    variances += np.concatenate([step.reading.variance for step in steps])
+    rows = np.vstack([step.quantities.on_y for step in steps])
+    is_free = free_moves.reaches(times, rows)
+    stages, rows, variances = _at_last_input(episode, times, rows)
+    variances += np.concatenate([step.quantities.variance for step in steps])
     is_fixed = stages < 0
-    is_hopeless = is_fixed & (_least_risks(episode, rows, variances) > risks)
+    is_violated = is_fixed & (_least_risks(episode, rows, variances) > risks)
 
     usable = ~is_free & ~is_fixed
     chains = _shared_chains(episode, steps, usable) if episode.is_gaussian else []
@@ -72,17 +72,17 @@ def select_terms(episode: Episode, steps: list[StepRows], freedom: Freedom) -> S
             chains.append([_Link(entry, variances[entry] * episode.is_gaussian)])
     terms = _joined(_linked(chains, stages, rows, variances, risks), _ranges(episode))
     free = [limits[entry] for entry in np.flatnonzero(is_free)]
-    hopeless = [(limits[entry], int(times[entry])) for entry in np.flatnonzero(is_hopeless)]
+    unreachable = [(limits[entry], int(times[entry])) for entry in np.flatnonzero(is_violated)]
     shares = np.array([budgets[limit.budget].per != "row" for limit in limits], dtype=bool)
-    is_noisy = np.concatenate([step.reading.fresh.any(axis=1) for step in steps]) & episode.is_gaussian
-    return Selection(terms, free, hopeless, bool(np.any(usable & shares & ~is_noisy)))
+    is_noisy = np.concatenate([step.quantities.disturbance.any(axis=1) for step in steps]) & episode.is_gaussian
+    return TermSelection(terms, free, unreachable, bool(np.any(usable & shares & ~is_noisy)))
 
 
-def range_terms(episode: Episode) -> Terms:
+def range_terms(episode: EpisodeModel) -> Terms:
     return _joined(_ranges(episode))
 
 
-def _looked_back(episode: Episode, times: Array, rows: Array) -> tuple[Array, Array, Array]:
+def _at_last_input(episode: EpisodeModel, times: Array, rows: Array) -> tuple[Array, Array, Array]:
     """Each row as seen from the last step whose input it feels, or -1, and the variance that arrives after that."""
     stages, rows, variances = times.copy(), rows.copy(), np.zeros(len(times))
     starts = np.searchsorted(times, np.arange(episode.steps + 1))
@@ -91,49 +91,49 @@ def _looked_back(episode: Episode, times: Array, rows: Array) -> tuple[Array, Ar
         moving = np.concatenate([moving, np.arange(starts[t], starts[t + 1])])
         moving = moving[~rows[moving, episode.states :].any(axis=1)]
         on_state = rows[moving, : episode.states]
-        variances[moving] += np.maximum(np.sum(on_state @ episode.news[t] * on_state, axis=1), 0.0)
+        variances[moving] += np.maximum(np.sum(on_state @ episode.innovations[t] * on_state, axis=1), 0.0)
         stages[moving] = t - 1
         if t:
             rows[moving] = on_state @ episode.F[t - 1]
     return stages, rows, variances
 
 
-def _least_risks(episode: Episode, rows: Array, variances: Array) -> Array:
+def _least_risks(episode: EpisodeModel, rows: Array, variances: Array) -> Array:
     """Of rows on the first state. Without Gaussian noise, by Cantelli's inequality."""
     on_state = rows[:, : episode.states]
-    excess = on_state @ episode.start - FORGIVEN * (np.abs(on_state) @ np.abs(episode.start))
+    excess = on_state @ episode.start - JUDGE_TOLERANCE * (np.abs(on_state) @ np.abs(episode.start))
     with np.errstate(divide="ignore", invalid="ignore"):
         standard = np.nan_to_num(excess / np.sqrt(variances), nan=-np.inf, posinf=np.inf, neginf=-np.inf)
         return ndtr(standard) if episode.is_gaussian else (standard > 0) / (1 + standard**-2)
 
 
-def _shared_chains(episode: Episode, steps: list[StepRows], usable: Array) -> list[list[_Link]]:
+def _shared_chains(episode: EpisodeModel, steps: list[StepRows], usable: Array) -> list[list[_Link]]:
     """Of the rows that the step's own disturbance reaches. Sharing proves nothing more of the others."""
     scenario = episode.scenario
     chains: dict[tuple[int, int], list[_Link]] = defaultdict(list)
     first = 0
     for t, step in enumerate(steps):
         owners = np.array([limit.budget for limit in step.limits], dtype=int)
-        chosen = usable[first : first + len(owners)] & step.reading.fresh.any(axis=1)
+        chosen = usable[first : first + len(owners)] & step.quantities.disturbance.any(axis=1)
         for budget in np.unique(owners[chosen]):
             part = {"step": t, "horizon": t // scenario.horizon, "episode": 0}.get(scenario.budgets[budget].per)
             if part is not None:
                 members = np.flatnonzero(chosen & (owners == budget))
-                chains[budget, part] += _revealed_in_turn(first + members, step.reading.fresh[members])
+                chains[budget, part] += _conditioned_in_turn(first + members, step.quantities.disturbance[members])
         first += len(owners)
     return [chain for chain in chains.values() if len(chain) > 1]
 
 
-def _revealed_in_turn(entries: Array, fresh: Array) -> list[_Link]:
+def _conditioned_in_turn(entries: Array, disturbance: Array) -> list[_Link]:
     """Rows of one step, each with the noise that those before it leave open.
 
     Clusters without a positive correlation between them break at least as often as if they were independent
     (Slepian's inequality), so each starts afresh. That keeps the noise of both sides of a box.
     """
-    count, clusters = connected_components(fresh @ fresh.T > 0)
+    count, clusters = connected_components(disturbance @ disturbance.T > 0)
     links = []
     for cluster in range(count):
-        left = fresh[clusters == cluster]
+        left = disturbance[clusters == cluster]
         for place, (entry, whole) in enumerate(zip(entries[clusters == cluster], np.sum(left**2, axis=1))):
             own = left[place] @ left[place]
             if own > LEAST_OWN_VARIANCE * whole:
@@ -152,12 +152,12 @@ def _linked(chains: list[list[_Link]], stages: Array, rows: Array, variances: Ar
     risk = np.zeros(len(entries))
     risk[ends - 1] = risks[entries[ends - 1]]
     unit = np.where(own > 0, own, 1.0)
-    blur = np.maximum(variances[entries] - own, 0.0) / unit
+    extra_variance = np.maximum(variances[entries] - own, 0.0) / unit
     scaled = rows[entries] / np.sqrt(unit)[:, None]
-    return Terms(stages[entries], scaled, blur, own > 0, np.zeros(len(entries), dtype=bool), previous, risk)
+    return Terms(stages[entries], scaled, extra_variance, own > 0, np.zeros(len(entries), dtype=bool), previous, risk)
 
 
-def _ranges(episode: Episode) -> Terms:
+def _ranges(episode: EpisodeModel) -> Terms:
     clipped = clipped_inputs(episode)
     rows = episode.u[clipped, : episode.width] / episode.scenario.system.u_limit[clipped, None]
     stages = np.repeat(np.arange(episode.steps), len(rows))

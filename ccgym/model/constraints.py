@@ -13,7 +13,7 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 
-# People write such numbers for no bound. They are rows all the same, but set no action space or axis.
+# People write such numbers for "no bound". They still make limits, but set no action space or plot range.
 NO_BOUND = 1e12
 
 
@@ -23,7 +23,7 @@ class Budget:
 
     name: str
     risk: float
-    per: str  # horizon, step or row
+    per: str  # episode, horizon, step or row
     judged: bool = True  # if not, it is planned for and gets no verdict
 
 

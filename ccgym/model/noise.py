@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.model.schedules.schedule import Rhythm, Schedule, joint_rhythm
+from ccgym.model.schedules.schedule import Periodicity, Schedule, joint_periodicity
 
 
 class NoiseStep(NamedTuple):
@@ -23,7 +23,7 @@ class NoiseStep(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class NoiseSource:
     """The random vector that the [noise] table describes, about its mean."""
 
     factor: Array  # factor factor' is its covariance at time 0
@@ -39,10 +39,10 @@ class Source:
         return len(self.factor) if self.correlation else 0
 
     @cached_property
-    def rhythm(self) -> Rhythm:
+    def rhythm(self) -> Periodicity:
         if self.stacked_factor is not None:
-            return Rhythm(0, len(self.stacked_factor) // len(self.factor))
-        return Rhythm(1 if self.correlation else 0)
+            return Periodicity(0, len(self.stacked_factor) // len(self.factor))
+        return Periodicity(1 if self.correlation else 0)
 
     def step(self, t: int) -> NoiseStep:
         size, width = self.factor.shape
@@ -74,7 +74,7 @@ class Noise:
     means: Array  # (times, n); more than a row only where `through` differs by time
     covariance: Array  # of w(0), without the load
     factor: Array  # factor factor' = covariance; its columns may be dependent
-    source: Source
+    source: NoiseSource
     through: Schedule | None = None  # from the source to the states; None is the identity
     distribution: str = "gaussian"  # or uniform, laplace, student-t, recorded
     dof: float | None = None
@@ -103,8 +103,8 @@ class Noise:
 
     @property
     def varies(self) -> bool:
-        """Whether the way in differs by time."""
-        return any(way.varies for way in self._ways_in)
+        """Whether a `through` matrix differs by time."""
+        return any(through.varies for through in self._throughs)
 
     @property
     def width(self) -> int:
@@ -162,9 +162,9 @@ class Noise:
         return rng.standard_normal(size)
 
     @property
-    def _ways_in(self) -> list[Schedule]:
+    def _throughs(self) -> list[Schedule]:
         return [way for way in (self.through, self.load.through if self.load else None) if way is not None]
 
     @cached_property
-    def _rhythm(self) -> Rhythm:
-        return joint_rhythm([self.source.rhythm, *(way.rhythm for way in self._ways_in)])
+    def _rhythm(self) -> Periodicity:
+        return joint_periodicity([self.source.rhythm, *(through.rhythm for through in self._throughs)])

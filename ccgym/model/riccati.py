@@ -11,7 +11,7 @@ from ccgym.model.units import natural_units
 
 # A pole nearer than this to the unit circle cannot be told from one on it.
 _LEAST_MARGIN = 1e-8
-# Eigenvalues of the inputs' curvature, with a unit diagonal: below the first it is round-off, and below the second
+# Eigenvalues of R + B' P B, scaled to a unit diagonal: below the first it is round-off, and below the second
 # the normal equations lose half their digits.
 _LEAST_SEEN = 1e-12
 _WELL_SEEN = 1e-8

@@ -1,4 +1,4 @@
-"""Units that a plant sets for itself, so that no decision about it depends on the user's.
+"""Diagonal scaling of a plant, so that no numerical decision depends on the user's units.
 
 Throughout, `logs[i, j]` is the logarithm of the link by which j feeds i, and -inf where there is none.
 """
@@ -7,7 +7,7 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 
-# Only settles the scale that unlinked parts are free in.
+# Fixes the scale of parts that are not linked to the rest, and changes nothing else.
 _RIDGE = 1e-10
 # Of the largest squared link. Keeps negligible links where the fit put them, and their equations regular.
 _LEAST_WEIGHT = 1e-24

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import ccgym
 from cart import cart
 from ccgym.envs.clock import ClockView
-from ccgym.envs.pictures.traces import traces
+from ccgym.envs.rendering.traces import traces
 
 ID = "ccgym/LinearGaussian-v0"
 INF, NAN = np.inf, np.nan

@@ -179,7 +179,7 @@ def test_prices_alone_have_a_floor_only_if_the_actuator_clips():
     priced = heater(cost={"Q": 0, "R": 0, "u_price": [[2e-4], [-1e-4]]}, period=2, constraints=[])
     found = ccgym.cost_bound(priced)
     assert (found.status, found.bound) == ("unsupported", None)
-    assert "no finite floor" in found.message
+    assert "no finite lower bound" in found.message
     assert floor(priced.replace(**{"system.u_limit": 5000})) == pytest.approx(-4 * 5000 * 3e-4, rel=1e-5)
 
 

@@ -104,9 +104,9 @@ def test_any_multipliers_give_a_parabola_under_the_chance_on_the_whole_line(is_n
     nothing, every = np.zeros(count), np.ones(count, dtype=bool)
     terms = Terms(nothing, nothing, nothing, every & is_noisy, ~every, np.full(count, -1), nothing)
     slope = 0.398 * rng.uniform(size=count) ** rng.choice([0.02, 1, 8], count)
-    bend = slope**2 * 10 ** rng.uniform(-1, 1, count)
-    level = proven_constants(terms, np.column_stack([slope, bend, np.ones(count)]))
+    concavity = slope**2 * 10 ** rng.uniform(-1, 1, count)
+    level = proven_constants(terms, np.column_stack([slope, concavity, np.ones(count)]))
     near = np.repeat(np.linspace(-12, 12, 9601)[:, None], count, axis=1)
-    s = np.vstack([near, np.linspace(-1, 3, 401)[:, None] * slope / (2 * bend)])
-    room = ((ndtr(s) if is_noisy else s > 0) - (level + slope * s - bend * s**2)).min(axis=0)
+    s = np.vstack([near, np.linspace(-1, 3, 401)[:, None] * slope / (2 * concavity)])
+    room = ((ndtr(s) if is_noisy else s > 0) - (level + slope * s - concavity * s**2)).min(axis=0)
     assert -1e-14 < room.min() <= room.max() < 1e-3

@@ -5,15 +5,15 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from ccgym.envs.judge.charges import Charges
-from ccgym.envs.judge.gauge import Edges, Gauge, Which, rounding
-from ccgym.envs.judge.scales import ROUND_OFF, magnitudes, scales_of
+from ccgym.envs.judge.episode_cost import EpisodeCost
+from ccgym.envs.judge.typical_sizes import ROUND_OFF, magnitudes, typical_sizes
+from ccgym.envs.judge.violation import BatchIndex, Thresholds, ViolationTest, input_rounding
 from ccgym.envs.plant import Plant, PlantState, Product, arriving, batch_product
 from ccgym.model.cost import is_charged_per_window
 from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
 
-# Bounds that follow the clock are worked out for this many steps at once.
+# Thresholds of scheduled bounds are computed for this many steps at once.
 _STEPS_AHEAD = 128
 
 _Step = tuple[PlantState, Array, PlantState]  # before, the commanded input, after
@@ -71,7 +71,7 @@ def judge_episodes(scenario: Scenario, states: Array, inputs: Array) -> Judgemen
 def measured_steps(scenario: Scenario, steps: int) -> Array:
     """Whether each limit is measured at each step: if it is judged and has a bound then.
 
-    A tied one is measured at its stages of whole windows.
+    A limit that is tied to the horizon is measured only at its stages, and only in whole windows.
     """
     horizon = scenario.horizon
     measured = ~_off_stage(scenario)[np.arange(steps) % horizon]
@@ -102,10 +102,10 @@ def _off_stage(scenario: Scenario) -> Array:
     return off
 
 
-class _Scratch:
+class _StepBuffer:
     """The applied input, the step vector and a 1, side by side in memory that every step uses again.
 
-    Joining them afresh is the dearest part of a single step, and costs a large batch its page faults.
+    Concatenating them anew would be the slowest part of a single step, and cause page faults in a large batch.
     """
 
     def __init__(self, n: int, m: int, batch: tuple[int, ...], order: Literal["C", "F"]) -> None:
@@ -117,7 +117,7 @@ class _Scratch:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # Copied one by one, the views would no longer share memory.
-        return _Scratch, self._arguments
+        return _StepBuffer, self._arguments
 
 
 class Judge:
@@ -133,26 +133,26 @@ class Judge:
         self._steps = scenario.steps if steps is None else steps
         n, m, N = scenario.system.n, scenario.system.m, scenario.horizon
         self._whole = self._steps - self._steps % N
-        self._charges = Charges(scenario, product)
-        self._scratch = _Scratch(n, m, batch, "F" if product is batch_product else "C")
+        self._cost = EpisodeCost(scenario, product)
+        self._buffer = _StepBuffer(n, m, batch, "F" if product is batch_product else "C")
 
         limits = scenario.limits
         with np.errstate(all="ignore"):
-            scales = scales_of(scenario)
+            typical = typical_sizes(scenario)
             gains = 1 + np.pad(magnitudes(scenario).sum(axis=1), (0, m))
             on_step = [None if limit.on_window else limit for limit in limits]
-            self._gauge = Gauge(on_step, np.tile(np.arange(n + m), 2), scales, gains, product)
+            self._step_test = ViolationTest(on_step, np.tile(np.arange(n + m), 2), typical, gains, product)
             # A limit on the window is measured at the last step that it reads, on the window so far.
             due: dict[int, list[int]] = {}
             for place, limit in enumerate(limits):
                 if limit.on_window:
                     due.setdefault(limit.stages[0], []).append(place)
             variables = np.concatenate([np.tile(part, N + 1 if due else 0) for part in np.split(np.arange(n + m), [n])])
-            self._window_gauges = {
-                stage: (places, Gauge([limits[k] for k in places], variables, scales, gains, product))
+            self._window_tests = {
+                stage: (places, ViolationTest([limits[k] for k in places], variables, typical, gains, product))
                 for stage, places in due.items()
             }
-        self._ahead: tuple[int, Edges] | None = None
+        self._ahead: tuple[int, Thresholds] | None = None
         self._off_at_end = _unjudged(scenario) | np.array([limit.tied for limit in limits], dtype=bool)
         self._off_stage = _off_stage(scenario) if self._off_at_end.any() else None
         self._window_cost = is_charged_per_window(scenario.cost)
@@ -163,39 +163,39 @@ class Judge:
         """Limits are judged on the commanded input, and the cost on the applied one."""
         t, horizon = before.t, self._scenario.horizon
         stage = t % horizon
-        scratch, gauge = self._scratch, self._gauge
-        scratch.applied[...] = after.applied
-        scratch.x[...] = before.x
-        scratch.u[...] = commanded
-        scratch.x_next[...] = after.x
-        scratch.u_before[...] = before.applied
-        size = sqrt(scratch.flat.dot(scratch.flat))
-        edges = self._moving_edges(t) if gauge.moves else gauge.fixed_edges
-        excess, broken = gauge.measure(
-            scratch.step_vector,
-            edges,
+        buffer, test = self._buffer, self._step_test
+        buffer.applied[...] = after.applied
+        buffer.x[...] = before.x
+        buffer.u[...] = commanded
+        buffer.x_next[...] = after.x
+        buffer.u_before[...] = before.applied
+        size = sqrt(buffer.flat.dot(buffer.flat))
+        thresholds = self._thresholds_at(t) if test.is_scheduled else test.fixed_thresholds
+        excess, broken = test.measure(
+            buffer.step_vector,
+            thresholds,
             size if before.recent is None else size + float(np.abs(before.recent).max()),
-            lambda which: np.concatenate(self._slack((before, commanded, after), which), -1),
+            lambda which: np.concatenate(self._rounding_errors((before, commanded, after), which), -1),
         )
-        stage_cost = self._charges.stage(t, scratch.charged, scratch.u_before)
+        stage_cost = self._cost.stage(t, buffer.charged, buffer.u_before)
 
         extra_cost: Array | float = 0.0
         if self._keeps_window and t < self._whole:
             self._window[stage:] = [(before, commanded, after)]
-            if stage in self._window_gauges:
-                places, window_gauge = self._window_gauges[stage]
-                excess[..., places], broken[..., places] = self._measure_window(window_gauge)
+            if stage in self._window_tests:
+                places, window_test = self._window_tests[stage]
+                excess[..., places], broken[..., places] = self._measure_window(window_test)
             if self._window_cost and stage == horizon - 1:
                 extra_cost = self._cost_of_window()
         if after.t == self._steps:
-            extra_cost = extra_cost + self._charges.terminal(after)
+            extra_cost = extra_cost + self._cost.terminal(after)
 
         diverged: Array | bool = False
-        # One cheap test spares ordinary steps the search for what overflowed.
+        # Ordinary steps pass this one test, and skip the search for overflows.
         if not size < 1e50 or self._keeps_window:
             diverged = np.asarray(~np.isfinite(after.x).all(axis=-1))
-            lost = ~np.isfinite(scratch.step_vector).all(axis=-1, keepdims=True) | ~(excess < np.inf)
-            has_row = edges.bound < np.inf
+            lost = ~np.isfinite(buffer.step_vector).all(axis=-1, keepdims=True) | ~(excess < np.inf)
+            has_row = thresholds.bound < np.inf
             excess, broken = np.where(has_row, np.where(lost, np.inf, excess), -np.inf), (broken | lost) & has_row
             stage_cost, extra_cost = (np.where(np.isfinite(c), c, np.inf) for c in (stage_cost, extra_cost))
         if self._off_stage is not None:
@@ -205,42 +205,45 @@ class Judge:
 
     @np.errstate(all="ignore")
     def tolerances(self) -> Array:
-        floors = self._gauge.edges(self._scenario.timetable.over("bounds", 0, self._steps)).floor
-        for places, gauge in self._window_gauges.values():
-            floors[:, places] = gauge.fixed_edges.floor
-        return floors
+        tolerances = self._step_test.thresholds(self._scenario.timetable.over("bounds", 0, self._steps)).tolerance
+        for places, test in self._window_tests.values():
+            tolerances[:, places] = test.fixed_thresholds.tolerance
+        return tolerances
 
-    def _moving_edges(self, t: int) -> Edges:
+    def _thresholds_at(self, t: int) -> Thresholds:
         first = t - t % _STEPS_AHEAD
         if self._ahead is None or self._ahead[0] != first:
-            self._ahead = first, self._gauge.edges(self._scenario.timetable.over("bounds", first, _STEPS_AHEAD))
-        bounds, floors, bands = self._ahead[1]
-        return Edges(bounds[t - first], floors[t - first], bands[t - first])
+            self._ahead = (
+                first,
+                self._step_test.thresholds(self._scenario.timetable.over("bounds", first, _STEPS_AHEAD)),
+            )
+        bounds, tolerances, roundings = self._ahead[1]
+        return Thresholds(bounds[t - first], tolerances[t - first], roundings[t - first])
 
-    def _slack(self, step: _Step, which: Which) -> tuple[Array, Array, Array, Array]:
-        """What rounding explains in each part of the step vector."""
+    def _rounding_errors(self, step: _Step, which: BatchIndex) -> tuple[Array, Array, Array, Array]:
+        """The rounding error of each part of the step vector."""
         before, commanded, after = step
         A, B = (np.abs(self._scenario.timetable.at(name, before.t)) for name in "AB")
         in_x = ROUND_OFF * np.abs(before.x[which])
         acting = arriving(before, after.applied, self._scenario.system.delay)[which]
-        in_next = ROUND_OFF * np.abs(after.x[which]) + apply(A, in_x) + apply(B, rounding(acting))
-        return in_x, rounding(commanded[which]), in_next, rounding(before.applied[which])
+        in_next = ROUND_OFF * np.abs(after.x[which]) + apply(A, in_x) + apply(B, input_rounding(acting))
+        return in_x, input_rounding(commanded[which]), in_next, input_rounding(before.applied[which])
 
-    def _measure_window(self, gauge: Gauge) -> tuple[Array, Array]:
-        def slack(which: Which) -> Array:
-            x, u, x_next, u_before = zip(*(self._slack(step, which) for step in self._window))
+    def _measure_window(self, test: ViolationTest) -> tuple[Array, Array]:
+        def errors(which: BatchIndex) -> Array:
+            x, u, x_next, u_before = zip(*(self._rounding_errors(step, which) for step in self._window))
             return self._window_vector([x[0], *x_next], list(u), u_before[0])
 
         first = self._window[0][0]
         states = [first.x, *(after.x for _, _, after in self._window)]
         inputs = [commanded for _, commanded, _ in self._window]
-        y = self._window_vector(states, inputs, first.applied, self._scratch.one)
+        y = self._window_vector(states, inputs, first.applied, self._buffer.one)
         flat = y.ravel("K")
         size = sqrt(flat.dot(flat)) + (0.0 if first.recent is None else np.abs(first.recent).max())
-        return gauge.measure(y, gauge.fixed_edges, size, slack)
+        return test.measure(y, test.fixed_thresholds, size, errors)
 
     def _window_vector(self, states: list[Array], inputs: list[Array], *rest: Array) -> Array:
-        """With zeros for the steps still to come."""
+        """The window vector, with zeros for the steps still to come."""
         if missing := self._scenario.horizon - len(inputs):
             states, inputs = (part + [np.zeros(part[0].shape)] * missing for part in (states, inputs))
         return np.concatenate([*states, *inputs, *rest], -1)
@@ -249,4 +252,4 @@ class Judge:
         first = self._window[0][0]
         x = np.stack([first.x, *(after.x for _, _, after in self._window)], axis=-2)
         u = np.stack([after.applied for _, _, after in self._window], axis=-2)
-        return self._charges.window(first.t, x, u)
+        return self._cost.window(first.t, x, u)

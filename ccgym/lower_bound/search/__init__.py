@@ -1,1 +1,1 @@
-"""The search for good multipliers. A fault here can lower the floor, but cannot make it false."""
+"""The search for good multipliers. A fault here can weaken the bound, but cannot make it false."""

@@ -1,4 +1,4 @@
-"""A cheap likeness of the Hessian for plants with many states: each input answers only for the next few terms."""
+"""A banded preconditioner for plants with many states: each input couples only the next few terms."""
 
 from collections.abc import Callable
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cho_solve_banded, cholesky_banded
 
-from ccgym.lower_bound.parabolas import BEND, SLOPE
-from ccgym.lower_bound.riccati import Lagrangian, Law, Moments
+from ccgym.lower_bound.lagrangian import Lagrangian, Minimiser, Moments
+from ccgym.lower_bound.parabolas import CONCAVITY, SLOPE
 from ccgym.model.linalg import Array
 
 # Terms in the band. A wider one saves about as much in conjugate gradients as it costs to factor.
@@ -17,7 +17,7 @@ _WIDEST_BAND = 200
 
 
 def banded_solver(
-    lagrangian: Lagrangian, law: Law, moments: Moments, local: Any, shift: float
+    lagrangian: Lagrangian, law: Minimiser, moments: Moments, local: Any, shift: float
 ) -> Callable[[Array], Array]:
     """`local` is the terms' own sparse curvature. The diagonal grows by the share `shift`."""
     terms = lagrangian.terms
@@ -32,9 +32,11 @@ def banded_solver(
     band = np.zeros((count, 3, 3 * reach + 2))
     on_mean = np.column_stack([~terms.is_range, -2 * lagrangian.gradient(moments.of_y)[:, SLOPE]])
     later = np.minimum(places[:, None] + np.arange(reach), count - 1)
-    for a in (SLOPE, BEND):
-        for b in (SLOPE, BEND):
-            block = of_means * on_mean[:, a, None] * on_mean[later, b] / 2 + (of_spreads if a == b == BEND else 0.0)
+    for a in (SLOPE, CONCAVITY):
+        for b in (SLOPE, CONCAVITY):
+            block = of_means * on_mean[:, a, None] * on_mean[later, b] / 2 + (
+                of_spreads if a == b == CONCAVITY else 0.0
+            )
             skipped = int(b < a)
             band[:, a, 3 * skipped + b - a : 3 * reach + b - a : 3] = block[:, skipped:]
     lower = band.reshape(3 * count, -1).T
@@ -46,8 +48,8 @@ def banded_solver(
     return lambda right: cho_solve_banded((factor, True), right, check_finite=False)
 
 
-def couplings(lagrangian: Lagrangian, law: Law, moments: Moments, reach: int) -> tuple[Array, Array]:
-    """How terms i and i + k, for k below `reach`, compete for the inputs: through their means, and their spreads."""
+def couplings(lagrangian: Lagrangian, law: Minimiser, moments: Moments, reach: int) -> tuple[Array, Array]:
+    """The Hessian between terms i and i + k, for k below `reach`: the part of their means, and of their variances."""
     states, starts = lagrangian.episode.states, lagrangian.starts
     count = len(lagrangian.rows)
     # Rows of 2 reach entries, read in steps one shorter, put the pairs (i, j) at [i, reach + j - i].
@@ -59,7 +61,7 @@ def couplings(lagrangian: Lagrangian, law: Law, moments: Moments, reach: int) ->
     for t in reversed(range(lagrangian.episode.steps)):
         first = starts[t]
         rows = np.concatenate([lagrangian.rows[first : starts[t + 1]], on_state.dot(lagrangian.F[t])])[:reach]
-        on_state, on_input = rows.dot(law.closing[t]), rows[:, states:]
+        on_state, on_input = rows.dot(law.feedback[t]), rows[:, states:]
         of_state = moments.of_y[t, :states, :states]
         covariance = of_state - np.outer(of_state[0], of_state[0])
         shared = on_input.dot(moments.inverses[t]).dot(on_input.T)

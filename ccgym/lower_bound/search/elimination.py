@@ -11,8 +11,8 @@ import numpy as np
 from scipy.linalg import LinAlgError
 from scipy.linalg.lapack import dpotrf, dtrtrs
 
-from ccgym.lower_bound.parabolas import BEND, SLOPE
-from ccgym.lower_bound.riccati import Lagrangian, Law, Moments
+from ccgym.lower_bound.lagrangian import Lagrangian, Minimiser, Moments
+from ccgym.lower_bound.parabolas import CONCAVITY, SLOPE
 from ccgym.model.linalg import Array
 
 
@@ -26,18 +26,18 @@ class _Pivot(NamedTuple):
 
 
 def exact_solver(
-    lagrangian: Lagrangian, law: Law, moments: Moments, local: Any, shift: float
+    lagrangian: Lagrangian, law: Minimiser, moments: Moments, local: Any, shift: float
 ) -> Callable[[Array], Array]:
     """`local` is the terms' own sparse curvature. The diagonal grows by the share `shift`."""
     states, width = lagrangian.episode.states, lagrangian.episode.width
-    # The cost to go's upper triangle, without the constant, which no input answers.
+    # The cost to go's upper triangle, without the constant, which no input depends on.
     upper = tuple(index[1:] for index in np.triu_indices(states))
     entries = len(upper[0])
     doubled = np.where(upper[0] == upper[1], 1.0, 2.0)[:, None]
     # Each unknown changes its step's weight by the symmetric part of an outer product.
     lefts, rights = np.zeros((2, len(lagrangian.rows), 3, width))
     lefts[:, SLOPE, 0] = ~lagrangian.terms.is_range
-    lefts[:, BEND] = -lagrangian.rows
+    lefts[:, CONCAVITY] = -lagrangian.rows
     rights[:] = lagrangian.rows[:, None]
     lefts, rights = lefts.reshape(-1, width), rights.reshape(-1, width)
     row_of = np.repeat(np.arange(len(lefts)), np.diff(local.indptr))
@@ -55,7 +55,7 @@ def exact_solver(
 
         left = np.concatenate([lefts[first:end], doubled * F[upper[0]]])
         right = np.concatenate([rights[first:end], F[upper[1]]])
-        curvature, to_go = _of_step(left, right, law.closing[t], moments, t, upper)
+        curvature, to_go = _of_step(left, right, law.feedback[t], moments, t, upper)
         to_front = np.zeros((len(front), len(left) + len(still_linked)))
         to_front[:entries, : len(left)] = to_go.T
         to_front[np.arange(entries, len(front)), places[: len(linked)]] = 1.0
@@ -76,12 +76,12 @@ def exact_solver(
 
 
 def _of_step(
-    left: Array, right: Array, closing: Array, moments: Moments, t: int, upper: tuple[Array, ...]
+    left: Array, right: Array, feedback: Array, moments: Moments, t: int, upper: tuple[Array, ...]
 ) -> tuple[Array, Array]:
     """For changes of one step's weight: the curvature that its input adds, and the change in its cost to go."""
-    states, count = closing.shape[1], len(left)
+    states, count = feedback.shape[1], len(left)
     inverse = moments.inverses[t]
-    left_closed, right_closed = left.dot(closing), right.dot(closing)
+    left_closed, right_closed = left.dot(feedback), right.dot(feedback)
     left_input, right_input = left[:, states:, None], right[:, states:, None]
     pull = (left_input * right_closed[:, None] + right_input * left_closed[:, None]) / 2
     stiffness = (left_input * right[:, None, states:] + right_input * left[:, None, states:]) / 2

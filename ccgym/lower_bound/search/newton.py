@@ -1,7 +1,7 @@
 """Newton's step for the multipliers, in time that is linear in the episode's length.
 
-The Hessian is dense, but its product with a vector takes two sweeps. So conjugate gradients solve for the step. They
-are guided by an exact elimination, or first by a band where the plant has too many states for that to be cheap.
+The Hessian is dense, but its product with a vector takes two sweeps. So conjugate gradients solve for the step. Their
+preconditioner is an exact elimination, or first a band where the plant has too many states for that to be cheap.
 """
 
 from collections.abc import Callable
@@ -11,36 +11,36 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import LinAlgError
 
-from ccgym.lower_bound.parabolas import BEND, WEIGHT, Local
-from ccgym.lower_bound.riccati import Lagrangian, Law, Moments
+from ccgym.lower_bound.lagrangian import Lagrangian, Minimiser, Moments
+from ccgym.lower_bound.parabolas import CONCAVITY, WEIGHT, BarrierTerms
 from ccgym.lower_bound.search.band import banded_solver
 from ccgym.lower_bound.search.elimination import exact_solver
 from ccgym.model.linalg import Array
 
-# Elimination costs the sixth power of the state's length. Up to the first it is no dearer than the band, and beyond
+# Elimination costs the sixth power of the state's length. Up to the first it is as fast as the band, and beyond
 # the second a step of the episode takes over a tenth of a second.
 _FEW_STATES = 14
 _MOST_STATES = 45
-# Of a step's gain: what it may leave. An inexact step still climbs, and the next one corrects it.
+# The share of its gain that an inexact step may miss. It still ascends, and the next one corrects it.
 _LEFT_OVER = 1e-2
 _MOST_SWEEPS = 30
-# Shares of its diagonal to add to a guide until it factors. They never change the equations that are solved.
+# Shares of its diagonal to add to a preconditioner until it factors. They do not change the solution.
 _SHIFTS = (1e-15, 1e-13, 1e-10, 1e-7, 1e-4, 1e-1)
 
 _Product = Callable[[Array], Array]
 
 
-class Step(NamedTuple):
+class NewtonStep(NamedTuple):
     change: Array
-    promised: float  # the gradient times the change
-    left: float  # about how much more an exact step would promise
+    predicted_gain: float  # the gradient times the change
+    left: float  # about how much more an exact step would gain
 
 
-def newton_step(lagrangian: Lagrangian, law: Law, moments: Moments, local: Local) -> Step:
+def newton_step(lagrangian: Lagrangian, law: Minimiser, moments: Moments, local: BarrierTerms) -> NewtonStep:
     """Raises LinAlgError where the numbers give none."""
     terms, states = lagrangian.terms, lagrangian.episode.states
     count = len(terms.stage)
-    is_variable = (~terms.is_range[:, None] | (np.arange(3) == BEND)).ravel()
+    is_variable = (~terms.is_range[:, None] | (np.arange(3) == CONCAVITY)).ravel()
     # Where each term's four arguments are among all multipliers. A missing previous weight is beyond their end.
     previous = np.where(terms.previous < 0, 3 * count, 3 * terms.previous + WEIGHT)
     places = np.column_stack([np.arange(3 * count).reshape(count, 3), previous])
@@ -52,8 +52,8 @@ def newton_step(lagrangian: Lagrangian, law: Law, moments: Moments, local: Local
         return own @ change - lagrangian.gradient_change(law, moments, change.reshape(count, 3)).ravel() * is_variable
 
     for solver in [banded_solver] * (states > _FEW_STATES) + [exact_solver] * (states <= _MOST_STATES):
-        step = _conjugate_gradients(curvature, _guide(solver, lagrangian, law, moments, own), gradient)
-        if step.left <= _LEFT_OVER * step.promised:
+        step = _conjugate_gradients(curvature, _preconditioner(solver, lagrangian, law, moments, own), gradient)
+        if step.left <= _LEFT_OVER * step.predicted_gain:
             break
     return step._replace(change=step.change.reshape(count, 3))
 
@@ -65,7 +65,7 @@ def _assembled(places: Array, blocks: Array) -> Any:
     return sparse.csr_array((blocks[kept], (rows[kept], columns[kept])), shape=(size, size))
 
 
-def _guide(solver: Callable[..., _Product], *arguments: Any) -> _Product:
+def _preconditioner(solver: Callable[..., _Product], *arguments: Any) -> _Product:
     for shift in _SHIFTS[:-1]:
         try:
             return solver(*arguments, shift)
@@ -74,21 +74,21 @@ def _guide(solver: Callable[..., _Product], *arguments: Any) -> _Product:
     return solver(*arguments, _SHIFTS[-1])
 
 
-def _conjugate_gradients(curvature: _Product, guide: _Product, gradient: Array) -> Step:
+def _conjugate_gradients(curvature: _Product, preconditioner: _Product, gradient: Array) -> NewtonStep:
     """It stops by the gain that is left, which unlike the residual's length does not depend on units."""
-    step, residual, direction = np.zeros(gradient.shape), gradient, guide(gradient)
-    promised, left = 0.0, float(np.vdot(residual, direction))
+    step, residual, direction = np.zeros(gradient.shape), gradient, preconditioner(gradient)
+    predicted_gain, left = 0.0, float(np.vdot(residual, direction))
     for _ in range(_MOST_SWEEPS):
         bent = curvature(direction)
         if not (bending := float(np.vdot(direction, bent))) > 0:
             break
         length = left / bending
         step += length * direction
-        promised += length * left
+        predicted_gain += length * left
         residual = residual - length * bent
-        guided = guide(residual)
-        before, left = left, float(np.vdot(residual, guided))
-        if left <= _LEFT_OVER * promised:
+        preconditioned = preconditioner(residual)
+        before, left = left, float(np.vdot(residual, preconditioned))
+        if left <= _LEFT_OVER * predicted_gain:
             break
-        direction = guided + left / before * direction
-    return Step(step, promised, left)
+        direction = preconditioned + left / before * direction
+    return NewtonStep(step, predicted_gain, left)

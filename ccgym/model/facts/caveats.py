@@ -1,6 +1,7 @@
 """What a reader of a scenario's results should know."""
 
 from ccgym.model.cost import RICCATI_IGNORES_M, is_charged_per_window, varies_by_stage
+from ccgym.model.facts.in_words import listed
 from ccgym.model.facts.lag import late_inputs
 from ccgym.model.scenario import Scenario
 
@@ -9,14 +10,13 @@ def caveats(scenario: Scenario) -> list[str]:
     """Sentences about what is not promised, not measured or without effect."""
     horizon, steps = scenario.horizon, scenario.steps
     tied = [limit.label for limit in scenario.limits if limit.tied and scenario.budgets[limit.budget].judged]
-    which = f"{tied[0]} and {len(tied) - 1} more" if len(tied) > 1 else "".join(tied)
     window_cost = is_charged_per_window(scenario.cost)
     notes = []
 
     if late := late_inputs(scenario):
         notes.append(
-            f"The horizon of {horizon} steps ends before {', '.join(late)} can move the cost or any limit through "
-            f"the plant, so plans see no use for {'it' if len(late) == 1 else 'them'}. That takes a horizon of at "
+            f"The horizon of {horizon} steps ends before {', '.join(late)} can affect the cost or any limit, "
+            f"so plans will not use {'it' if len(late) == 1 else 'them'}. Use a horizon of at "
             f"least {max(late.values())}."
         )
 
@@ -24,13 +24,13 @@ def caveats(scenario: Scenario) -> list[str]:
         remedy = f"replan_every = {horizon}, not {scenario.replan_every}"
         if tied:
             notes.append(
-                f"Constraints tied to the horizon ({which}) move with each plan but are measured on fixed "
-                f"windows of {horizon} steps, so their promise holds with {remedy}."
+                f"Constraints tied to the horizon ({listed(tied, most=1)}) move with each plan but are measured "
+                f"on fixed windows of {horizon} steps, so their risk is guaranteed only with {remedy}."
             )
         if window_cost or varies_by_stage(scenario.cost):
             notes.append(
                 f"The cost is tied to the horizon: it moves with each plan but is charged on fixed windows "
-                f"of {horizon} steps, so plans minimise what is charged with {remedy}."
+                f"of {horizon} steps, so plans minimise the reported cost only with {remedy}."
             )
 
     if steps % horizon:
@@ -55,7 +55,7 @@ def caveats(scenario: Scenario) -> list[str]:
     if scenario.cost.M is not None and isinstance(keys["cost"].get("terminal"), str):
         notes.append(RICCATI_IGNORES_M)
     if "risk" in keys and all("risk" in table for table in keys.get("constraints", [])):
-        notes.append("The top-level risk has no effect: no constraint draws on it.")
+        notes.append("The top-level risk has no effect: no constraint uses it.")
     return notes + _idle_keys(scenario)
 
 

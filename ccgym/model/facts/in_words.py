@@ -6,9 +6,6 @@ from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import COST_SCHEDULES
 
-# More entries than this are counted, and not listed.
-_LISTED = 8
-
 
 def in_words(scenario: Scenario) -> dict[str, str]:
     """By heading. A part that the scenario lacks has none."""
@@ -19,31 +16,31 @@ def in_words(scenario: Scenario) -> dict[str, str]:
         "Units": _units(scenario),
         "Spread": _spread(scenario),
         "Load": _load(scenario),
-        "Plant": "the true one is system.step; controllers design on A, B and the offset" if system.step else "",
-        "Delay": _listed(delays),
-        "Outputs": _listed(list(outputs.names)) if outputs else "",
+        "Plant": "system.step is simulated; controllers use the linear model A, B and offset" if system.step else "",
+        "Delay": listed(delays),
+        "Outputs": listed(list(outputs.names)) if outputs else "",
         "Clock": _clock(scenario),
-        "Moves": f"mean inputs change at steps {_listed(list(map(str, moves)))}" if scenario.held.any() else "",
+        "Moves": f"mean inputs change at steps {listed(list(map(str, moves)))}" if scenario.held.any() else "",
     }
     return {heading: text for heading, text in parts.items() if text}
 
 
 def schedule_lengths(scenario: Scenario) -> dict[str, int]:
-    """The rows of each key that follows the clock."""
+    """The rows of each key that is a schedule."""
     timetable, noise = scenario.timetable, scenario.noise
     tables = {"system": ("A", "B", "E", "offset", "forecast"), "cost": COST_SCHEDULES}
     schedules = {f"{table}.{name}": timetable.schedules[name] for table, names in tables.items() for name in names}
     schedules |= {key: bound_key.values for key, bound_key in timetable.bound_keys.items()}
     for table, way in (("noise", noise.through), ("load", noise.load.through if noise.load else None)):
-        # A way in that only follows A, B or E is no schedule of its own.
+        # through = "B" or "E" follows that matrix, and is no schedule of its own.
         if way is not None and np.ndim(scenario.given[table].get("through")) == 3:
             schedules[f"{table}.through"] = way
     return {key: len(schedule.rows) for key, schedule in schedules.items() if schedule.varies}
 
 
-def _listed(items: list[str]) -> str:
-    more = f" and {len(items) - _LISTED} more" if len(items) > _LISTED else ""
-    return ", ".join(items[:_LISTED]) + more
+def listed(items: list[str], most: int = 8) -> str:
+    more = f" and {len(items) - most} more" if len(items) > most else ""
+    return ", ".join(items[:most]) + more
 
 
 def _duration(scenario: Scenario, steps: int) -> str:
@@ -62,7 +59,7 @@ def _units(scenario: Scenario) -> str:
 
 def _stds(scenario: Scenario, factor: Array) -> str:
     stds = np.linalg.norm(factor, axis=1)
-    return _listed([f"{name} {std:.4g}" for name, std in zip(scenario.system.states, stds)])
+    return listed([f"{name} {std:.4g}" for name, std in zip(scenario.system.states, stds)])
 
 
 def _way_in(scenario: Scenario, table: str) -> str:
@@ -101,5 +98,5 @@ def _clock(scenario: Scenario) -> str:
     if not lengths:
         return ""
     if scenario.period:
-        return f"repeating every {_duration(scenario, scenario.period)}: {_listed(list(lengths))}"
-    return f"{_listed([f'{key} has {rows} rows' for key, rows in lengths.items()])}; the last row holds on"
+        return f"repeating every {_duration(scenario, scenario.period)}: {listed(list(lengths))}"
+    return f"{listed([f'{key} has {rows} rows' for key, rows in lengths.items()])}; after that, the last row is held"

@@ -3,7 +3,7 @@
 import re
 
 from ccgym.errors import suggestion
-from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, ScenarioKeys, Table, folded
+from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, KeyTable, ScenarioKeys, folded
 
 _BOX = 'in a constraint of type "box"'
 # Our keys, and their names in MATLAB's MPC Toolbox, do-mpc, python-control and papers, without case or separators.
@@ -72,9 +72,9 @@ _NOT_OFFERED = {
 }
 
 
-def about_key(key: object, table: type[Table]) -> str:
+def about_key(key: object, table: type[KeyTable]) -> str:
     """The end of a message about a key that this table does not take."""
-    homes: dict[str, type[Table]] = {
+    homes: dict[str, type[KeyTable]] = {
         "at the top, above the first table": ScenarioKeys,
         **{f"in [{name}]": kind for name, kind in TABLES.items()},
         **{f'in a constraint of type "{name}"': kind for name, kind in CONSTRAINTS.items()},

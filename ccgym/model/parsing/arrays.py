@@ -12,13 +12,13 @@ import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array, nonzero
-from ccgym.model.parsing.files.array_files import Context, read_array
+from ccgym.model.parsing.files.array_files import ReadingContext, read_array
 from ccgym.model.sizes import check_shape
 
 # Relative to the diagonal. Covers single precision and numbers printed to seven digits.
 ROUND_OFF = 1e-6
-# Relative to the largest entry: what arithmetic in doubles leaves of a zero.
-_DUST = 1e-14
+# Relative to the largest entry, a smaller one may be a zero with round-off.
+_ZERO_ROUND_OFF = 1e-14
 # A decimal that is within a few of a double's last bits is the one that was written.
 _AS_WRITTEN = 1e-15
 
@@ -48,7 +48,7 @@ def exact(value: float) -> str:
     return f"{value:.{min(max(6, whole_digits + 3), 16)}g}"
 
 
-def as_numbers(key: str, value: Any, context: Context, unbounded: float | None = None) -> Array:
+def as_numbers(key: str, value: Any, context: ReadingContext, unbounded: float | None = None) -> Array:
     """A new float array, free of NaN. `unbounded` is the infinity that may stand for no bound."""
     if isinstance(value, str | os.PathLike) and _spelt_number(value) is None:
         try:
@@ -185,7 +185,7 @@ def semidefinite(key: str, array: Array, size: int) -> Array:
 
     It is judged with its diagonal scaled to ones, so the units of a row and column do not matter.
     """
-    matrix = _without_dust(key, array) if array.shape == (size, size) else square(key, array, size)
+    matrix = _without_round_off(key, array) if array.shape == (size, size) else square(key, array, size)
     diagonal = np.diag(matrix)
     expected = "a positive semidefinite matrix"
     if diagonal.min() < 0:
@@ -193,9 +193,9 @@ def semidefinite(key: str, array: Array, size: int) -> Array:
     if np.count_nonzero(matrix) == np.count_nonzero(diagonal):
         return matrix
     scale = np.outer(np.sqrt(diagonal), np.sqrt(diagonal))
-    lopsided = np.argwhere(np.abs(matrix - matrix.T) > ROUND_OFF * scale)
-    if len(lopsided):
-        i, j = lopsided[0]
+    asymmetric = np.argwhere(np.abs(matrix - matrix.T) > ROUND_OFF * scale)
+    if len(asymmetric):
+        i, j = asymmetric[0]
         found = f"{matrix[i, j]:.9g} in row {i + 1}, column {j + 1} and {matrix[j, i]:.9g} opposite it"
         refuse(key, "a symmetric matrix", found)
     matrix = matrix / 2 + matrix.T / 2
@@ -207,13 +207,13 @@ def semidefinite(key: str, array: Array, size: int) -> Array:
     values, vectors = np.linalg.eigh(matrix / nonzero(scale))
     if values[0] < -ROUND_OFF * values[-1]:
         refuse(key, expected, f"an indefinite one: with a unit diagonal, an eigenvalue is {values[0]:.3g}")
-    if values[0] < -_DUST * values[-1]:
+    if values[0] < -_ZERO_ROUND_OFF * values[-1]:
         root = vectors * np.sqrt(np.maximum(values, 0.0))
         return root @ root.T * scale
     return matrix
 
 
-def _without_dust(key: str, matrix: Array) -> Array:
+def _without_round_off(key: str, matrix: Array) -> Array:
     """Zero each row and column that is impossible as it stands and is round-off beside the rest.
 
     A computed variance that should be 0 often comes out as -1e-19. It has no scale of its own, and in very
@@ -223,8 +223,8 @@ def _without_dust(key: str, matrix: Array) -> Array:
     largest = np.maximum(np.abs(matrix), np.abs(matrix.T))
     root = np.sqrt(np.maximum(diagonal, 0.0))
     impossible = (largest > (1 + 2 * ROUND_OFF) * np.outer(root, root)) & (diagonal[:, None] <= diagonal)
-    dust = impossible.any(axis=1) & (largest.max(axis=1) <= _DUST * diagonal.max())
-    if dust.any():
-        which = ", ".join(str(k + 1) for k in np.flatnonzero(dust))
+    is_round_off = impossible.any(axis=1) & (largest.max(axis=1) <= _ZERO_ROUND_OFF * diagonal.max())
+    if is_round_off.any():
+        which = ", ".join(str(k + 1) for k in np.flatnonzero(is_round_off))
         warnings.warn(f"{key}: row and column {which} taken for round-off and set to 0", stacklevel=2)
-    return np.where(dust | dust[:, None], 0.0, matrix)
+    return np.where(is_round_off | is_round_off[:, None], 0.0, matrix)

@@ -11,13 +11,13 @@ from pydantic import ValidationError
 from ccgym.errors import InputError
 from ccgym.model.parsing.advice import about_key, about_type
 from ccgym.model.parsing.arrays import as_numbers, refuse, shown
-from ccgym.model.parsing.files.array_files import Context
+from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.parsing.files.timestamps import Timeline, check_timelines
-from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, UNBOUNDED, OutputKeys, ScenarioKeys, Table, folded
+from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, UNBOUNDED, KeyTable, OutputKeys, ScenarioKeys, folded
 from ccgym.model.parsing.state_space import ModelOutputs, with_model_unpacked
 from ccgym.model.parsing.time_axis import OVER_TIME, matrices_over_time
 
-AnyTable = TypeVar("AnyTable", bound=Table)
+AnyKeyTable = TypeVar("AnyTable", bound=KeyTable)
 
 
 class ModelOutputKeys(OutputKeys):
@@ -30,7 +30,7 @@ def parse_keys(raw: Any, folder: Path) -> ScenarioKeys:
     """Check a scenario's keys, and load the arrays that they name from `folder`."""
     timelines: list[Timeline] = []
     keys = with_model_unpacked(_known_keys(ScenarioKeys, raw, ""))
-    parsed = _parse(ScenarioKeys, keys, "", Context(folder, _name_orders(keys), timelines))
+    parsed = _parse(ScenarioKeys, keys, "", ReadingContext(folder, _name_orders(keys), timelines))
     check_timelines(timelines, parsed.system.dt)
     if isinstance(outputs := keys.get("outputs"), ModelOutputs):
         assert parsed.outputs is not None
@@ -39,13 +39,13 @@ def parse_keys(raw: Any, folder: Path) -> ScenarioKeys:
     return parsed
 
 
-def given(table: Table) -> dict[str, Any]:
+def given(table: KeyTable) -> dict[str, Any]:
     """The keys that were set, as nested dicts."""
 
     def unpacked(value: Any) -> Any:
         if isinstance(value, list):
             return [unpacked(item) for item in value]
-        return given(value) if isinstance(value, Table) else value
+        return given(value) if isinstance(value, KeyTable) else value
 
     keys = {key: unpacked(value) for key, value in table if key in table.model_fields_set}
     return ModelOutputs(keys, table._supplied) if isinstance(table, ModelOutputKeys) else keys
@@ -59,7 +59,7 @@ def _name_orders(keys: dict[str, Any]) -> tuple[list[str], ...]:
     return tuple([str(name) for name in names] for names in lists if isinstance(names, list | tuple))
 
 
-def _parse(kind: type[AnyTable], raw: Any, prefix: str, context: Context) -> AnyTable:
+def _parse(kind: type[AnyKeyTable], raw: Any, prefix: str, context: ReadingContext) -> AnyKeyTable:
     values = _known_keys(kind, raw, prefix)
     for key, field in kind.model_fields.items():
         where, value = prefix + key, values.get(key)
@@ -92,7 +92,7 @@ def _parse(kind: type[AnyTable], raw: Any, prefix: str, context: Context) -> Any
         raise InputError(f"{prefix}{key}: expected {expected}, but found {shown(values[key])}") from None
 
 
-def _known_keys(kind: type[Table], raw: Any, prefix: str) -> dict[str, Any]:
+def _known_keys(kind: type[KeyTable], raw: Any, prefix: str) -> dict[str, Any]:
     if not isinstance(raw, Mapping):
         refuse(prefix.rstrip(".") or "the scenario", "a table of keys", shown(raw))
     spelling = {folded(key): key for key in kind.model_fields}
@@ -107,12 +107,12 @@ def _known_keys(kind: type[Table], raw: Any, prefix: str) -> dict[str, Any]:
     return {proper: raw[key] for proper, key in written.items() if raw[key] is not None}
 
 
-def _parse_constraints(raw: Any, context: Context) -> list[Table]:
+def _parse_constraints(raw: Any, context: ReadingContext) -> list[KeyTable]:
     # [constraints] for [[constraints]], and MATLAB's JSON for a list of one.
     tables = [raw] if isinstance(raw, Mapping) else raw
     if not isinstance(tables, list | tuple):
         refuse("constraints", "a list of tables", shown(raw))
-    parsed: list[Table] = []
+    parsed: list[KeyTable] = []
     for place, table in enumerate(tables):
         where = f"constraints.{place}"
         if not isinstance(table, Mapping):

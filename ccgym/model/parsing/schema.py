@@ -59,11 +59,11 @@ Scope = Annotated[
 ]
 
 
-class Table(BaseModel):
+class KeyTable(BaseModel):
     model_config = ConfigDict(arbitrary_types_allowed=True, extra="forbid", defer_build=True)
 
 
-class SystemKeys(Table):
+class SystemKeys(KeyTable):
     A: Numbers | None = None
     B: Numbers | None = None
     E: Numbers | None = None
@@ -79,14 +79,14 @@ class SystemKeys(Table):
     u_limit: Numbers | None = None
 
 
-class OutputKeys(Table):
+class OutputKeys(KeyTable):
     C: Numbers | None = None
     D: Numbers | None = None
     offset: Numbers | None = None
     names: Names = None
 
 
-class NoiseKeys(Table):
+class NoiseKeys(KeyTable):
     std: Numbers | None = None
     covariance: Numbers | None = None
     stacked_covariance: Numbers | None = None
@@ -103,20 +103,20 @@ class NoiseKeys(Table):
     dof: Annotated[Real | None, Field(gt=2, allow_inf_nan=False, description="a number above 2")] = None
 
 
-class LoadKeys(Table):
+class LoadKeys(KeyTable):
     through: Through = None
     std: Numbers | None = None
     drift: Numbers | None = None
 
 
-class MeasurementKeys(Table):
+class MeasurementKeys(KeyTable):
     C: Numbers | None = None
     offset: Numbers | None = None
     std: Numbers | None = None
     covariance: Numbers | None = None
 
 
-class CostKeys(Table):
+class CostKeys(KeyTable):
     Q: Numbers | None = None
     R: Numbers | None = None
     terminal: Numbers | Literal["riccati"] | None = None
@@ -134,7 +134,7 @@ class CostKeys(Table):
     samples: Annotated[Whole, _count(100_000)] = 100
 
 
-class ConstraintKeys(Table):
+class ConstraintKeys(KeyTable):
     type: str
     name: Text = None
     risk: Risk = None
@@ -190,7 +190,7 @@ class StackedKeys(ConstraintKeys):
     delta: Numbers | None = None
 
 
-class ScenarioKeys(Table):
+class ScenarioKeys(KeyTable):
     format: Annotated[Whole, Field(ge=1, le=1, description="1, the only format that this version reads")] = 1
     name: Text = None
     description: Text = None
@@ -218,7 +218,7 @@ class ScenarioKeys(Table):
     constraints: list[ConstraintKeys] = []
 
 
-TABLES: dict[str, type[Table]] = {
+TABLES: dict[str, type[KeyTable]] = {
     "system": SystemKeys,
     "outputs": OutputKeys,
     "noise": NoiseKeys,

@@ -9,13 +9,13 @@ import numpy as np
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import ROUND_OFF, as_numbers, shown
-from ccgym.model.parsing.files.array_files import Context
+from ccgym.model.parsing.files.array_files import ReadingContext
 
 OVER_TIME = ("A", "B", "E", "through", "Q", "R")
 _STATED = re.compile(r"(.+?)\s*\(\s*(?:(t\s*,\s*:\s*,\s*:)|:\s*,\s*:\s*,\s*t)\s*\)\s*")
 
 
-def matrices_over_time(key: str, value: Any, context: Context, table: dict[str, Any]) -> Array:
+def matrices_over_time(key: str, value: Any, context: ReadingContext, table: dict[str, Any]) -> Array:
     """`as_numbers`, with time first. `table` holds the keys beside this one, of which A has been read."""
     reference = os.fspath(value) if isinstance(value, str | os.PathLike) else ""
     stated = _STATED.fullmatch(reference)
@@ -43,7 +43,7 @@ def matrices_over_time(key: str, value: Any, context: Context, table: dict[str, 
 
 
 def _fit(name: str, shape: tuple[int, ...], table: dict[str, Any]) -> int:
-    """0 if this cannot be the shape (times, rows, columns); otherwise more, the more speaks for it."""
+    """0 if this cannot be the shape (times, rows, columns); otherwise higher, the likelier it is."""
     times, rows, columns = shape
     if name in ("A", "Q", "R"):
         return int(rows == columns)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import exact, refuse
-from ccgym.model.schedules.schedule import Schedule, joint_rhythm
+from ccgym.model.schedules.schedule import Schedule, joint_periodicity
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,7 +19,7 @@ class BoundKey:
     offset: Array
     late: Array  # whether a column's limit reads only x(t+1), and so takes the next time's value
     places: Array  # of each column's limit in `scenario.limits`; -1 where it has none
-    on_window: bool = False  # then it cannot follow the clock
+    on_window: bool = False  # then it cannot be a schedule
 
     @property
     def sign(self) -> float:
@@ -34,7 +34,7 @@ class BoundKey:
 
 def check_order(low: BoundKey, high: BoundKey, since: int = 0) -> None:
     """Refuse a lower bound that is above its upper one at any time from `since` on."""
-    rhythm = joint_rhythm([low.values.rhythm, high.values.rhythm])
+    rhythm = joint_periodicity([low.values.rhythm, high.values.rhythm])
     count = max(rhythm.settled - since, 0) + rhythm.cycle
     lows, highs = low.values.over(since, count), high.values.over(since, count)
     for row, k in np.argwhere(lows > highs)[:1]:

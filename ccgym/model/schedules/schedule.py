@@ -10,7 +10,7 @@ import numpy as np
 from ccgym.model.linalg import Array
 
 
-class Rhythm(NamedTuple):
+class Periodicity(NamedTuple):
     """From the time `settled` on, something repeats every `cycle` steps."""
 
     settled: int = 0
@@ -18,7 +18,7 @@ class Rhythm(NamedTuple):
 
     @property
     def span(self) -> int:
-        """The times from 0 that show everything."""
+        """The number of steps from 0 in which every value occurs."""
         return self.settled + self.cycle
 
     def phase(self, t: int) -> int:
@@ -26,16 +26,16 @@ class Rhythm(NamedTuple):
         return t if t < self.settled else self.settled + (t - self.settled) % self.cycle
 
 
-def joint_rhythm(rhythms: Iterable[Rhythm]) -> Rhythm:
-    settled, cycles = zip(Rhythm(), *rhythms)
-    return Rhythm(max(settled), lcm(*cycles))
+def joint_periodicity(rhythms: Iterable[Periodicity]) -> Periodicity:
+    settled, cycles = zip(Periodicity(), *rhythms)
+    return Periodicity(max(settled), lcm(*cycles))
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """Row k is the value at time `start` + k, and row 0 that of earlier times.
 
-    The rows repeat if there are `period` of them. Otherwise the last holds on.
+    The rows repeat if there are `period` of them. Otherwise the last is held.
     """
 
     rows: Array
@@ -47,11 +47,11 @@ class Schedule:
         return len(self.rows) > 1
 
     @property
-    def rhythm(self) -> Rhythm:
+    def rhythm(self) -> Periodicity:
         count = len(self.rows)
         if count == 1:
-            return Rhythm()
-        return Rhythm(self.start, count) if count == self.period else Rhythm(self.start + count - 1)
+            return Periodicity()
+        return Periodicity(self.start, count) if count == self.period else Periodicity(self.start + count - 1)
 
     def at(self, t: int) -> Array:
         count = len(self.rows)

@@ -1,4 +1,4 @@
-"""The cost of all time after a horizon, for a cost or a plant that remembers inputs or follows the clock."""
+"""The infinite-horizon terminal cost, where the cost or the plant depends on past inputs or on the time."""
 
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -14,11 +14,11 @@ from ccgym.model.units import natural_units
 _MOST_REMEMBERED = 10_000_000
 # In the plant's own units, and relative to the largest: a smaller singular value is round-off.
 _UNSEEN = 1e-13
-# A direction of unit length has a part of its own if that is above this.
+# A smaller component of a unit vector is round-off.
 _PART = 1e-8
 
 
-class Settling(NamedTuple):
+class TailSolution(NamedTuple):
     """For one A and B: the cost to go, and how the cheapest steady state (x, u) moves."""
 
     weight: Array  # on (x(t), u(t-1), ..., u(t-D))
@@ -38,17 +38,17 @@ class Tail:
     stage: Array  # on (x, u)
     R_move: Array
     delay: Array
-    solved: dict[int, Settling] = field(default_factory=dict)
+    solved: dict[int, TailSolution] = field(default_factory=dict)
 
     @property
     def depth(self) -> int:
         return max(1, int(self.delay.max()))
 
-    def settling(self, phase: int, A: Array, B: Array) -> Settling:
+    def solution(self, phase: int, A: Array, B: Array) -> TailSolution:
         """As if the plant stayed what it is at this phase."""
         if (found := self.solved.get(phase)) is None:
             per_drift, per_slope, idle, scale = self._steady_state(A, B)
-            found = Settling(self._weight(A, B, idle, scale), per_drift, per_slope, scale[:, None] * idle)
+            found = TailSolution(self._weight(A, B, idle, scale), per_drift, per_slope, scale[:, None] * idle)
             for part in found:
                 part.flags.writeable = False
             if len(self.solved) * found.weight.size > _MOST_REMEMBERED:
@@ -77,8 +77,8 @@ class Tail:
 
         remembered = np.maximum(self.delay, self.R_move.any(axis=0))
         kept = np.r_[:n, lags[1:][np.arange(self.depth)[:, None] < remembered]]
-        # With more inputs than the cost can tell apart, and only their moves weighed, some may rest anywhere. No
-        # law brings those back, so the state is taken less the free steady state that has the same such inputs.
+        # Redundant inputs whose only weight is on their moves can settle at any value, so the Riccati equation has no
+        # stabilising solution. They are eliminated, by subtracting the cost-free steady state that has their values.
         resting, shifts = self._resting(idle, scale)
         kept = np.setdiff1d(kept, resting)
         less_shift = np.eye(size)

@@ -1,4 +1,4 @@
-"""Everything in a scenario that follows the clock."""
+"""Everything in a scenario that changes with time."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -12,11 +12,11 @@ from ccgym.model.cost import Cost
 from ccgym.model.linalg import Array, apply
 from ccgym.model.noise import Noise
 from ccgym.model.parsing.arrays import as_numbers, exact, refuse, schedule
-from ccgym.model.parsing.files.array_files import Context
+from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.parsing.schema import UNBOUNDED, folded
 from ccgym.model.schedules.bounds import BoundKey, check_ellipsoid_bound, check_order
-from ccgym.model.schedules.schedule import Rhythm, Schedule, joint_rhythm, matrix_schedule
-from ccgym.model.schedules.tail import Settling, Tail
+from ccgym.model.schedules.schedule import Periodicity, Schedule, joint_periodicity, matrix_schedule
+from ccgym.model.schedules.tail import Tail, TailSolution
 from ccgym.model.system import Outputs, System
 
 COST_SCHEDULES = ("x_ref", "u_ref", "y_ref", "x_price", "u_price")
@@ -65,9 +65,9 @@ class Timetable:
         return any(self.schedules[part].varies for part in parts)
 
     @cached_property
-    def rhythm(self) -> Rhythm:
+    def rhythm(self) -> Periodicity:
         every = [*self.schedules.values(), *(bound_key.values for bound_key in self.bound_keys.values())]
-        return joint_rhythm(one.rhythm for one in every)
+        return joint_periodicity(one.rhythm for one in every)
 
     def phase(self, t: int) -> int:
         """Equal for two times only if every schedule runs alike from both on."""
@@ -84,14 +84,14 @@ class Timetable:
         """
         if self.riccati is None:
             return None
-        settling = self._settling(self.riccati, t)
+        solution = self._tail_solution(self.riccati, t)
         seen = t if references_at is None else references_at
         x_ref, u_ref, y_ref = (self.at(name, seen) for name in ("x_ref", "u_ref", "y_ref"))
         A, B, x_price, u_price = (self.at(name, t) for name in ("A", "B", "x_price", "u_price"))
         # Measured from the references, so that a far origin costs no digits.
         drift = A @ x_ref - x_ref + B @ u_ref + self.at("drift", t)
         slope = np.concatenate([x_price, u_price])
-        if settling.idle.size and settling.is_unbounded(slope):
+        if solution.idle.size and solution.is_unbounded(slope):
             raise InputError(
                 f'cost.terminal = "riccati": at the prices of time {t} no steady state is the cheapest, as no '
                 "quadratic term limits it; give cost.R a weight, or use another terminal cost"
@@ -99,12 +99,12 @@ class Timetable:
         if self.outputs is not None and self.Qy is not None:
             miss = self.outputs.of(x_ref, u_ref) - y_ref
             slope = slope + 2 * np.hstack([self.outputs.C, self.outputs.D]).T @ self.Qy @ miss
-        steady = np.concatenate([x_ref, u_ref]) + settling.per_drift @ drift + settling.per_slope @ slope
-        return settling.weight, self.riccati.spread(steady)
+        steady = np.concatenate([x_ref, u_ref]) + solution.per_drift @ drift + solution.per_slope @ slope
+        return solution.weight, self.riccati.spread(steady)
 
     def tail_shift(self, t: int) -> Array | None:
         """How the centre of `tail(t)` moves per unit of a further constant drift, such as a load's."""
-        return self.riccati.spread(self._settling(self.riccati, t).per_drift) if self.riccati else None
+        return self.riccati.spread(self._tail_solution(self.riccati, t).per_drift) if self.riccati else None
 
     def updated(self, now: int, changes: Mapping[str, Any]) -> "Timetable":
         """A timetable with the schedules of some dotted keys replaced, by rows that start at the time `now`."""
@@ -115,11 +115,11 @@ class Timetable:
                 refuse(key, "it once", "it twice")
             name = key.rpartition(".")[2]
             old = bound_keys[key].values if key in bound_keys else schedules[name]
-            numbers = as_numbers(key, value, Context(), UNBOUNDED.get(name))
+            numbers = as_numbers(key, value, ReadingContext(), UNBOUNDED.get(name))
             new = Schedule(schedule(key, numbers, old.rows.shape[1]), self.period, now)
             new.rows.flags.writeable = False
             if key in bound_keys:
-                bound_keys[key] = _rebounded(bound_keys[key], new)
+                bound_keys[key] = _with_new_bounds(bound_keys[key], new)
             else:
                 schedules[name] = new
         for stem in {key[:-4] for key in keys if key.endswith(("_min", "_max"))}:
@@ -146,13 +146,13 @@ class Timetable:
         return (apply(hold, offset) if hold.shape[-1] else offset) + apply(E, forecast)
 
     @cached_property
-    def _plant_rhythm(self) -> Rhythm:
-        return joint_rhythm(self.schedules[name].rhythm for name in "AB")
+    def _plant_rhythm(self) -> Periodicity:
+        return joint_periodicity(self.schedules[name].rhythm for name in "AB")
 
-    def _settling(self, tail: Tail, t: int) -> Settling:
+    def _tail_solution(self, tail: Tail, t: int) -> TailSolution:
         A, B = self.schedules["A"], self.schedules["B"]
         try:
-            return tail.settling(self.plant_phase(t), A.at(t), B.at(t))
+            return tail.solution(self.plant_phase(t), A.at(t), B.at(t))
         except InputError as error:
             when = f" for the plant of time {t}," if A.varies or B.varies else ""
             raise InputError(f'cost.terminal = "riccati":{when} {error}') from None
@@ -184,7 +184,7 @@ def make_timetable(
     return Timetable(schedules, by_key, count, period, outputs, cost.Qy, riccati)
 
 
-def _rebounded(old: BoundKey, values: Schedule) -> BoundKey:
+def _with_new_bounds(old: BoundKey, values: Schedule) -> BoundKey:
     if old.on_window and values.varies:
         refuse(old.key, "one value for all times, as it bounds a whole horizon", f"{len(values.rows)} rows")
     if old.key.endswith(".bound"):

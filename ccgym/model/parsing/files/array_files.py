@@ -10,8 +10,8 @@ from typing import IO, Any, NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
+from ccgym.model.parsing.files.headers import check_order, without_numbered_header
 from ccgym.model.parsing.files.matlab import choose, read_matlab
-from ccgym.model.parsing.files.sheets import check_order, without_numbered_header
 from ccgym.model.parsing.files.spreadsheet import read_spreadsheet
 from ccgym.model.parsing.files.text import check_file
 from ccgym.model.parsing.files.timestamps import Timeline, read_timeline
@@ -21,7 +21,7 @@ from ccgym.model.sizes import MAX_BINARY_BYTES, check_shape
 _REFERENCE = re.compile(r"(.+\.npy)|(.+\.(?:csv|tsv|txt|dat|npz|mat))(?:\s*:\s*(.+))?", re.IGNORECASE)
 
 
-class Context(NamedTuple):
+class ReadingContext(NamedTuple):
     """What is needed to read the files that a scenario names."""
 
     folder: Path = Path()
@@ -29,7 +29,7 @@ class Context(NamedTuple):
     timelines: list[Timeline] | None = None  # gathers those of the schedules that are read
 
 
-def read_array(reference: str, context: Context, key: str) -> Any:
+def read_array(reference: str, context: ReadingContext, key: str) -> Any:
     """The dense or sparse array that "A.csv", "year.csv:price", "A.npy", "plant.npz:A" or "plant.mat:A" names."""
     match = _REFERENCE.fullmatch(reference.strip())
     if not match:
@@ -53,7 +53,7 @@ def read_array(reference: str, context: Context, key: str) -> Any:
         raise InputError(f"{path}: expected a {kind} file, but it cannot be read as one ({error})") from None
 
 
-def _read_sheet(path: Path, columns: str | None, context: Context, key: str) -> Any:
+def _read_sheet(path: Path, columns: str | None, context: ReadingContext, key: str) -> Any:
     sheet, name = read_spreadsheet(path, columns), key.rpartition(".")[2]
     if len(sheet.stamps) > 1 and name in SCHEDULES:
         timeline = read_timeline(str(path), sheet.stamps)

@@ -11,18 +11,18 @@ from ccgym.errors import InputError
 from ccgym.model.constraints import Budget, Limit
 from ccgym.model.parsing.arrays import refuse
 from ccgym.model.parsing.schema import ConstraintKeys, ScenarioKeys
-from ccgym.model.parsing.tables import shapes
-from ccgym.model.parsing.tables.site import Shape, Site
+from ccgym.model.parsing.tables import constraint_types
+from ccgym.model.parsing.tables.constraint_context import ConstraintContext, ParsedLimit
 from ccgym.model.schedules.bounds import BoundKey
 from ccgym.model.sizes import MAX_PLAN_ROWS, check_size
 from ccgym.model.system import Outputs, System
 
-_READERS: dict[str, Callable[[Any, Site], Iterator[Shape]]] = {
-    "box": shapes.box,
-    "polytope": shapes.polytope,
-    "ellipsoid": shapes.ellipsoid,
-    "rate": shapes.rate,
-    "stacked": shapes.stacked,
+_READERS: dict[str, Callable[[Any, ConstraintContext], Iterator[ParsedLimit]]] = {
+    "box": constraint_types.box,
+    "polytope": constraint_types.polytope,
+    "ellipsoid": constraint_types.ellipsoid,
+    "rate": constraint_types.rate,
+    "stacked": constraint_types.stacked,
 }
 
 
@@ -42,15 +42,15 @@ def build_constraints(
         where = f"constraints.{place}"
         title = table.name or (f"{table.type} {place + 1}" if len(keys.constraints) > 1 else table.type)
         stages = _stages(table, where, keys.horizon) or every_stage
-        site = Site(where, title, stages, system, outputs, keys.horizon, keys.period)
-        found = list(_READERS[table.type](table, site))
-        bound_keys += site.bound_keys
+        context = ConstraintContext(where, title, stages, system, outputs, keys.horizon, keys.period)
+        found = list(_READERS[table.type](table, context))
+        bound_keys += context.bound_keys
         risk = table.risk or keys.risk
         if risk is None:
             raise InputError(f"risk: this key is required, but missing: {where} has no risk of its own")
         if not found:
             continue
-        row_count += sum(len(stages) if shape.last_step is None else 1 for shape in found)
+        row_count += sum(len(stages) if parsed.last_step is None else 1 for parsed in found)
         check_size(where, "constraint rows over the horizon", row_count, MAX_PLAN_ROWS)
         shares = _shares(table)
         budget = shared if shares and shared is not None else len(budgets)
@@ -58,9 +58,9 @@ def build_constraints(
             name = (shared_name or "constraints") if shares else title
             budgets.append(Budget(name, risk, table.risk_per or keys.risk_per or "horizon", table.judged))
             shared = budget if shares else shared
-        for shape in found:
-            shape.bound_key.places[shape.column] = len(limits)
-            limits.append(_limit(shape, table, site, budget))
+        for parsed in found:
+            parsed.bound_key.places[parsed.column] = len(limits)
+            limits.append(_limit(parsed, table, context, budget))
     names, labels = _distinct([b.name for b in budgets]), _distinct([limit.label for limit in limits])
     return (
         tuple(replace(budget, name=name) for budget, name in zip(budgets, names)),
@@ -73,20 +73,20 @@ def _shares(table: ConstraintKeys) -> bool:
     return table.risk is None and table.risk_per is None and table.judged
 
 
-def _limit(shape: Shape, table: ConstraintKeys, site: Site, budget: int) -> Limit:
-    is_named = not table.name or shape.label.startswith(f"{site.title} ")
-    values = shape.bound_key.values.rows[:, shape.column]
-    first = values[np.isfinite(values)][0] - shape.bound_key.offset[shape.column]
-    on_window = shape.last_step is not None
+def _limit(parsed: ParsedLimit, table: ConstraintKeys, context: ConstraintContext, budget: int) -> Limit:
+    is_named = not table.name or parsed.label.startswith(f"{context.title} ")
+    values = parsed.bound_key.values.rows[:, parsed.column]
+    first = values[np.isfinite(values)][0] - parsed.bound_key.offset[parsed.column]
+    on_window = parsed.last_step is not None
     return Limit(
-        label=shape.label if is_named else f"{table.name}: {shape.label}",
+        label=parsed.label if is_named else f"{table.name}: {parsed.label}",
         budget=budget,
-        H=shape.H,
-        bound=float(shape.bound_key.sign * first + 0.0),
-        center=shape.center,
-        stages=site.stages if shape.last_step is None else (shape.last_step,),
+        H=parsed.H,
+        bound=float(parsed.bound_key.sign * first + 0.0),
+        center=parsed.center,
+        stages=context.stages if parsed.last_step is None else (parsed.last_step,),
         on_window=on_window,
-        tied=on_window or len(site.stages) < site.horizon,
+        tied=on_window or len(context.stages) < context.horizon,
         soft=table.soft,
         scheduled=bool((values != values[0]).any()),
     )

@@ -88,7 +88,7 @@ def _check_which_keys(keys: CostKeys, outputs: Outputs | None, horizon: int, var
 
 
 def _check_cross_term(joint: Array, has_Qy: bool) -> None:
-    """Plans and the floor take this weight's root. Qy is about another reference, so it cannot make up for Qxu."""
+    """The weight must have a square root. Qy is about another reference, so it cannot make up for Qxu."""
     try:
         semidefinite("cost.Qxu, in [[Q, Qxu], [Qxu', R]]", joint, len(joint))
     except InputError as error:

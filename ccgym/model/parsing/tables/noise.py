@@ -9,20 +9,20 @@ import numpy as np
 from ccgym.errors import InputError
 from ccgym.model.dynamics import integrated_covariance, shows_load
 from ccgym.model.linalg import Array, apply, left_inverse, psd_factor, triangular_factor
-from ccgym.model.noise import Load, Noise, Source
+from ccgym.model.noise import Load, Noise, NoiseSource
 from ccgym.model.parsing.arrays import refuse, rows, semidefinite, shown, square, vector
 from ccgym.model.parsing.schema import SPREADS, LoadKeys, MeasurementKeys, NoiseKeys, ScenarioKeys
-from ccgym.model.parsing.tables.system import Stated, entry_matrix, held
+from ccgym.model.parsing.tables.system import StatedMatrices, entry_matrix, held
 from ccgym.model.schedules.schedule import Schedule, aligned, collapsed, matrix_schedule
 from ccgym.model.sizes import MAX_VARIABLES, check_dense_plan, check_shape, check_size
 from ccgym.model.system import Measurement, Outputs, System
 
 
-class _Ways(NamedTuple):
-    """The ways into a plant. Matrices have a first axis over time."""
+class _EntryMatrices(NamedTuple):
+    """The matrices by which noise and loads enter a plant. They have a first axis over time."""
 
     system: System
-    stated: Stated
+    stated: StatedMatrices
     period: int | None
 
     def named(self, key: str, through: Array | str) -> Array:
@@ -44,38 +44,38 @@ class _Ways(NamedTuple):
         return matrix_schedule(collapsed(matrices), self.period)
 
 
-def build_noise(scenario: ScenarioKeys, system: System, stated: Stated, sensor: Measurement | None) -> Noise:
-    keys, ways = scenario.noise, _Ways(system, stated, scenario.period)
+def build_noise(scenario: ScenarioKeys, system: System, stated: StatedMatrices, sensor: Measurement | None) -> Noise:
+    keys, entries = scenario.noise, _EntryMatrices(system, stated, scenario.period)
     _check_which_keys(keys)
-    entry = None if keys.through is None else ways.named("noise.through", keys.through)
-    through = None if entry is None else ways.sampled(entry)
+    entry = None if keys.through is None else entries.named("noise.through", keys.through)
+    through = None if entry is None else entries.sampled(entry)
     size = system.n if entry is None else entry.shape[2]
     mean = np.zeros(size) if keys.mean is None else vector("noise.mean", keys.mean, size)
-    way_in = through
+    entering = through
     if keys.samples is not None:
         mean, covariance, source = _recorded(rows("noise.samples", keys.samples, size))
     elif keys.intensity is not None:
-        way_in = _integrated(keys.intensity, entry, ways)
-        covariance = np.eye(way_in.rows.shape[2])
-        source = Source(covariance)
+        entering = _integrated(keys.intensity, entry, entries)
+        covariance = np.eye(entering.rows.shape[2])
+        source = NoiseSource(covariance)
     else:
         covariance, source = _drawn(keys, size, scenario.horizon, system.n + system.m)
 
     means, factor = mean[None], source.factor
     if through is not None:
         means = apply(through.rows if mean.any() else through.rows[:1], mean)
-    if way_in is not None:
-        factor = way_in.at(0) @ factor
+    if entering is not None:
+        factor = entering.at(0) @ factor
         covariance = factor @ factor.T
     return Noise(
         means,
         covariance,
         factor,
         replace(source, correlation=keys.correlation),
-        way_in,
+        entering,
         keys.distribution if keys.samples is None else "recorded",
         keys.dof,
-        None if scenario.load is None else _load(scenario.load, ways, sensor),
+        None if scenario.load is None else _load(scenario.load, entries, sensor),
     )
 
 
@@ -114,7 +114,7 @@ def _check_one_spread(table: str, keys: NoiseKeys | MeasurementKeys) -> None:
         refuse(table, f"exactly one of {', '.join(choices)}", " and ".join(found) or "none")
 
 
-def _drawn(keys: NoiseKeys, size: int, horizon: int, variables: int) -> tuple[Array, Source]:
+def _drawn(keys: NoiseKeys, size: int, horizon: int, variables: int) -> tuple[Array, NoiseSource]:
     key, stacked = "noise.stacked_covariance", keys.stacked_covariance
     if horizon > 1 and keys.covariance is not None and keys.covariance.shape == (horizon * size,) * 2:
         key, stacked = "noise.covariance", keys.covariance
@@ -122,7 +122,7 @@ def _drawn(keys: NoiseKeys, size: int, horizon: int, variables: int) -> tuple[Ar
         if keys.through is None and keys.std is not None and size > 1 and keys.std.shape == (size, 1):
             _warn_of_column(keys.std)
         covariance, factor = _spread("noise", keys, size)
-        return covariance, Source(factor)
+        return covariance, NoiseSource(factor)
     check_dense_plan("a stacked covariance", horizon, variables)
     if keys.correlation:
         refuse("noise.correlation", "either a stacked covariance or correlation", "both")
@@ -132,7 +132,7 @@ def _drawn(keys: NoiseKeys, size: int, horizon: int, variables: int) -> tuple[Ar
         refuse(key, f"a square whose side is a multiple of the {size} {what}", shown(stacked))
     stacked = semidefinite(key, stacked, side)
     factor = triangular_factor(stacked)
-    return stacked[:size, :size].copy(), Source(factor[:size, :size].copy(), stacked_factor=factor)
+    return stacked[:size, :size].copy(), NoiseSource(factor[:size, :size].copy(), stacked_factor=factor)
 
 
 def _warn_of_column(std: Array) -> None:
@@ -170,7 +170,7 @@ def _second_moment(key: str, columns: Array) -> Array:
     return columns @ columns.T
 
 
-def _recorded(samples: Array) -> tuple[Array, Array, Source]:
+def _recorded(samples: Array) -> tuple[Array, Array, NoiseSource]:
     """The moments are those of a resampled row, so plans and simulation agree exactly."""
     if len(samples) < 2:
         refuse("noise.samples", "at least 2 recorded disturbances, one per row", len(samples))
@@ -179,33 +179,33 @@ def _recorded(samples: Array) -> tuple[Array, Array, Source]:
     centred = samples - mean
     covariance = _second_moment("noise.samples", centred.T) / len(samples)
     factor = psd_factor(covariance)
-    return mean, covariance, Source(factor, recorded=centred @ left_inverse(factor).T)
+    return mean, covariance, NoiseSource(factor, recorded=centred @ left_inverse(factor).T)
 
 
-def _integrated(intensity: Array, entry: Array | None, ways: _Ways) -> Schedule:
+def _integrated(intensity: Array, entry: Array | None, entries: _EntryMatrices) -> Schedule:
     """For each time, a factor of what white noise in continuous time adds up to over the step."""
-    n, dt = ways.system.n, ways.system.dt
-    if ways.system.hold is None or dt is None:
+    n, dt = entries.system.n, entries.system.dt
+    if entries.system.hold is None or dt is None:
         refuse("noise.intensity", "it only with system.continuous = true; a discrete plant takes std", "a discrete one")
     entry = np.eye(n)[None] if entry is None else entry
     density = semidefinite("noise.intensity", intensity, entry.shape[2])
     check_shape("noise.intensity", (len(entry), n, n))
-    pairs = zip(*np.broadcast_arrays(*aligned(ways.stated.A, entry @ density @ entry.mT)))
+    pairs = zip(*np.broadcast_arrays(*aligned(entries.stated.A, entry @ density @ entry.mT)))
     covariances = np.array([integrated_covariance(A, rate, dt) for A, rate in pairs])
     if not np.isfinite(covariances).all():
         refuse("noise.intensity", "a covariance over one step that is finite", "an overflow")
     factors = np.array([triangular_factor(covariance) for covariance in covariances])
-    return ways.schedule(factors[:, :, factors.any(axis=(0, 1))])
+    return entries.schedule(factors[:, :, factors.any(axis=(0, 1))])
 
 
-def _load(keys: LoadKeys, ways: _Ways, sensor: Measurement | None) -> Load | None:
-    system = ways.system
+def _load(keys: LoadKeys, entries: _EntryMatrices, sensor: Measurement | None) -> Load | None:
+    system = entries.system
     if keys.std is None and keys.drift is None:
         raise InputError("load.std: this key is required, but missing")
     if keys.through is None:
-        through = ways.schedule(np.eye(system.n)[None])
+        through = entries.schedule(np.eye(system.n)[None])
     else:
-        through = ways.sampled(ways.named("load.through", keys.through))
+        through = entries.sampled(entries.named("load.through", keys.through))
     size = through.rows.shape[2]
     start, drift = (
         _from_std(f"load.{name}", np.zeros(()) if stated is None else stated, size)[1]

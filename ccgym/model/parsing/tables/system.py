@@ -17,7 +17,7 @@ from ccgym.model.sizes import MAX_PLAN_LENGTH, MAX_VARIABLES, check_shape, check
 from ccgym.model.system import Outputs, System
 
 
-class Stated(NamedTuple):
+class StatedMatrices(NamedTuple):
     """The plant's matrices before sampling, each with a first axis over time."""
 
     A: Array
@@ -25,7 +25,7 @@ class Stated(NamedTuple):
     E: Array
 
 
-def build_system(scenario: ScenarioKeys, steps: int) -> tuple[System, Stated]:
+def build_system(scenario: ScenarioKeys, steps: int) -> tuple[System, StatedMatrices]:
     keys, period = scenario.system, scenario.period
     if keys.step is not None and keys.A is None and keys.B is None:
         A, B, offset = linearised(scenario, steps)
@@ -38,7 +38,7 @@ def build_system(scenario: ScenarioKeys, steps: int) -> tuple[System, Stated]:
     check_size("horizon", "for horizon x (states + inputs)", scenario.horizon * (n + m), MAX_PLAN_LENGTH)
     delay = delays(keys.delay, n, m)
     E, forecast = _known_disturbances(keys, n, period)
-    stated = Stated(A, B, E)
+    stated = StatedMatrices(A, B, E)
 
     hold, sampled_offset = None, offset
     if keys.continuous:

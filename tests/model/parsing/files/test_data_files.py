@@ -10,7 +10,7 @@ from scipy.io import savemat
 
 from ccgym import InputError
 from ccgym.model.parsing.arrays import as_numbers
-from ccgym.model.parsing.files.array_files import Context
+from ccgym.model.parsing.files.array_files import ReadingContext
 
 MATRIX = [[1.5, -0.25], [0, 1200]]
 
@@ -20,7 +20,7 @@ def load(tmp_path):
     def load(reference, content=None, orders=()):
         if content is not None:
             (tmp_path / reference.split(":")[0]).write_bytes(content)
-        return as_numbers("key", reference, Context(tmp_path, orders))
+        return as_numbers("key", reference, ReadingContext(tmp_path, orders))
 
     return load
 

@@ -10,8 +10,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
-from ccgym.envs.pictures.traces import Trace, traces
+from ccgym.envs.rendering.traces import Trace, traces
 from ccgym.envs.spaces import action_space
+from ccgym.model.facts.in_words import listed
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 from ccgym.text import printable
@@ -35,8 +36,7 @@ def draw_frame(scenario: Scenario, states: Array, inputs: Array, broken: Array) 
         if np.isnan(states[-1]).any():
             figure.text(0.02, 0.92, "diverged", color=RED)
         elif labels:
-            more = f" and {len(labels) - 3} more" if len(labels) > 3 else ""
-            figure.text(0.02, 0.92, f"broken: {', '.join(_short(x, 40) for x in labels[:3])}{more}", color=RED)
+            figure.text(0.02, 0.92, f"broken: {listed([_short(x, 40) for x in labels], most=3)}", color=RED)
         if (pushes := _chain_forces(scenario)) is not None:
             _draw_chain(figure.add_axes((0.02, 0.05, 0.96, 0.85)), scenario, pushes, states, inputs)
         else:

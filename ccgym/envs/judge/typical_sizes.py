@@ -1,6 +1,6 @@
-"""How far a scenario's states and inputs move, from differences and spreads alone.
+"""Typical sizes of a scenario's states and inputs, from differences and standard deviations alone.
 
-These follow a change of units and ignore a change of origin. A 0 stands for a size that nothing shows.
+So they scale with the units, and do not depend on the origin. A size of 0 means unknown.
 """
 
 from typing import NamedTuple
@@ -12,28 +12,27 @@ from ccgym.model.cost import distinct_stages, is_charged_per_window
 from ccgym.model.linalg import Array, nonzero, psd_factor
 from ccgym.model.scenario import Scenario
 
-# Of the numbers that went into a sum or a difference: what a few operations in double precision can lose.
+# The error of a few operations in double precision, relative to their operands.
 ROUND_OFF = 8 * float(np.finfo(float).eps)
-# A reference is looked at this many times along its length.
-_GLANCES = 32
+_REFERENCE_SAMPLES = 32
 
 
-class Scales(NamedTuple):
-    """Each over the states, then the inputs."""
+class TypicalSizes(NamedTuple):
+    """Each has the states, then the inputs, along its last axis."""
 
     start: Array
-    references: Array  # a few rows; the start where the cost has no view
+    references: Array  # at a few times; equal to the start for variables without a weight
     noise: Array  # a factor of one step's covariance, with zero rows for the inputs
-    spread: Array  # a state's std in one step, and the input that would undo one
-    travel: Array  # how far it has to go; above 0
+    spread: Array  # a state's std in one step, and the input that would cancel it
+    travel: Array  # how far the variable has to move; above 0
 
 
-def scales_of(scenario: Scenario) -> Scales:
+def typical_sizes(scenario: Scenario) -> TypicalSizes:
     n, m = scenario.system.n, scenario.system.m
     links, weights = magnitudes(scenario), _weights(scenario)
     start = np.concatenate([scenario.x0, nominal_input(scenario)])
     timetable = scenario.timetable
-    times = np.unique(np.linspace(0, timetable.rhythm.span - 1, _GLANCES).astype(int))
+    times = np.unique(np.linspace(0, timetable.rhythm.span - 1, _REFERENCE_SAMPLES).astype(int))
     references = np.array([np.hstack([timetable.at(f"{v}_ref", t) for v in "xu"]) for t in times])
     references = np.where((weights > 0) | is_charged_per_window(scenario.cost), references, start)
 
@@ -45,8 +44,8 @@ def scales_of(scenario: Scenario) -> Scales:
     spread = np.linalg.norm(noise, axis=1)
     spread[:n] = first_known(spread[:n], np.linalg.norm(psd_factor(scenario.x0_covariance), axis=1))
     travel = _travel(scenario, start, references, links, weights)
-    spread = _carried(spread, links)
-    return Scales(start, references, noise, spread, first_known(travel, spread, _equal_cost(1.0, weights), 1.0))
+    spread = _propagated(spread, links)
+    return TypicalSizes(start, references, noise, spread, first_known(travel, spread, _equal_cost(1.0, weights), 1.0))
 
 
 def magnitudes(scenario: Scenario) -> Array:
@@ -111,7 +110,7 @@ def _travel(scenario: Scenario, start: Array, references: Array, links: Array, w
     own = first_known(smallest_known(to_reference, distance(low, high)), to_bound, np.pad(motion, (0, m)))
     # An input has a whole horizon to move a state, and goes no further than is worth its cost.
     links = links * np.concatenate([np.ones(n), np.full(m, scenario.horizon)])
-    stand_in = smallest_known(_carried(own, links), _equal_cost(float(weights @ to_reference**2), weights))
+    stand_in = smallest_known(_propagated(own, links), _equal_cost(float(weights @ to_reference**2), weights))
     return first_known(own, stand_in)
 
 
@@ -120,12 +119,12 @@ def _equal_cost(cost: float, weights: Array) -> Array:
 
 
 def _undoing(sizes: Array, links: Array) -> Array:
-    """For each column of the links, the least that moves one of the rows by its size."""
+    """For each column of `links`, the smallest value of its variable that moves some row by that row's size."""
     return smallest_known(np.zeros(links.shape[1]), *np.where(links > 0, sizes[:, None] / nonzero(links), 0.0))
 
 
-def _carried(sizes: Array, links: Array) -> Array:
-    """Unknown sizes filled in: by what reaches a state, else by what it takes to move the states it reaches."""
+def _propagated(sizes: Array, links: Array) -> Array:
+    """Fills in unknown sizes through [A B]: from the variables that drive a state, else from those it drives."""
     n = len(links)
     sizes = sizes.copy()
     fresh = sizes > 0

@@ -8,14 +8,14 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import exact, refuse, schedule, vector
-from ccgym.model.parsing.schema import UNBOUNDED, Table
+from ccgym.model.parsing.schema import UNBOUNDED, KeyTable
 from ccgym.model.schedules.bounds import BoundKey
 from ccgym.model.schedules.schedule import Schedule
 from ccgym.model.sizes import check_dense_plan, check_shape
 from ccgym.model.system import Outputs, System
 
 
-class Shape(NamedTuple):
+class ParsedLimit(NamedTuple):
     """A limit before it has a budget. One column of a key bounds it."""
 
     label: str
@@ -27,7 +27,7 @@ class Shape(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Site:
+class ConstraintContext:
     """The constraint being read: its key, its name in labels, its stages and what it constrains."""
 
     where: str
@@ -89,7 +89,7 @@ class Site:
         steps = np.concatenate([np.repeat(np.arange(-1, N), n), np.repeat([*range(N), -1], m)])
         return int(steps[np.atleast_2d(H).any(axis=0)].max(initial=-1))
 
-    def require_any(self, keys: Table, *names: str) -> None:
+    def require_any(self, keys: KeyTable, *names: str) -> None:
         if not keys.model_fields_set & set(names):
             refuse(self.where, f"at least one of {', '.join(names)}", "none")
 

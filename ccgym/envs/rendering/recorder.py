@@ -11,7 +11,7 @@ from ccgym.model.scenario import Scenario
 METADATA: dict[str, Any] = {"render_modes": ["rgb_array"], "render_fps": 4}
 
 
-class Film:
+class EpisodeRecorder:
     """The states, commanded inputs and broken limits so far, of one plant or a batch."""
 
     def __init__(self, scenario: Scenario) -> None:
@@ -29,7 +29,7 @@ class Film:
         self._broken.append(broken.copy())
 
     def frame(self, *copy: int) -> Array:
-        from ccgym.envs.pictures.drawing import draw_frame
+        from ccgym.envs.rendering.drawing import draw_frame
 
         if not self._states:
             raise gym.error.ResetNeeded("call reset() before render()")

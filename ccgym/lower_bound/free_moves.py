@@ -1,37 +1,37 @@
-"""Moves of the inputs that no square of the cost sees. Along them a Riccati pass has nothing to invert."""
+"""Input directions that the quadratic cost does not depend on. Along them a Riccati step is singular."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.lower_bound.costs import Costs
-from ccgym.lower_bound.episode import Episode
+from ccgym.lower_bound.costs import CostTerms
+from ccgym.lower_bound.episode import EpisodeModel
 from ccgym.model.linalg import Array, nonzero
 
-# Of the numbers that went into a sum: a result below this is the round-off of an exact zero.
+# A sum this small, relative to its terms, is a zero with round-off.
 CANCELLED = 1e-12
 
 
-class Freedom(NamedTuple):
+class FreeMoves(NamedTuple):
     """A free move at one step is followed by the later inputs that keep it free."""
 
-    # (steps, m, m): a weight that holds free moves at zero. It leaves the least cost of what they do not reach alone.
-    pins: Array
+    # (steps, m, m): a weight that keeps free moves at zero. It does not change the minimum of the cost.
+    free_weight: Array
     paths: list[Array]  # at each step, columns that span what the free moves so far do to y
-    earns: bool  # whether one of them changes what the prices charge, so that the cost has no least value
+    is_unbounded: bool  # whether one of them changes what the prices charge, so that the cost has no least value
 
     def reaches(self, stages: Array, rows: Array) -> Array:
         """Whether a free move changes each row, which is on y at its stage."""
         return np.array([_product(row[None], self.paths[t]).any() for t, row in zip(stages, rows)], dtype=bool)
 
 
-def find_freedom(episode: Episode, costs: Costs, clipped: Array) -> Freedom:
-    """An input that is `clipped` is not free. The sweep is on roots, which tell a small weight from none."""
+def find_free_moves(episode: EpisodeModel, costs: CostTerms, clipped: Array) -> FreeMoves:
+    """An input that is `clipped` is not free. Square roots of the weights tell a small weight from zero."""
     states, m = episode.states, len(clipped)
-    pins = np.zeros((episode.steps, m, m))
+    free_weight = np.zeros((episode.steps, m, m))
     to_go, gross = np.zeros((0, states)), np.zeros(states)
     slope, gross_slope = np.zeros(states), np.zeros(states)
-    laws, moves, earns = [], [], False
+    laws, moves, is_unbounded = [], [], False
     for t in reversed(range(episode.steps)):
         F = episode.F[t]
         sizes = nonzero(np.linalg.norm(np.vstack([costs.root[t], gross @ np.abs(F)]), axis=0))
@@ -40,18 +40,18 @@ def find_freedom(episode: Episode, costs: Costs, clipped: Array) -> Freedom:
         inverse, free = _inverse_and_kernel(squares[:, states:] / sizes[states:])
         law = np.vstack([np.eye(states), -_product(inverse, squares[:, :states]) / sizes[states:, None]])
         move = np.vstack([np.zeros((states, len(free))), (free / sizes[states:]).T])
-        pins[t] = (free * sizes[states:]).T @ (free * sizes[states:])
+        free_weight[t] = (free * sizes[states:]).T @ (free * sizes[states:])
         to_go = _shortened(_product(squares, law))
         gross = np.linalg.norm(to_go, axis=0)
 
         slope = costs.price[t] + slope @ F
         gross_slope = np.abs(costs.price[t]) + gross_slope @ np.abs(F)
-        earns |= bool(np.any(np.abs(slope @ move) > CANCELLED * gross_slope @ np.abs(move)))
+        is_unbounded |= bool(np.any(np.abs(slope @ move) > CANCELLED * gross_slope @ np.abs(move)))
         slope = slope @ law
         gross_slope = np.abs(slope)
         laws.append(law)
         moves.append(move)
-    return Freedom(pins, _paths(episode, laws[::-1], moves[::-1]), earns)
+    return FreeMoves(free_weight, _paths(episode, laws[::-1], moves[::-1]), is_unbounded)
 
 
 def _inverse_and_kernel(matrix: Array) -> tuple[Array, Array]:
@@ -63,7 +63,7 @@ def _inverse_and_kernel(matrix: Array) -> tuple[Array, Array]:
     return (right[seen].T / values[seen]) @ left[:count, seen].T, right[~seen]
 
 
-def _paths(episode: Episode, laws: list[Array], moves: list[Array]) -> list[Array]:
+def _paths(episode: EpisodeModel, laws: list[Array], moves: list[Array]) -> list[Array]:
     paths = []
     carried = np.zeros((episode.states, 0))
     for F, law, move in zip(episode.F, laws, moves):

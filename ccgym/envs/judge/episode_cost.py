@@ -9,7 +9,7 @@ from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.schedule import Schedule
 
 
-class Charges:
+class EpisodeCost:
     """A scenario's costs, of the inputs that the actuator applied."""
 
     def __init__(self, scenario: Scenario, product: Product) -> None:
@@ -55,7 +55,7 @@ class Charges:
         return total + self._of_outputs(cost.terminal_Qy, last.t, np.concatenate([last.applied, last.x], -1))
 
     def window(self, t: int, x: Array, u: Array) -> Array:
-        """Of the states and the inputs of a whole window from time t, with time along the last axis but one."""
+        """The cost of a whole window from time t. Time is along the last axis but one."""
         M, timetable = self._scenario.cost.M, self._scenario.timetable
         batch = x.shape[:-2]
         total = np.zeros(batch)

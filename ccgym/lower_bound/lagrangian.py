@@ -5,29 +5,29 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from ccgym.lower_bound.costs import Costs
-from ccgym.lower_bound.episode import Episode
-from ccgym.lower_bound.parabolas import BEND, SLOPE
+from ccgym.lower_bound.costs import CostTerms
+from ccgym.lower_bound.episode import EpisodeModel
+from ccgym.lower_bound.parabolas import CONCAVITY, SLOPE
 from ccgym.lower_bound.terms import Terms
 from ccgym.model.constraints import NO_BOUND
 from ccgym.model.linalg import Array
 
-# Of the magnitudes in a step of the pass, for each entry of y: twice what its two products and one solve can lose.
+# Twice the relative error of the two products and the solve in a Riccati step, per entry of y.
 ROUND_OFF = 3 * float(np.finfo(float).eps)
 
 
-class Law(NamedTuple):
-    """The best controller against some multipliers."""
+class Minimiser(NamedTuple):
+    """The controller that minimises the Lagrangian at given multipliers."""
 
     value: float
     log_det: float  # of the Hessians in u, summed over the steps
     hessians: Array  # (steps, m, m); halved
-    closing: Array  # (steps, width, states): y from the 1 and the estimate
+    feedback: Array  # (steps, width, states): y from the 1 and the estimate
     to_go: Array  # (steps, states, states): the cost from each step on
 
 
 class Moments(NamedTuple):
-    """Under a law whose inputs are dithered with covariance mu times `inverses`, as the barrier asks."""
+    """Of the closed loop, with noise of covariance mu times `inverses` on the inputs: the log-det barrier's effect."""
 
     mu: float
     inverses: Array  # of the Hessians
@@ -36,20 +36,22 @@ class Moments(NamedTuple):
 
 
 class Lagrangian:
-    """All is measured from a path of y, the centre, so that a far origin costs no digits."""
+    """Works in deviations from a path of y, the centre, so that a plant far from the origin loses no digits."""
 
-    def __init__(self, episode: Episode, costs: Costs, pins: Array, terms: Terms, center: Array) -> None:
+    def __init__(
+        self, episode: EpisodeModel, costs: CostTerms, free_weight: Array, terms: Terms, center: Array
+    ) -> None:
         self.episode = episode
         self.terms = terms
         self._costs = costs
-        self._pins = pins
+        self._free_weight = free_weight
         self.starts = np.searchsorted(terms.stage, np.arange(episode.steps + 1))
         self._places = terms.stage, np.arange(len(terms.stage)) - self.starts[terms.stage]
         self._most = int(np.diff(self.starts).max())
         self._move_to(center)
 
     def recenter(self, moments: Moments) -> None:
-        """On their mean. Values stay as they were, but laws and moments become void."""
+        """Moves the centre to their mean. Values do not change, but minimisers and moments must be computed again."""
         self._move_to(self.path(moments))
 
     def path(self, moments: Moments) -> Array:
@@ -64,11 +66,11 @@ class Lagrangian:
         priced = np.abs(self._costs.price[:, states:]) @ np.where(clips < NO_BOUND, clips, 0.0)
         return float(np.abs(self._weights[:, 0, 0]).sum() + priced.sum() + self._costs.unavoidable) or 1.0
 
-    def best_law(self, multipliers: Array) -> Law | None:
-        """None where some input could lower the sum without end."""
+    def minimise(self, multipliers: Array) -> Minimiser | None:
+        """A Riccati pass. None where the Lagrangian is unbounded below."""
         steps, states = self.episode.steps, self.episode.states
-        weights = self._weights + self._charges(multipliers)
-        closing = np.tile(np.eye(self.episode.width, states), (steps, 1, 1))
+        weights = self._weights + self._penalties(multipliers)
+        feedback = np.tile(np.eye(self.episode.width, states), (steps, 1, 1))
         to_go = np.zeros((steps + 1, states, states))
         pivots = np.empty((steps, self.episode.width - states))
         for t in reversed(range(steps)):
@@ -78,34 +80,34 @@ class Lagrangian:
             if failed:
                 return None
             pivots[t] = factor.diagonal()
-            closing[t, states:] = -gain
+            feedback[t, states:] = -gain
             rest = whole[:states, :states] - whole[states:, :states].T.dot(gain)
             to_go[t] = (rest + rest.T) / 2
-        value = self._costs.unavoidable + float(np.vdot(to_go[:-1], self._news))
+        value = self._costs.unavoidable + float(np.vdot(to_go[:-1], self._innovations))
         if not np.isfinite(value):
             return None
-        return Law(value, 2 * float(np.log(pivots).sum()), weights[:, states:, states:], closing, to_go[:-1])
+        return Minimiser(value, 2 * float(np.log(pivots).sum()), weights[:, states:, states:], feedback, to_go[:-1])
 
-    def moments(self, law: Law, mu: float) -> Moments:
+    def moments(self, law: Minimiser, mu: float) -> Moments:
         states = self.episode.states
         sizes = np.sqrt(np.einsum("tii->ti", law.hessians))
         units = sizes[:, :, None] * sizes[:, None]
         inverses = np.linalg.inv(law.hessians / units) / units
-        closed = self.F @ law.closing
+        closed = self.F @ law.feedback
         dither = np.zeros(self._weights.shape)
         dither[:, states:, states:] = mu * inverses
-        return Moments(mu, inverses, closed, self._forward(law, closed, dither, self._news))
+        return Moments(mu, inverses, closed, self._forward(law, closed, dither, self._innovations))
 
     def gradient(self, of_y: Array) -> Array:
         """Of value + mu log_det: each term's mean, and its mean square negated."""
         weighted = (self._padded @ of_y)[self._places]
         return np.column_stack([weighted[:, 0], -np.sum(weighted * self.rows, axis=1), np.zeros(len(weighted))])
 
-    def gradient_change(self, law: Law, moments: Moments, change: Array) -> Array:
+    def gradient_change(self, law: Minimiser, moments: Moments, change: Array) -> Array:
         """The Hessian times a change of the multipliers."""
-        states, closing = self.episode.states, law.closing
-        whole = self._charges(change)
-        to_go = _transposed(closing) @ whole @ closing
+        states, feedback = self.episode.states, law.feedback
+        whole = self._penalties(change)
+        to_go = _transposed(feedback) @ whole @ feedback
         for t in reversed(range(len(to_go) - 1)):
             closed = moments.closed[t]
             to_go[t] += closed.T.dot(to_go[t + 1].dot(closed))
@@ -113,12 +115,12 @@ class Lagrangian:
         on_input[:-1] += _transposed(self.F[:-1, :, states:]) @ to_go[1:] @ self.F[:-1]
         answer = moments.inverses @ on_input
         direct = np.zeros(whole.shape)
-        direct[:, states:] = -answer @ closing @ moments.of_y[:, :states, :states] @ _transposed(closing)
+        direct[:, states:] = -answer @ feedback @ moments.of_y[:, :states, :states] @ _transposed(feedback)
         direct = direct + _transposed(direct)
         direct[:, states:, states:] -= moments.mu * answer[:, :, states:] @ moments.inverses
-        return self.gradient(self._forward(law, moments.closed, direct, np.zeros(self._news.shape)))
+        return self.gradient(self._forward(law, moments.closed, direct, np.zeros(self._innovations.shape)))
 
-    def round_off(self, multipliers: Array, law: Law, moments: Moments) -> float:
+    def round_off(self, multipliers: Array, law: Minimiser, moments: Moments) -> float:
         """How far rounding may have moved the value, to first order: each step's error meets that step's moments."""
         spread = np.sqrt(np.abs(np.einsum("tii->ti", moments.of_y)))
         # The move to the centre rounds too, in proportion to the distance from the origin.
@@ -129,9 +131,9 @@ class Lagrangian:
 
         costs, stage = self._costs, self.terms.stage
         total = np.sum(sizes(self._root, spread) * sizes(costs.root, far)) + np.sum(np.abs(costs.price) * far)
-        slope, bend = np.abs(multipliers[:, SLOPE]), np.abs(multipliers[:, BEND])
-        total += (slope + bend * sizes(self.rows, spread[stage])) @ sizes(self.terms.row, far[stage])
-        arriving = np.sqrt(np.einsum("tii->ti", self._news))
+        slope, concavity = np.abs(multipliers[:, SLOPE]), np.abs(multipliers[:, CONCAVITY])
+        total += (slope + concavity * sizes(self.rows, spread[stage])) @ sizes(self.terms.row, far[stage])
+        arriving = np.sqrt(np.einsum("tii->ti", self._innovations))
         near = arriving + np.vstack([np.zeros(self.episode.states), sizes(self.F, spread)[:-1]])
         distant = near + np.vstack([np.abs(self.episode.start), sizes(self.episode.F, far)[:-1]])
         total += np.sum(sizes(law.to_go, near) * distant)
@@ -149,11 +151,11 @@ class Lagrangian:
         self.F = moved(episode.F, center)
         self.F[:-1, 1:, 0] -= center[1:, 1:states]
         start = np.append(1.0, episode.start[1:] - center[0, 1:states])
-        self._news = episode.news.copy()
-        self._news[0] += np.outer(start, start)
+        self._innovations = episode.innovations.copy()
+        self._innovations[0] += np.outer(start, start)
         self._root = moved(costs.root, center)
         self._weights = _transposed(self._root) @ self._root + _as_weight(moved(costs.price, center))
-        self._weights[:, states:, states:] += self._pins
+        self._weights[:, states:, states:] += self._free_weight
         self.rows = moved(self.terms.row, center[self.terms.stage])
         self._padded = self._by_stage(self.rows)
 
@@ -162,19 +164,19 @@ class Lagrangian:
         padded[self._places] = of_terms
         return padded
 
-    def _charges(self, multipliers: Array) -> Array:
-        """Each step's slope s - bend s^2, as a weight on y."""
+    def _penalties(self, multipliers: Array) -> Array:
+        """Each step's slope s - concavity s^2, as a weight on y."""
         padded = self._by_stage(multipliers)
         linear = (padded[:, None, :, SLOPE] @ self._padded)[:, 0]
-        return _as_weight(linear) - _transposed(self._padded) @ (padded[:, :, BEND, None] * self._padded)
+        return _as_weight(linear) - _transposed(self._padded) @ (padded[:, :, CONCAVITY, None] * self._padded)
 
-    def _forward(self, law: Law, closed: Array, direct: Array, news: Array) -> Array:
-        """Second moments of y, to which each step adds `direct` and whose state gets `news`."""
-        of_state = news.copy()
+    def _forward(self, law: Minimiser, closed: Array, direct: Array, innovations: Array) -> Array:
+        """Second moments of y, to which each step adds `direct` and whose state gets `innovations`."""
+        of_state = innovations.copy()
         of_state[1:] += (self.F @ direct @ _transposed(self.F))[:-1]
         for t, loop in enumerate(closed[:-1]):
             of_state[t + 1] += loop.dot(of_state[t].dot(loop.T))
-        return law.closing @ of_state @ _transposed(law.closing) + direct
+        return law.feedback @ of_state @ _transposed(law.feedback) + direct
 
 
 def _transposed(matrices: Array) -> Array:
