@@ -17,7 +17,7 @@ from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, UNBOUNDED, KeyTable,
 from ccgym.model.parsing.state_space import ModelOutputs, with_model_unpacked
 from ccgym.model.parsing.time_axis import OVER_TIME, matrices_over_time
 
-AnyKeyTable = TypeVar("AnyTable", bound=KeyTable)
+AnyKeyTable = TypeVar("AnyKeyTable", bound=KeyTable)
 
 
 class ModelOutputKeys(OutputKeys):
