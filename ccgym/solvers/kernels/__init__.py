@@ -1,1 +1,1 @@
-"""Compiled algebra that the condensed and the stagewise solver share."""
+"""Compiled algebra for the solver, and how it is compiled and kept on disk."""

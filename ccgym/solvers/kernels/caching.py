@@ -1,21 +1,16 @@
-"""Compiled code on disk. Numba's own cache watches one source file, and trusts whatever it reads back."""
+"""Files of compiled code, which are used only if they are whole and up to date."""
 
 import contextlib
 import hashlib
 import os
-import pickle
 import sys
 import uuid
-from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import llvmlite
 import numba
 import numpy as np
 import scipy
-from numba.core.caching import CompileResultCacheImpl, NullCache
-from numba.core.serialize import dumps
 
 KERNELS = Path(__file__).parent
 VERSIONS = [sys.version, *(library.__version__ for library in (llvmlite, numba, np, scipy))]
@@ -31,55 +26,45 @@ def source_stamp(folder: Path) -> str:
     return digest([(file.name, file.read_bytes()) for file in files if file.is_file()])
 
 
-class DiskCache(NullCache):
-    """One checksummed file per signature and processor. Whatever is wrong with it, the code is compiled again.
+def notify(text: str) -> None:
+    """One line on stderr. A closed stream must not stop the solve."""
+    if sys.stderr is not None:
+        with contextlib.suppress(OSError, ValueError):
+            print(text, file=sys.stderr, flush=True)
 
-    The file lies where Numba would keep `neighbour`. It is used only if it was written under the same `stamp`.
-    """
 
-    def __init__(self, neighbour: Callable[..., Any], name: str, stamp: str, notice: str = "") -> None:
+class CacheFiles:
+    """One file per variant of a function. Its checksum covers `stamp`, so a stale file reads as a damaged one."""
+
+    def __init__(self, folder: Path | None, name: str, stamp: str) -> None:
+        self.folder = folder
         self._name = name
         self._stamp = digest(stamp, VERSIONS).encode()
-        self._notice = notice
+
+    def read(self, variant: str) -> bytes | None:
         try:
-            self._format = CompileResultCacheImpl(neighbour)
-        except RuntimeError:  # no folder to write to
-            self._format = None
-
-    @property
-    def cache_path(self) -> str | None:
-        return self._format and self._format.locator.get_cache_path()
-
-    def load_overload(self, signature: Any, context: Any) -> Any:
-        context.refresh()
-        with contextlib.suppress(Exception):
-            stored = self._file(signature, context.codegen()).read_bytes()
-            checksum, payload = stored[:32], stored[32:]
-            if checksum == self._checksum(payload):  # damaged machine code would crash, and not raise
-                return self._format.rebuild(context, pickle.loads(payload))
-        if self._notice and sys.stderr is not None:
-            kept = "It is kept for later runs." if self._format else "Set NUMBA_CACHE_DIR to a folder to keep it in."
-            with contextlib.suppress(OSError, ValueError):  # a closed stream must not stop the solve
-                print(self._notice, kept, file=sys.stderr, flush=True)
-        return None
-
-    def save_overload(self, signature: Any, compiled: Any) -> None:
-        if self._format is None or compiled.library.has_dynamic_globals:  # addresses hold in one process only
-            return
-        file = self._file(signature, compiled.codegen)
-        draft = file.with_suffix(f".{uuid.uuid4().hex[:12]}")
-        payload = dumps(self._format.reduce(compiled))
-        try:
-            file.parent.mkdir(parents=True, exist_ok=True)
-            draft.write_bytes(self._checksum(payload) + payload)
-            os.replace(draft, file)
+            stored = self._file(variant).read_bytes()
         except OSError:
-            with contextlib.suppress(OSError):
-                draft.unlink()
+            return None
+        checksum, payload = stored[:32], stored[32:]
+        return payload if checksum == self._checksum(payload) else None  # damaged machine code crashes the process
+
+    def write(self, variant: str, payload: bytes) -> None:
+        """By renaming a draft, so that processes which compile at the same time never see half a file."""
+        with contextlib.suppress(OSError):
+            file = self._file(variant)
+            file.parent.mkdir(parents=True, exist_ok=True)
+            draft = file.with_suffix(f".{uuid.uuid4().hex[:12]}")
+            try:
+                draft.write_bytes(self._checksum(payload) + payload)
+                os.replace(draft, file)
+            finally:
+                draft.unlink(missing_ok=True)
 
     def _checksum(self, payload: bytes) -> bytes:
         return hashlib.sha256(self._stamp + payload).digest()
 
-    def _file(self, signature: Any, codegen: Any) -> Path:
-        variant = digest(str(signature), codegen.magic_tuple(), sys.version_info[:2])
-        return Path(self.cache_path or "", f"{self._name}-{variant[:12]}.nbc")
+    def _file(self, variant: str) -> Path:
+        if self.folder is None:
+            raise FileNotFoundError("no folder for compiled code")
+        return self.folder / f"{self._name}-{digest(variant, sys.version_info[:2])[:12]}.nbc"

@@ -1,5 +1,6 @@
 """What Numba freezes into a plugin's function: its code, and the values of the names that it reads."""
 
+import sys
 from collections.abc import Callable, Iterator
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
@@ -8,7 +9,7 @@ import numpy as np
 
 from ccgym.solvers.kernels.caching import digest
 
-# What these define is fixed by their versions, and Numba has its own code for it.
+# Numba has its own code for what these define, so a name describes it.
 LIBRARIES = {"builtins", "cmath", "math", "numpy", "operator", "_operator"}
 MISSING = object()
 
@@ -22,11 +23,12 @@ class Snapshot:
         self._cells: list[tuple[CellType, Any]] = []
         self._arrays: list[tuple[np.ndarray, bytes]] = []
         self._functions: dict[FunctionType, tuple[CodeType, Any]] = {}
-        self.opaque: list[Any] = []  # known by identity alone, which means nothing to another process
+        self.opaque: list[Any] = []  # values described by their id alone, which means nothing to another process
+        self.numbers: list[float] = []  # that the code holds or reads
         self.digest = digest(self._describe(function, ()))
 
     def is_current(self) -> bool:
-        """Asked before every solve, so it only compares."""
+        """Whether nothing has changed since. It runs before every solve, so it compares and does not hash."""
         for space, name, value in self._names:
             if space.get(name, MISSING) is not value:
                 return False
@@ -39,7 +41,7 @@ class Snapshot:
         return not self._arrays or all(array.tobytes() == contents for array, contents in self._arrays)
 
     def compiled(self, compiler: Callable[[Any], Any]) -> Any:
-        """The function under `compiler`, calling copies of its helpers that are under it too."""
+        """Apply `compiler` to copies of the function and of its helpers, which call each other."""
         copies: dict[FunctionType, Any] = {}
 
         def copy(value: Any) -> Any:
@@ -59,6 +61,7 @@ class Snapshot:
 
     def _describe(self, value: Any, names: tuple[str, ...], modules: tuple[ModuleType, ...] = ()) -> Any:
         """Something whose repr tells this value from any other. `names` are the attributes that may be read."""
+        self._note_number(value)
         if value is None or isinstance(value, np.number | np.bool_) or type(value) in (bool, int, float, complex, str):
             return type(value).__name__, value.tobytes() if isinstance(value, np.generic) else value
         if isinstance(value, tuple):
@@ -89,11 +92,22 @@ class Snapshot:
         cells = [(cell, _contents(cell)) for cell in function.__closure__ or ()]
         self._cells += cells
         return (
-            _describe_code(function.__code__),
+            self._describe_code(function.__code__),
             self._describe(function.__defaults__, names),
             self._describe_names(function.__globals__, names, ()),
             [self._describe(value, names) for _, value in cells],
         )
+
+    def _describe_code(self, code: CodeType) -> Any:
+        constants = [self._describe_code(item) if isinstance(item, CodeType) else item for item in code.co_consts]
+        for item in code.co_consts:
+            self._note_number(item)
+        variables = code.co_argcount, code.co_varnames, code.co_freevars, code.co_cellvars
+        return code.co_code, code.co_exceptiontable, code.co_flags, code.co_names, variables, constants
+
+    def _note_number(self, value: Any) -> None:
+        if isinstance(value, int | float) and abs(value) <= sys.float_info.max and value not in self.numbers:
+            self.numbers.append(float(value))
 
 
 def _is_from_library(value: Any) -> bool:
@@ -116,9 +130,3 @@ def _names_in(code: CodeType) -> Iterator[str]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from _names_in(constant)
-
-
-def _describe_code(code: CodeType) -> Any:
-    constants = [_describe_code(item) if isinstance(item, CodeType) else item for item in code.co_consts]
-    variables = code.co_argcount, code.co_varnames, code.co_freevars, code.co_cellvars
-    return code.co_code, code.co_exceptiontable, code.co_flags, code.co_names, variables, constants

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from ccgym.solvers.kernels import blocks
-from ccgym.solvers.kernels.lanes import view
+from ccgym.solvers.kernels.simd import view
 
 SIZES = (1, 3, 7, 8, 9, 13, 17, 34, 83)
 ROOM = 96

@@ -9,7 +9,7 @@ from numba.core import caching as numba_caching
 
 import ccgym
 from ccgym.solvers.condensed.screening import solve_batch as condensed_solver
-from ccgym.solvers.kernels import blas, caching, compiling
+from ccgym.solvers.kernels import blas, caching, margins
 
 ENTRY = """
 from ccgym.solvers.kernels.compiling import entry
@@ -89,9 +89,10 @@ def test_a_margin_is_loaded_by_a_later_process(tmp_path, monkeypatch):
     monkeypatch.setattr("numba.config.CACHE_DIR", str(tmp_path))
     hits = []
     for _ in range(2):
-        monkeypatch.setattr(compiling, "_margins", {})
-        monkeypatch.setattr(compiling, "_latest", {})
-        hits.append(compiling.compile_margin(lambda std, share, k: (np.sqrt(k) * std, k, 0.0, 0.0, 0.0)).cache_hits)
+        monkeypatch.setattr(margins, "_by_digest", {})
+        monkeypatch.setattr(margins, "_latest", {})
+        compiled = margins.compile_margin(lambda std, share, k: (np.sqrt(k) * std, k, 0.0, 0.0, 0.0))
+        hits.append(compiled.function.cache_hits)
     assert hits == [0, 1]
 
 
@@ -105,6 +106,7 @@ def test_an_unknown_blas_integer_is_refused():
         blas.integer_bits("void (char *, char *, mystery *)")
 
 
+@pytest.mark.slow
 def test_rows_that_are_left_out_do_not_compile_the_solver_again():
     for name in ("corner", "dead-time"):
         ccgym.evaluate(name, ["separation:solver=condensed"], 20, jobs=1)
