@@ -8,12 +8,6 @@ from ccgym.solvers.kernels.compiling import margin_address
 from ccgym.solvers.stagewise.screening import solve_batch
 from ccgym.solvers.stagewise.stages import places_of, stages_of
 
-# glibc returns freed memory to the system beyond twice the largest block that it has seen freed, up to 32 MB: see
-# M_MMAP_THRESHOLD in mallopt(3). A long plan would then spend a tenth of its time on fetching its pages again.
-# This block is never touched, so it takes no memory, and it is freed at once.
-LARGEST_REMEMBERED_BLOCK = 31 << 20
-np.empty(LARGEST_REMEMBERED_BLOCK, np.uint8)
-
 
 def solve(
     program: StageProgram,
