@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from ccgym.plugins import hookimpl, load_scenario, make_controller, register
     from ccgym.safety import SafetyFilter
 
+    __version__: str
+
 # Public names load on first use, so that `import ccgym` and `ccgym --help` stay quick.
 _HOMES = {
     "ChanceController": "control.chance",
@@ -76,6 +78,8 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
+    if name == "__version__":
+        return import_module("importlib.metadata").version("ccgym")
     if name in ("plots", "testing"):
         return import_module(f"ccgym.{name}")
     if name not in _HOMES:
