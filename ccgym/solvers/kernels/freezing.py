@@ -1,5 +1,6 @@
 """What Numba freezes into a plugin's function: its code, and the values of the names that it reads."""
 
+import dis
 import sys
 from collections.abc import Callable, Iterator
 from types import CellType, CodeType, FunctionType, ModuleType
@@ -100,13 +101,17 @@ class Snapshot:
 
     def _describe_code(self, code: CodeType) -> Any:
         constants = [self._describe_code(item) if isinstance(item, CodeType) else item for item in code.co_consts]
-        for item in code.co_consts:
-            self._note_number(item)
+        for instruction in dis.get_instructions(code):  # from Python 3.14, small integers are not in co_consts
+            if instruction.opname in ("LOAD_CONST", "LOAD_SMALL_INT"):
+                self._note_number(instruction.argval)
         variables = code.co_argcount, code.co_varnames, code.co_freevars, code.co_cellvars
         return code.co_code, code.co_exceptiontable, code.co_flags, code.co_names, variables, constants
 
     def _note_number(self, value: Any) -> None:
-        if isinstance(value, int | float) and abs(value) <= sys.float_info.max and value not in self.numbers:
+        if isinstance(value, tuple):
+            for item in value:
+                self._note_number(item)
+        elif isinstance(value, int | float) and abs(value) <= sys.float_info.max and value not in self.numbers:
             self.numbers.append(float(value))
 
 
