@@ -12,6 +12,7 @@ from ccgym.errors import InputError
 from ccgym.model.parsing.arrays import refuse
 from ccgym.model.parsing.files.matlab import SAVE_SSDATA
 from ccgym.model.parsing.schema import folded
+from ccgym.model.realisation import TransferMatrix, realise
 
 
 class ModelOutputs(dict[str, Any]):
@@ -51,43 +52,26 @@ def with_model_unpacked(keys: dict[str, Any]) -> dict[str, Any]:
 def _matrices(model: Any) -> tuple[Any, Any, Any, Any]:
     if isinstance(model, str) and ".mat" in model.lower():
         raise InputError(f'system.model: {SAVE_SSDATA}; a struct\'s field is "plant.mat:model.A"')
-    try:
-        if not hasattr(model, "A") and hasattr(model, "to_ss") and not hasattr(model, "input_labels"):
-            model = model.to_ss()
-        elif not hasattr(model, "A") and all(hasattr(model, name) for name in ("num", "den", "dt")):
-            return _realised(model)
-    except ValueError as error:
-        raise InputError(f"system.model: this transfer function has no state-space form: {error}") from None
+    if not hasattr(model, "A") and hasattr(model, "dt") and (hasattr(model, "den") or hasattr(model, "gain")):
+        try:
+            return realise(_polynomials(model), is_discrete=bool(model.dt))
+        except ValueError as error:
+            raise InputError(f"system.model: this transfer function has no state-space form: {error}") from None
     if not all(hasattr(model, name) for name in ("A", "B", "dt")):
         expected = "a table of keys, a state-space object or a transfer function"
         refuse("system", expected, f"a {type(model).__name__}")
     return model.A, model.B, getattr(model, "C", None), getattr(model, "D", None)
 
 
-def _realised(model: Any) -> tuple[Any, Any, Any, Any]:
-    """A transfer function of python-control, whose own conversion needs Slycot for several inputs or outputs.
-
-    The entries of one input that have the same denominator share their states.
-    """
-    from scipy.linalg import block_diag
-    from scipy.signal import tf2ss
-
-    p, m = len(model.num), len(model.num[0])
-    D = np.zeros((p, m))
-    blocks: dict[tuple[int, bytes], tuple[Any, Any, Any]] = {}
-    for i, j in np.ndindex(p, m):
-        numerator, denominator = np.asarray(model.num[i][j], float), np.asarray(model.den[i][j], float)
-        if not numerator.any():
-            continue
-        a, b, c, d = tf2ss(numerator, denominator)
-        D[i, j] = d.item()
-        if len(denominator) > 1:
-            block = blocks.setdefault((j, a.tobytes()), (a, b * np.eye(m)[j], np.zeros((p, len(a)))))
-            block[2][i] = c[0]
-    if not blocks:
-        raise ValueError("it is a plain gain, without states")
-    A, B, C = zip(*blocks.values())
-    return block_diag(*A), np.vstack(B), np.hstack(C), D
+def _polynomials(model: Any) -> TransferMatrix:
+    if hasattr(model, "input_labels"):  # python-control's
+        return [list(zip(numerators, denominators)) for numerators, denominators in zip(model.num, model.den)]
+    # SciPy's have one input, and zeros or a numerator for each output.
+    if hasattr(model, "den"):
+        return [[(numerator, model.den)] for numerator in np.atleast_2d(model.num)]
+    zeros = np.atleast_2d(model.zeros)
+    gains, denominator = np.broadcast_to(model.gain, len(zeros)), np.atleast_1d(np.poly(model.poles))
+    return [[(gain * np.atleast_1d(np.poly(own)), denominator)] for gain, own in zip(gains, zeros)]
 
 
 def _labels(model: Any, **attributes: str) -> dict[str, Any]:
