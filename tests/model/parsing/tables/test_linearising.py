@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from scipy.integrate import solve_ivp
 
 import ccgym
 
@@ -63,3 +64,76 @@ def test_along_a_path_with_dead_time():
 def test_a_bad_function_is_named(step, system, message):
     with pytest.raises(ccgym.InputError, match=message):
         linearised(step, [0, 1], 0, system)
+
+
+def wrapped(x, u, t):
+    return (0.96 * (x - np.pi) + u + 2 * np.pi) % (2 * np.pi) - np.pi
+
+
+def noisy(rng):
+    return lambda x, u, t: 0.9 * x + u + 0.01 * rng().standard_normal(x.shape)
+
+
+@pytest.mark.parametrize(
+    ("step", "x_ref", "message"),
+    [
+        (noisy(np.random.default_rng), 1, "different results for the same x, u"),
+        (noisy(lambda: np.random.default_rng(0)), 1, "different results for the same x, u"),
+        (wrapped, np.pi, r"as a function of x\[:, 0\], jumps"),
+        (wrapped, 3.14159265, "jumps"),
+        (lambda x, u, t: 0.9 * x - 0.01 * np.sign(x) + u, 0, "jumps"),
+        (lambda x, u, t: x + np.cbrt(u), 0, r"u\[:, 0\], jumps or has an infinite slope"),
+        (lambda x, u, t: 0.9 * x + np.maximum(u, 0), 0, r"u\[:, 0\], has the slope 0 below and 1 above"),
+        (lambda x, u, t: 0.9 * x + 1e-9 * np.maximum(u, 0), 300, "has the slope 0 below and 1e-09 above"),
+        (lambda x, u, t: x - 0.01 * np.abs(x - 5e6) + u, 5e6, "has the slope 1.01 below and 0.99 above"),
+        (lambda x, u, t: x + np.clip(u, -1, 2 - t), 0, "t = 2"),
+    ],
+)
+def test_a_function_without_slopes_needs_a_and_b(step, x_ref, message):
+    with pytest.raises(ccgym.InputError, match=f"system.step: .*{message}.*give A and B"):
+        linearised(step, [x_ref], 0)
+    assert linearised(step, [x_ref], 0, {"A": 0.9, "B": 1}).A.item() == 0.9
+
+
+def test_a_corner_of_a_lookup_table_gets_the_mean_slope_and_a_warning():
+    with pytest.warns(UserWarning, match="Their mean is used"):
+        system = linearised(lambda x, u, t: x + np.interp(u, [0, 1, 2], [0, 1, 2.04]), [0], 1)
+    assert system.B.item() == pytest.approx(1.02)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("function", "slope"),
+    [
+        (lambda u: u * np.abs(u), 0),
+        (lambda u: np.maximum(u, 0) ** 2, 0),
+        (lambda u: u + np.abs(u) ** 1.5, 1),
+        (lambda u: np.cos(u) - 1, 0),
+        (lambda u: u**4, 0),
+        (lambda u: np.tanh(1e4 * u), 1e4),
+        (lambda u: (u + 273.15) - 273.15, 1),
+        (lambda u: (u + 1e5) - 1e5, 1),
+        (lambda u: np.maximum(u, -1e-5), 1),
+    ],
+)
+def test_a_slope_that_exists_is_not_refused(function, slope):
+    system = linearised(lambda x, u, t: x + function(u), [0], 0)
+    assert system.B.item() == pytest.approx(slope, rel=1e-3, abs=1e-6)
+
+
+def test_single_precision_that_is_returned_as_double():
+    system = linearised(lambda x, u, t: (x**2 + 3 * u).astype(np.float32).astype(float), [2.0], 1)
+    assert_allclose([system.A.item(), system.B.item()], [4, 3], rtol=1e-4)
+
+
+def test_single_precision_in_a_part_of_the_function_gets_a_warning():
+    with pytest.warns(UserWarning, match="single precision"):
+        linearised(lambda x, u, t: x + 0.1 * np.tanh((x + u).astype(np.float32)), [0.7], 0)
+
+
+def test_an_adaptive_ode_solver():
+    def step(x, u, t):
+        return solve_ivp(lambda _, y: u[:, 0] - np.sqrt(y), (0, 1), x[:, 0], rtol=1e-6).y[:, -1:]
+
+    system = linearised(step, [4.0], 2)
+    assert_allclose([system.A.item(), system.B.item()], [np.exp(-0.25), 4 * (1 - np.exp(-0.25))], rtol=1e-4)
