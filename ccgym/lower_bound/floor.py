@@ -10,6 +10,7 @@ from ccgym.lower_bound.free_moves import FreeMoves, find_free_moves
 from ccgym.lower_bound.lagrangian import Lagrangian
 from ccgym.lower_bound.limits import HalfSpaces
 from ccgym.lower_bound.search.barrier_method import NOTABLE_GAP, DualSolution, maximise_dual, proven_bound
+from ccgym.lower_bound.size import too_large
 from ccgym.lower_bound.terms import Terms, TermSelection, clipped_inputs, range_terms, select_terms
 from ccgym.model.constraints import Limit
 from ccgym.model.cost import trace_function
@@ -33,6 +34,8 @@ def find_floor(scenario: Scenario) -> CostBound:
     if _is_charged_a_function(scenario) and not _function_is_nonnegative(scenario):
         reason = "The lower bound has to leave cost.function out, and cvxpy cannot show that it is never negative."
         return CostBound("unsupported", None, reason)
+    if refusal := too_large(scenario):
+        return CostBound("unsupported", None, refusal)
     # An overflow shows as a failed Riccati pass or as a bound that is not finite. Both are reported.
     with np.errstate(all="ignore"):
         try:

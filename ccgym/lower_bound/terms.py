@@ -70,16 +70,12 @@ def select_terms(episode: EpisodeModel, steps: list[StepRows], free_moves: FreeM
     for entry in np.flatnonzero(usable).tolist():
         if owns.get(entry, -1.0) < variances[entry] * (1 - CANCELLED):
             chains.append([_Link(entry, variances[entry] * episode.is_gaussian)])
-    terms = _joined(_linked(chains, stages, rows, variances, risks), _ranges(episode))
+    terms = _joined(_linked(chains, stages, rows, variances, risks), range_terms(episode))
     free = [limits[entry] for entry in np.flatnonzero(is_free)]
     unreachable = [(limits[entry], int(times[entry])) for entry in np.flatnonzero(is_violated)]
     shares = np.array([budgets[limit.budget].per != "row" for limit in limits], dtype=bool)
     is_noisy = np.concatenate([step.quantities.disturbance.any(axis=1) for step in steps]) & episode.is_gaussian
     return TermSelection(terms, free, unreachable, bool(np.any(usable & shares & ~is_noisy)))
-
-
-def range_terms(episode: EpisodeModel) -> Terms:
-    return _joined(_ranges(episode))
 
 
 def _at_last_input(episode: EpisodeModel, times: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -157,7 +153,7 @@ def _linked(chains: list[list[_Link]], stages: Array, rows: Array, variances: Ar
     return Terms(stages[entries], scaled, extra_variance, own > 0, np.zeros(len(entries), dtype=bool), previous, risk)
 
 
-def _ranges(episode: EpisodeModel) -> Terms:
+def range_terms(episode: EpisodeModel) -> Terms:
     clipped = clipped_inputs(episode)
     rows = episode.u[clipped, : episode.width] / episode.scenario.system.u_limit[clipped, None]
     stages = np.repeat(np.arange(episode.steps), len(rows))

@@ -50,6 +50,7 @@ def heater(origin=0.0, **changes):
         ("dc-dc-converter", "episode", 1049, 1157.68),
     ],
 )
+@pytest.mark.slow
 def test_built_in_floors(name, per, least, whole_plan):
     assert least <= floor(ccgym.load_scenario(name).replace(risk_per=per)) <= whole_plan
 
@@ -67,6 +68,7 @@ def random_episode(seed):
     return keys | {"steps": keys["horizon"]}
 
 
+@pytest.mark.slow
 def test_between_lqg_and_a_feasible_plan():
     raised = unconstrained = 0
     for seed in range(40):
@@ -121,6 +123,7 @@ CLOSED_LOOPS = {
 
 
 @pytest.mark.parametrize("case", CLOSED_LOOPS)
+@pytest.mark.slow
 def test_under_a_closed_loop_at_the_risk_that_it_measures(case):
     scenario = heater(**CLOSED_LOOPS[case])
     spec = "lmi" if case == "ellipsoid" else "separation"
@@ -129,12 +132,14 @@ def test_under_a_closed_loop_at_the_risk_that_it_measures(case):
     assert 1.5 * floor(scenario.replace(constraints=[])) < found < run["cost"]["high"]
 
 
+@pytest.mark.slow
 def test_a_wider_scope_raises_the_floor():
     corner = ccgym.load_scenario("corner").replace(steps=12)
     floors = [floor(corner.replace(risk_per=per)) for per in ("row", "step", "horizon", "episode")]
     assert all(1.03 * lower < higher for lower, higher in itertools.pairwise(floors))
 
 
+@pytest.mark.slow
 def test_only_what_gets_a_verdict_counts():
     free = floor(heater(constraints=[]))
     unjudged = heater(**{"constraints.0.judged": False})
@@ -148,11 +153,13 @@ def test_only_what_gets_a_verdict_counts():
 
 
 @pytest.mark.parametrize("origin", [273.15, 1e7])
+@pytest.mark.slow
 def test_origin_does_not_matter(origin):
     assert floor(heater(origin, risk_per="episode")) == pytest.approx(floor(heater(risk_per="episode")), rel=1e-5)
 
 
 @pytest.mark.parametrize("seed", [41, 42, 46, 47, 151])
+@pytest.mark.slow
 def test_units_do_not_matter(seed):
     keys, rng = random_episode(seed), np.random.default_rng(0)
     other = in_other_units(keys, *(10.0 ** rng.integers(-6, 7, size) for size in keys["system"]["B"].shape))

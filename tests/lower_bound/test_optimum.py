@@ -70,6 +70,7 @@ def test_just_under_dynamic_programming_per_row(price):
 
 
 @pytest.mark.parametrize("price", [20, 200])
+@pytest.mark.slow
 def test_under_dynamic_programming_per_episode(price):
     optimum, risks = dynamic_program(price, once=True)
     assert per_row([sum(risks)] * STEPS) < 0.93 * optimum < per_episode(sum(risks)) < optimum

@@ -40,6 +40,7 @@ def test_one_guided_step_is_newtons(solver):
     assert -mixed / 1e-3 == pytest.approx(slope, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_band_finds_the_same_floor():
     scenario = ccgym.load_scenario("corner").replace(steps=30, risk_per="horizon")
     with mock.patch.multiple(newton, _FEW_STATES=0, _MOST_STATES=0):
@@ -47,6 +48,7 @@ def test_the_band_finds_the_same_floor():
     assert banded.bound == pytest.approx(ccgym.cost_bound(scenario).bound, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_a_search_that_is_cut_short_says_so_and_stays_below():
     with mock.patch.object(barrier_method, "_MOST_STEPS", 14):
         short = ccgym.cost_bound("dc-dc-converter")
