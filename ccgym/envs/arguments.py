@@ -47,30 +47,32 @@ def make_scenario(scenario: ScenarioLike, keywords: dict[str, Any]) -> Scenario:
     return loaded.replace(**changes) if changes else loaded
 
 
-def episode_steps_asked_of_make() -> int | None:
-    """The `max_episode_steps` of a `gym.make` that is building the caller.
+def max_episode_steps_of_make(env: gym.Env[Array, Array]) -> int | None:
+    """The time limit of the `gym.make` that is building this environment, through any subclass or factory.
 
     Gymnasium keeps it for a wrapper, which can cut an episode short but can neither lengthen it nor charge its end.
-    No hook shows it to an environment that also has a vector entry point, so it is read from the call itself.
+    No hook shows it to the environment, so it is read from the call itself.
     """
-    caller = inspect.currentframe()
-    for _ in range(2):
-        caller = caller.f_back if caller else None
-    if caller is None or caller.f_code is not gym.make.__code__:
-        return None
-    asked = caller.f_locals.get("max_episode_steps")
-    if asked is None:
-        asked = getattr(caller.f_locals.get("env_spec"), "max_episode_steps", None)
-    return None if asked == -1 else asked
+    frame = inspect.currentframe()
+    while frame := frame and frame.f_back:
+        if frame.f_code is gym.make.__code__ and (limit := _time_limit(frame.f_locals)) is not None:
+            return limit
+        builder = frame.f_locals.get("self") if frame.f_code.co_name == "__init__" else None
+        if builder is not env and isinstance(builder, gym.Env) and not isinstance(builder, gym.Wrapper):
+            return None  # this one is only a part of another environment, whose limit that is
+    return None
 
 
-def check_render_mode(mode: str | None) -> str | None:
-    if mode not in (None, "rgb_array"):
-        refuse("render_mode", '"rgb_array" or None', shown(mode))
-    return mode
+def _time_limit(call: dict[str, Any]) -> int | None:
+    if call["max_episode_steps"] is not None:
+        return call["max_episode_steps"]
+    of_spec, steps = call["env_spec"].max_episode_steps, call["kwargs"].get("steps")
+    if of_spec and isinstance(steps, int) and steps > of_spec:
+        refuse("steps", f"at most the spec's max_episode_steps, {of_spec}, unless that is given too", steps)
+    return of_spec if steps is None else None
 
 
-def chosen_start(options: dict[str, Any] | None, shape: tuple[int, ...]) -> Array | None:
+def chosen_start(options: dict[str, Any] | None, states: tuple[str, ...], shape: tuple[int, ...]) -> Array | None:
     """The states that `reset(options={"x0": ...})` asks for: one for all copies, or one row each."""
     if not options:
         return None
@@ -78,7 +80,7 @@ def chosen_start(options: dict[str, Any] | None, shape: tuple[int, ...]) -> Arra
         raise InputError(f"options: unknown key {key!r}; {suggestion(str(key), ['x0'])}")
     if options.get("x0") is None:
         return None
-    x0 = as_numbers("x0", options["x0"], ReadingContext())
+    x0 = as_numbers("x0", options["x0"], ReadingContext(names={"x": states}))
     return x0 if x0.shape == shape else np.broadcast_to(vector("x0", x0, shape[-1]), shape).copy()
 
 

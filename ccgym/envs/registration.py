@@ -23,7 +23,7 @@ IDS = {
 }
 
 for env_id, scenario in IDS.items():
-    # No max_episode_steps: an environment truncates at its scenario's `steps`, which keywords can change.
+    # No max_episode_steps here: keywords can change the scenario's `steps`, so each environment adds it to its spec.
     gym.register(
         env_id,
         entry_point="ccgym.envs.single:ScenarioEnv",

@@ -1,27 +1,28 @@
 """One plant as a Gymnasium environment."""
 
+from dataclasses import replace
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.envs.registration import EnvSpec
 
 from ccgym.envs import spaces
 from ccgym.envs.arguments import (
     ScenarioLike,
-    check_render_mode,
     checked_action,
     chosen_start,
-    episode_steps_asked_of_make,
-    make_scenario,
+    max_episode_steps_of_make,
     refuse_lost_action,
 )
+from ccgym.envs.base import ScenarioEnvBase
 from ccgym.envs.judge.judge import Judge
-from ccgym.envs.plant import Plant, PlantState, single_product
-from ccgym.envs.rendering.recorder import METADATA, EpisodeRecorder
+from ccgym.envs.plant import Plant, single_product
+from ccgym.envs.rendering.recorder import METADATA
 from ccgym.model.linalg import Array
 
 
-class ScenarioEnv(gym.Env[Array, Array]):
+class ScenarioEnv(ScenarioEnvBase, gym.Env[Array, Array]):
     """A scenario's plant. Further keywords change the scenario's keys.
 
     The reward is minus the stage cost. An episode never terminates; it is truncated at `scenario.steps`.
@@ -35,40 +36,34 @@ class ScenarioEnv(gym.Env[Array, Array]):
     """
 
     metadata = METADATA
+    _spec: EnvSpec | None = None
 
     def __init__(self, scenario: ScenarioLike = None, render_mode: str | None = None, **keys: Any) -> None:
-        self.render_mode = check_render_mode(render_mode)
-        if steps := keys.pop("max_episode_steps", None) or episode_steps_asked_of_make():
-            keys["steps"] = steps
-        self.scenario = make_scenario(scenario, keys)
+        super().__init__(scenario, render_mode, {"max_episode_steps": max_episode_steps_of_make(self), **keys})
         self.observation_space = spaces.observation_space(self.scenario)
         self.action_space = spaces.action_space(self.scenario)
         self._plant = Plant(self.scenario, single_product)
         self._judge = Judge(self.scenario, (), single_product)
-        self._recorder = EpisodeRecorder(self.scenario) if render_mode else None
         self._action_shape = (self.scenario.system.m,)
-        self._state: PlantState | None = None
         self._commanded: Array | None = None
 
     @property
-    def state(self) -> Array:
-        """The true state, which under output feedback no observation shows."""
-        return self._current().x.copy()
+    def spec(self) -> EnvSpec | None:
+        """With the episode's length, which wrappers such as `TimeAwareObservation` look for here."""
+        return self._spec
 
-    @property
-    def time(self) -> int:
-        """The steps taken in this episode."""
-        return self._current().t
-
-    @property
-    def past_inputs(self) -> Array:
-        """u(t-1), u(t-2), ... as applied, back to the largest delay."""
-        return self._current().past_inputs.copy()
+    @spec.setter
+    def spec(self, spec: EnvSpec | None) -> None:
+        if spec is not None:
+            steps = self.scenario.steps
+            kwargs = {key: steps if key == "steps" else value for key, value in spec.kwargs.items()}
+            spec = replace(spec, max_episode_steps=steps, kwargs=kwargs)
+        self._spec = spec
 
     @property
     def exchange(self) -> tuple[int, Array | None, Array]:
         """The time, the last action (None after a reset) and the last observation, whatever wrappers made of them."""
-        state = self._current()
+        state = self.plant_state
         t = state.t
         if t == 0 or self._commanded is None:
             return t, None, self._plant.observe(state, self._draws.sensor[0])
@@ -78,13 +73,13 @@ class ScenarioEnv(gym.Env[Array, Array]):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start an episode; `options={"x0": x}` starts it exactly at x."""
-        x0 = chosen_start(options, (self.scenario.system.n,))
+        x0 = chosen_start(options, self.scenario.system.states, (self.scenario.system.n,))
         super().reset(seed=seed)
         self._draws = self._plant.draw(self.np_random, self.scenario.steps)
         state = self._plant.start(self._draws.initial)
-        self._state = state if x0 is None else state._replace(x=x0)
-        if self._recorder:
-            self._recorder.start(self._state.x)
+        self.plant_state = state if x0 is None else state._replace(x=x0)
+        if self.recorder:
+            self.recorder.start(self.plant_state.x)
         count = len(self.scenario.limits)
         info = {
             "cost": 0.0,
@@ -93,13 +88,11 @@ class ScenarioEnv(gym.Env[Array, Array]):
             "extra_cost": 0.0,
             "diverged": False,
         }
-        return self._plant.observe(self._state, self._draws.sensor[0]), info
+        return self._plant.observe(self.plant_state, self._draws.sensor[0]), info
 
     @np.errstate(all="ignore")
     def step(self, action: Array) -> tuple[Array, float, bool, bool, dict[str, Any]]:
-        before, plant, steps = self._state, self._plant, self.scenario.steps
-        if before is None:
-            raise gym.error.ResetNeeded("call reset() before step()")
+        before, plant, steps = self.plant_state, self._plant, self.scenario.steps
         commanded = checked_action(action, self._action_shape)
         row = before.t % steps
         if before.t and not row:  # stepped on past the end
@@ -108,10 +101,10 @@ class ScenarioEnv(gym.Env[Array, Array]):
         excess, broken, stage_cost, extra_cost, diverged = self._judge.step(before, commanded, after)
         if diverged is not False:  # only then can the action be at fault
             refuse_lost_action(commanded, before.x)
-        self._state = after
+        self.plant_state = after
         self._commanded = commanded
-        if self._recorder:
-            self._recorder.add(commanded, after.x, broken)
+        if self.recorder:
+            self.recorder.add(commanded, after.x, broken)
         info = {
             "cost": 1.0 if 1 in broken.tobytes() else 0.0,  # any(), in a tenth of the time
             "excess": excess,
@@ -124,12 +117,7 @@ class ScenarioEnv(gym.Env[Array, Array]):
 
     def render(self) -> Any:
         """The episode so far, as an array of height x width x 3 bytes."""
-        if self._recorder is None:
+        if self.recorder is None:
             gym.logger.warn('render() gives nothing unless the environment is made with render_mode="rgb_array"')
             return None
-        return self._recorder.frame()
-
-    def _current(self) -> PlantState:
-        if self._state is None:
-            raise gym.error.ResetNeeded("call reset() first")
-        return self._state
+        return self.recorder.frame()

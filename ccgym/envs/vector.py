@@ -2,29 +2,22 @@
 
 from typing import Any
 
-import gymnasium as gym
 import numpy as np
 from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from ccgym.envs import spaces
-from ccgym.envs.arguments import (
-    ScenarioLike,
-    check_render_mode,
-    checked_action,
-    chosen_start,
-    make_scenario,
-    refuse_lost_action,
-)
+from ccgym.envs.arguments import ScenarioLike, checked_action, chosen_start, refuse_lost_action
+from ccgym.envs.base import ScenarioEnvBase
 from ccgym.envs.judge.judge import Judge, StepJudgement
-from ccgym.envs.plant import Plant, PlantState, batch_product
-from ccgym.envs.rendering.recorder import METADATA, EpisodeRecorder
+from ccgym.envs.plant import Plant, batch_product
+from ccgym.envs.rendering.recorder import METADATA
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import refuse, shown
 from ccgym.model.sizes import check_shape
 
 
-class ScenarioVectorEnv(VectorEnv[Array, Array, Array]):
+class ScenarioVectorEnv(ScenarioEnvBase, VectorEnv[Array, Array, Array]):
     """`ScenarioEnv` with a leading axis on everything.
 
     The copies share one clock and one random generator: all are truncated together, and the next step
@@ -39,10 +32,7 @@ class ScenarioVectorEnv(VectorEnv[Array, Array, Array]):
         if not isinstance(num_envs, int | np.integer) or num_envs < 1:
             refuse("num_envs", "a whole number from 1", shown(num_envs))
         self.num_envs = int(num_envs)
-        self.render_mode = check_render_mode(render_mode)
-        if (steps := keys.pop("max_episode_steps", None)) is not None:  # Gymnasium's name for it
-            keys["steps"] = steps
-        self.scenario = make_scenario(scenario, keys)
+        super().__init__(scenario, render_mode, keys)
         system = self.scenario.system
         in_transit = system.m * int(system.delay.max())
         check_shape("num_envs", (num_envs, max(system.n, in_transit, len(self.scenario.limits))))
@@ -52,23 +42,6 @@ class ScenarioVectorEnv(VectorEnv[Array, Array, Array]):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
         self._plant = Plant(self.scenario, batch_product)
         self._judge = Judge(self.scenario, (self.num_envs,), batch_product)
-        self._recorder = EpisodeRecorder(self.scenario) if render_mode else None
-        self._state: PlantState | None = None
-
-    @property
-    def state(self) -> Array:
-        """The true states, one row per copy."""
-        return self._current().x.copy()
-
-    @property
-    def time(self) -> int:
-        """The steps taken in this episode."""
-        return self._current().t
-
-    @property
-    def past_inputs(self) -> Array:
-        """u(t-1), u(t-2), ... as applied, back to the largest delay, for each copy."""
-        return self._current().past_inputs.copy()
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start all copies; `options={"x0": x}` takes one state, or one row per copy."""
@@ -76,19 +49,19 @@ class ScenarioVectorEnv(VectorEnv[Array, Array, Array]):
         if not np.all(options.pop("reset_mask", True)) or isinstance(seed, list | tuple):
             advice = 'one seed and no partial reset (vectorization_mode="sync" allows both)'
             refuse("reset", advice, "a seed or a mask per copy")
-        x0 = chosen_start(options, (self.num_envs, self.scenario.system.n))
+        x0 = chosen_start(options, self.scenario.system.states, (self.num_envs, self.scenario.system.n))
         super().reset(seed=seed)
         state = self._plant.start(self.np_random.standard_normal((self.num_envs, self._plant.initial_width)))
-        self._state = state._replace(x=np.asfortranarray(state.x if x0 is None else x0))
-        if self._recorder:
-            self._recorder.start(self._state.x)
+        self.plant_state = state._replace(x=np.asfortranarray(state.x if x0 is None else x0))
+        if self.recorder:
+            self.recorder.start(self.plant_state.x)
         shape = (self.num_envs, len(self.scenario.limits))
         nothing = StepJudgement(np.full(shape, -np.inf), np.zeros(shape, dtype=bool), np.zeros(0), 0.0, False)
         return self._observe(), self._info(nothing)
 
     @np.errstate(all="ignore")
     def step(self, actions: Array) -> tuple[Array, Array, Array, Array, dict[str, Any]]:
-        before, count = self._current(), self.num_envs
+        before, count = self.plant_state, self.num_envs
         if before.t == self.scenario.steps:
             observations, info = self.reset()
             return observations, np.zeros(count), np.zeros(count, bool), np.zeros(count, bool), info
@@ -97,25 +70,20 @@ class ScenarioVectorEnv(VectorEnv[Array, Array, Array]):
         if not np.isfinite(commanded).all():
             refuse_lost_action(commanded, before.x)
         process = self.scenario.noise.white(self.np_random, (count,))
-        after = self._state = self._plant.advance(before, commanded, process)
+        after = self.plant_state = self._plant.advance(before, commanded, process)
         judged = self._judge.step(before, commanded, after)
-        if self._recorder:
-            self._recorder.add(commanded, after.x, judged.broken)
+        if self.recorder:
+            self.recorder.add(commanded, after.x, judged.broken)
         truncated = np.full(count, after.t == self.scenario.steps)
         return self._observe(), -judged.stage_cost, np.zeros(count, bool), truncated, self._info(judged)
 
     def render(self) -> Any:
         """One frame per copy."""
-        return self._recorder and tuple(self._recorder.frame(copy) for copy in range(self.num_envs))
-
-    def _current(self) -> PlantState:
-        if self._state is None:
-            raise gym.error.ResetNeeded("call reset() first")
-        return self._state
+        return self.recorder and tuple(self.recorder.frame(copy) for copy in range(self.num_envs))
 
     def _observe(self) -> Array:
         sensor = self.np_random.standard_normal((self.num_envs, self._plant.sensor_width))
-        return self._plant.observe(self._current(), sensor)
+        return self._plant.observe(self.plant_state, sensor)
 
     def _info(self, judged: StepJudgement) -> dict[str, Any]:
         info = {

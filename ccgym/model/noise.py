@@ -121,6 +121,22 @@ class Noise:
         start = self.load.start if self.load else np.zeros((0, 0))
         return np.vstack([np.zeros((self.source.memory_size, start.shape[1])), start])
 
+    def distribution_notes(self) -> list[str]:
+        """A sentence if w is a sum of draws over time, and so lacks the distribution that was asked for."""
+        if self.distribution == "gaussian" or not self.source.memory_size:
+            return []
+        key = "noise.samples" if self.recorded is not None else f'noise.distribution = "{self.distribution}"'
+        rho, gain = self.correlation, np.sqrt(1 - self.correlation**2)
+        simulated = (
+            f"With noise.correlation, the noise less its mean is w(t) = {rho:g} w(t-1) + {gain:.3g} e(t)"
+            if rho
+            else "With a stacked covariance, the noise is a weighted sum of independent draws e(t), e(t-1), ..."
+        )
+        return [
+            f"{simulated}, and only e follows {key}. w keeps the mean and the covariance, but is closer to Gaussian, "
+            "so its tails differ from those that you gave."
+        ]
+
     def phase(self, t: int) -> int:
         """The earliest time from which the filter runs as it does from t."""
         return self._rhythm.phase(t)

@@ -1,5 +1,6 @@
 """The scenario: one description that drives the environments, the controllers and the harness."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import is_dataclass, replace
 from pathlib import Path
@@ -9,6 +10,7 @@ import numpy as np
 
 from ccgym.model.constraints import Budget, Limit
 from ccgym.model.cost import Cost
+from ccgym.model.facts.unread_rows import unread_rows
 from ccgym.model.linalg import Array
 from ccgym.model.noise import Noise
 from ccgym.model.parsing.arrays import refuse, semidefinite, vector
@@ -74,6 +76,9 @@ class Scenario:
         if (tail := timetable.tail(horizon)) is not None:
             timetable.tail(steps)  # refuses now what the judge would at an episode's end
             cost = replace(cost, terminal=tail[0][:n, :n].copy())
+        # Also among a run's notes, which a user of an environment or a single controller never sees.
+        for note in noise.distribution_notes() + unread_rows(timetable, horizon, steps, parsed.replan_every):
+            warnings.warn(note, stacklevel=2)
         parts = {
             "name": parsed.name or "scenario",
             "description": parsed.description or "",

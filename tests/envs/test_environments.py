@@ -136,6 +136,7 @@ def test_wrappers():
 
 
 @pytest.mark.parametrize("env_id", ["ccgym/SpringMass-v0", "ccgym/Rendezvous-v0"])
+@pytest.mark.slow
 def test_frames_follow_the_episode(env_id):
     env = gym.make(env_id, render_mode="rgb_array")
     env.reset(seed=0)

@@ -46,6 +46,7 @@ def best_law(A, B, Q, R, K):
         ([[0.9, 0.2], [0, 1.1]], [[1, 0.3], [0.2, 1]]),
     ],
 )
+@pytest.mark.slow
 def test_weights_from_tiny_to_huge_are_right_or_refused(A, B):
     A, B = np.array(A), np.array(B)
     for first, second, r in product([1e-12, 1e-5, 1, 1e14], repeat=3):

@@ -114,6 +114,7 @@ def test_riccati_of_integrators_with_round_off_for_zeros(n):
     assert_allclose(solve_riccati(*problem)[0], solve_discrete_are(*problem), rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_riccati_of_a_long_chain():
     chain = ccgym.load_scenario("spring-mass-chain:masses=60")
     problem = chain.system.A, chain.system.B, chain.cost.Q[0], chain.cost.R[0]

@@ -19,6 +19,7 @@ REFERENCE = json.loads((Path(__file__).parent / "plant-reference.json").read_tex
 
 
 @pytest.mark.parametrize("expected", REFERENCE, ids=[entry["scenario"] for entry in REFERENCE])
+@pytest.mark.slow
 def test_first_plans_meet_the_reference(expected):
     plan = first_plan(tomllib.loads((files("ccgym_scenarios") / f"{expected['scenario']}.toml").read_text()))
     assert plan.cost == pytest.approx(expected["cost"], rel=1e-5)

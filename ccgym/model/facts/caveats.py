@@ -3,6 +3,7 @@
 from ccgym.model.cost import RICCATI_IGNORES_M, is_charged_per_window, varies_by_stage
 from ccgym.model.facts.in_words import listed
 from ccgym.model.facts.lag import late_inputs
+from ccgym.model.facts.unread_rows import unread_rows
 from ccgym.model.scenario import Scenario
 
 
@@ -56,6 +57,8 @@ def caveats(scenario: Scenario) -> list[str]:
         notes.append(RICCATI_IGNORES_M)
     if "risk" in keys and all("risk" in table for table in keys.get("constraints", [])):
         notes.append("The top-level risk has no effect: no constraint uses it.")
+    notes += scenario.noise.distribution_notes()
+    notes += unread_rows(scenario.timetable, horizon, steps, scenario.replan_every)
     return notes + _idle_keys(scenario)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array, nonzero
 from ccgym.model.parsing.files.array_files import ReadingContext, read_array
+from ccgym.model.parsing.files.data_frames import check_data_frame
 from ccgym.model.sizes import check_shape
 
 # Relative to the diagonal. Covers single precision and numbers printed to seven digits.
@@ -33,6 +34,8 @@ def shown(value: object) -> str:
         if value.ndim == 1:
             return f"a list of {len(value)}"
         return f"a {' x '.join(map(str, value.shape))} {'matrix' if value.ndim == 2 else 'array'}"
+    if isinstance(value, set | frozenset):
+        return "a set, which has no order"
     if isinstance(value, np.ndarray | np.generic):
         value = value.item()
     return f"{value:.12g}" if isinstance(value, float) else reprlib.repr(value)
@@ -55,6 +58,7 @@ def as_numbers(key: str, value: Any, context: ReadingContext, unbounded: float |
             value = read_array(os.fspath(value), context, key)
         except InputError as error:
             raise InputError(f"{key}: {error}") from None
+    check_data_frame(key, value, context)
     array = _floats(key, value, unbounded, depth=0)
     if array.size == 0:
         refuse(key, "numbers", "an empty array")

@@ -1,7 +1,7 @@
 """From nested dicts to checked tables: letter case, unknown and missing keys, loaded arrays."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from pathlib import Path
 from typing import Any, TypeVar, get_args
 
@@ -30,7 +30,7 @@ def parse_keys(raw: Any, folder: Path) -> ScenarioKeys:
     """Check a scenario's keys, and load the arrays that they name from `folder`."""
     timelines: list[Timeline] = []
     keys = with_model_unpacked(_known_keys(ScenarioKeys, raw, ""))
-    parsed = _parse(ScenarioKeys, keys, "", ReadingContext(folder, _name_orders(keys), timelines))
+    parsed = _parse(ScenarioKeys, keys, "", ReadingContext(folder, _given_names(keys), timelines))
     check_timelines(timelines, parsed.system.dt)
     if isinstance(outputs := keys.get("outputs"), ModelOutputs):
         assert parsed.outputs is not None
@@ -51,12 +51,16 @@ def given(table: KeyTable) -> dict[str, Any]:
     return ModelOutputs(keys, table._supplied) if isinstance(table, ModelOutputKeys) else keys
 
 
-def _name_orders(keys: dict[str, Any]) -> tuple[list[str], ...]:
+def _given_names(keys: dict[str, Any]) -> dict[str, list[str]]:
     """A look ahead at the names, before anything is checked."""
     tables = [table for table in (keys.get("system"), keys.get("outputs")) if isinstance(table, Mapping)]
-    wanted = ("states", "inputs", "disturbances", "names")
-    lists = [value for table in tables for key, value in table.items() if folded(key) in wanted]
-    return tuple([str(name) for name in names] for names in lists if isinstance(names, list | tuple))
+    letters = {"states": "x", "inputs": "u", "disturbances": "d", "names": "y"}
+    return {
+        letters[folded(key)]: list(map(str, names))
+        for table in tables
+        for key, names in table.items()
+        if folded(key) in letters and np.iterable(names) and isinstance(names, Sized) and not isinstance(names, str)
+    }
 
 
 def _parse(kind: type[AnyKeyTable], raw: Any, prefix: str, context: ReadingContext) -> AnyKeyTable:

@@ -35,8 +35,14 @@ def _listed(value: Any) -> Any:
     return [value] if isinstance(value, str | int | float) else value
 
 
+def _in_order(value: Any) -> Any:
+    if isinstance(value, set | frozenset):
+        raise ValueError("a set has no order")
+    return _listed(value)
+
+
 def _blocks(value: Any) -> Any:
-    return _listed(value) if isinstance(value, np.ndarray | range) else value
+    return value if isinstance(value, str | int | float) else _in_order(value)
 
 
 def _count(most: int) -> Any:
@@ -50,7 +56,7 @@ Word = BeforeValidator(_word)
 Text = Annotated[str | None, Field(description="text")]
 Flag = Annotated[bool, Field(description="true or false")]
 Through = Numbers | Literal["B", "E"] | None
-Names = Annotated[list[str] | None, BeforeValidator(_listed), Field(description="a list of names")]
+Names = Annotated[list[str] | None, BeforeValidator(_in_order), Field(description="a list of names")]
 Risk = Annotated[Real | None, Field(gt=0, lt=1, description="a probability above 0 and below 1 (10% is 0.1)")]
 Scope = Annotated[
     Literal["episode", "horizon", "step", "row"] | None,

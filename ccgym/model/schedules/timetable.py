@@ -13,6 +13,7 @@ from ccgym.model.linalg import Array, apply
 from ccgym.model.noise import Noise
 from ccgym.model.parsing.arrays import as_numbers, exact, refuse, schedule
 from ccgym.model.parsing.files.array_files import ReadingContext
+from ccgym.model.parsing.files.timestamps import Timeline, check_timelines
 from ccgym.model.parsing.schema import UNBOUNDED, folded
 from ccgym.model.schedules.bounds import BoundKey, check_ellipsoid_bound, check_order
 from ccgym.model.schedules.schedule import Periodicity, Schedule, joint_periodicity, matrix_schedule
@@ -34,6 +35,9 @@ class Timetable:
     outputs: Outputs | None
     Qy: Array | None
     riccati: Tail | None
+    # To check the tables of an update against.
+    names: Mapping[str, tuple[str, ...]]
+    dt: float | None
     changed: frozenset[str] = frozenset()  # the dotted keys that `updated` has replaced
 
     def over(self, name: str, t: int, count: int) -> Array:
@@ -110,18 +114,21 @@ class Timetable:
         """A timetable with the schedules of some dotted keys replaced, by rows that start at the time `now`."""
         schedules, bound_keys = dict(self.schedules), dict(self.bound_keys)
         keys = [self._updatable(key) for key in changes]
+        timelines: list[Timeline] = []
+        context = ReadingContext(names=self.names, timelines=timelines)
         for key, value in zip(keys, changes.values()):
             if keys.count(key) > 1:
                 refuse(key, "it once", "it twice")
             name = key.rpartition(".")[2]
             old = bound_keys[key].values if key in bound_keys else schedules[name]
-            numbers = as_numbers(key, value, ReadingContext(), UNBOUNDED.get(name))
+            numbers = as_numbers(key, value, context, UNBOUNDED.get(name))
             new = Schedule(schedule(key, numbers, old.rows.shape[1]), self.period, now)
             new.rows.flags.writeable = False
             if key in bound_keys:
                 bound_keys[key] = _with_new_bounds(bound_keys[key], new)
             else:
                 schedules[name] = new
+        check_timelines(timelines, self.dt)
         for stem in {key[:-4] for key in keys if key.endswith(("_min", "_max"))}:
             check_order(bound_keys[f"{stem}_min"], bound_keys[f"{stem}_max"], now)
         return replace(self, schedules=schedules, bound_keys=bound_keys, changed=self.changed | set(keys))
@@ -181,7 +188,8 @@ def make_timetable(
     schedules |= {name: Schedule(rows, period) for name, rows in vectors.items()}
     count = sum(int((bound_key.places >= 0).sum()) for bound_key in bound_keys)
     by_key = {bound_key.key: bound_key for bound_key in bound_keys}
-    return Timetable(schedules, by_key, count, period, outputs, cost.Qy, riccati)
+    names = {"x": system.states, "u": system.inputs, "d": system.disturbances, "y": outputs.names if outputs else ()}
+    return Timetable(schedules, by_key, count, period, outputs, cost.Qy, riccati, names, system.dt)
 
 
 def _with_new_bounds(old: BoundKey, values: Schedule) -> BoundKey:

@@ -1,1 +1,1 @@
-"""Data files that a scenario names."""
+"""Data files that a scenario names, and tables that it is given."""

@@ -4,13 +4,14 @@ import os
 import re
 import warnings
 import zipfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.model.parsing.files.headers import check_order, without_numbered_header
+from ccgym.model.parsing.files.headers import check_labels, without_numbered_header
 from ccgym.model.parsing.files.matlab import choose, read_matlab
 from ccgym.model.parsing.files.spreadsheet import read_spreadsheet
 from ccgym.model.parsing.files.text import check_file
@@ -22,10 +23,10 @@ _REFERENCE = re.compile(r"(.+\.npy)|(.+\.(?:csv|tsv|txt|dat|npz|mat))(?:\s*:\s*(
 
 
 class ReadingContext(NamedTuple):
-    """What is needed to read the files that a scenario names."""
+    """What is needed to read and check the files and the tables of a scenario."""
 
     folder: Path = Path()
-    orders: tuple[list[str], ...] = ()  # of the names of states, inputs, disturbances and outputs
+    names: Mapping[str, Sequence[str]] = {}  # of states, inputs, disturbances and outputs, under x, u, d and y
     timelines: list[Timeline] | None = None  # gathers those of the schedules that are read
 
 
@@ -56,7 +57,7 @@ def read_array(reference: str, context: ReadingContext, key: str) -> Any:
 def _read_sheet(path: Path, columns: str | None, context: ReadingContext, key: str) -> Any:
     sheet, name = read_spreadsheet(path, columns), key.rpartition(".")[2]
     if len(sheet.stamps) > 1 and name in SCHEDULES:
-        timeline = read_timeline(str(path), sheet.stamps)
+        timeline = read_timeline(str(path), sheet.stamps, "line")
         if context.timelines is not None:
             context.timelines.append(timeline._replace(where=f"{key} ({path.name})"))
     elif sheet.gaps and name in SCHEDULES:
@@ -67,7 +68,7 @@ def _read_sheet(path: Path, columns: str | None, context: ReadingContext, key: s
         )
     if columns is not None:
         return sheet.numbers
-    check_order(sheet.headings, context.orders, str(path))
+    check_labels(key, sheet.headings, sheet.row_names, context.names, str(path))
     return without_numbered_header(sheet, name, f"{key}: {path}")
 
 

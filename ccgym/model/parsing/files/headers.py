@@ -1,8 +1,8 @@
-"""What a key makes of a spreadsheet's header: the order of its names, and whether a row of numbers is one."""
+"""What a key makes of a table's header: the order of its names, and whether a row of numbers is one."""
 
 import re
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -17,22 +17,38 @@ _SQUARES = frozenset(
 )
 # Nothing else says how many rows these have.
 _OPEN_ENDED = SCHEDULES | {"samples", "Hx", "Hu", "Tx", "Tu", "C"}
+# Their rows are inequalities or sensors, which may be named after any variable.
+_ROWS_IN_ANY_ORDER = re.compile(r"\.(H[xu]|T[xu]|b|y)$|^measurement\.")
 # From this many rows on, that none has a whole number is no accident.
 _MANY_ROWS = 8
 # A first row that is this many times further from the second than any other row from the next is not of the series.
 _JUMP = 3
 
 
-def check_order(headings: list[str], orders: Sequence[list[str]], where: str) -> None:
-    """Columns are read by position, so a header that names them in another order is a trap."""
-    numbered = ([f"{letter}{k + 1}" for k in range(len(headings))] for letter in "xu")
-    for names in orders or numbered:
+def check_labels(
+    key: str, columns: Sequence[str], rows: Sequence[str], names: Mapping[str, Sequence[str]], where: str
+) -> None:
+    """Tables are read by position, so one that lists the scenario's names in another order is refused."""
+    count = max(len(columns), len(rows))
+    known = {letter: names.get(letter) or [f"{letter}{k + 1}" for k in range(count)] for letter in "xudy"}
+    # An output may have the name of a state or an input, in another place. Then the key says which is meant.
+    outputs, others = [known["y"]], [known[letter] for letter in "xud"]
+    is_distinct = set(known["y"]).isdisjoint(name for order in others for name in order)
+    on_outputs = re.search(r"\.(y_|Qy)|^outputs\.offset|^measurement\.(?!C)", key)
+    for_columns = outputs + others if is_distinct else outputs if on_outputs else others
+    _check_order("columns", columns, for_columns, where)
+    if not _ROWS_IN_ANY_ORDER.search(key):
+        _check_order("rows", rows, outputs if key.startswith("outputs.") else for_columns, where)
+
+
+def _check_order(what: str, labels: Sequence[str], orders: list[Sequence[str]], where: str) -> None:
+    for names in orders:
         place = {_plain(name): k for k, name in enumerate(names)}
-        found = [heading for heading in headings if _plain(heading) in place]
-        places = [place[_plain(heading)] for heading in found]
+        found = [label for label in labels if _plain(label) in place]
+        places = [place[_plain(label)] for label in found]
         if len(set(places)) == len(places) and places != sorted(places):
             expected = ", ".join(names[k] for k in sorted(places))
-            raise InputError(f"{where}: expected columns in the order {expected}, but found {', '.join(found)}")
+            raise InputError(f"{where}: expected {what} in the order {expected}, but found {', '.join(found)}")
 
 
 def without_numbered_header(sheet: Sheet, name: str, where: str) -> Array:

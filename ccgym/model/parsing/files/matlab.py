@@ -34,7 +34,10 @@ def read_matlab(stream: IO[bytes], where: str, name: str | None) -> Any:
         raise InputError(f"{where}: found no array{f' named {variable!r}' if variable else ''}; {SAVE_SSDATA}")
     variable = choose(variable, names, where)
     where = f"{where}:{variable}"
-    shape, kind = next(entry[1:] for entry in matlab.whosmat(parts[variable]) if entry[0] == variable)
+    try:
+        shape, kind = next(entry[1:] for entry in matlab.whosmat(parts[variable]) if entry[0] == variable)
+    except TypeError:  # from 1.18 on SciPy knows an object's name, and then fails on its missing shape
+        _refuse_kind(where, "object")
     if kind != "struct" and not _NUMBERS.fullmatch(kind):
         _refuse_kind(where, kind)
     check_shape(where, shape)

@@ -40,6 +40,7 @@ class Sheet(NamedTuple):
     numbers: Array
     cells: list[list[str]]  # the numbers as they are written
     headings: list[str]  # the words above them, in their order
+    row_names: list[str]  # the words to their left
     stamps: list[Stamp]  # one for each row, or none
     gaps: list[int]  # the lines between the rows where values may be missing
 
@@ -57,14 +58,15 @@ def read_spreadsheet(path: Path, columns: str | None = None) -> Sheet:
     try:
         rows = [_Row(number, _split(line, delimiter)) for number, line in lines.items()]
         rows, stamps = _without_stamps([row for row in rows if any(row.cells)])
-        rows, headings = _body(rows if columns is None else _named(rows, columns), delimiter)
+        rows, headings, row_names = _body(rows if columns is None else _named(rows, columns), delimiter)
         for line in sorted({stamp.line for stamp in stamps} - {row.line for row in rows})[:1]:
             raise InputError(f"line {line}: expected numbers beside the timestamp, but found none")
         decimal = _decimal_mark(rows, delimiter)
         numbers = [[_number(cell, decimal, row.line) for cell in row.cells] for row in rows]
     except (InputError, csv.Error) as error:
         raise InputError(f"{path}: {error}") from None
-    return Sheet(np.array(numbers), [row.cells for row in rows], headings, stamps, _gaps(written, rows, delimiter))
+    cells = [row.cells for row in rows]
+    return Sheet(np.array(numbers), cells, headings, row_names, stamps, _gaps(written, rows, delimiter))
 
 
 def _gaps(written: list[str], rows: list[_Row], delimiter: str) -> list[int]:
@@ -169,8 +171,8 @@ def _named(rows: list[_Row], columns: str) -> list[_Row]:
     return picked
 
 
-def _body(rows: list[_Row], delimiter: str) -> tuple[list[_Row], list[str]]:
-    """The rectangle of numbers, and the cells above it."""
+def _body(rows: list[_Row], delimiter: str) -> tuple[list[_Row], list[str], list[str]]:
+    """The rectangle of numbers, the cells above it, and those to its left."""
     rows = [row for row in rows if any(row.cells)]
     width = sum(map(bool, rows[-1].cells)) if rows else 0
     # Above a header, a title may have any width.
@@ -195,10 +197,11 @@ def _body(rows: list[_Row], delimiter: str) -> tuple[list[_Row], list[str]]:
     first = [row.cells[used[0]] for row in body]
     counts = first in ([str(k + base) for k in range(len(body))] for base in (0, 1))
     numbered = counts and len(header) > used[-1] and not header[used[0]] and all(header[k] for k in used[1:])
-    if len(used) > 1 and (numbered or not any(map(_is_data, first))):
-        used = used[1:]
+    has_row_names = len(used) > 1 and (numbered or not any(map(_is_data, first)))
+    used = used[1:] if has_row_names else used
     headings = [cell for row in rows[:start] for cell in row.cells if cell]
-    return [_Row(row.line, [row.cells[place] for place in used]) for row in body], headings
+    numbers = [_Row(row.line, [row.cells[place] for place in used]) for row in body]
+    return numbers, headings, first if has_row_names else []
 
 
 def _is_heading(cells: list[str], width: int) -> bool:

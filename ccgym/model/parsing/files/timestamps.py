@@ -29,7 +29,7 @@ _EPOCHS = ((2e4, 8e4, 86400.0, -25569 * 86400.0), (3e8, 4e9, 1.0, 0.0), (3e11, 4
 _UNITS = {"day": 86400.0, "hour": 3600.0, "minute": 60.0, "second": 1.0, "millisecond": 1e-3}
 _ORIGIN = datetime(1970, 1, 1)
 # Of the spacing: loggers and rounded serial dates are this far off, and a missing row is far more.
-_JITTER = 0.02
+JITTER = 0.02
 # A dt such as 0.0833 hours is five minutes.
 _DT_ROUNDING = 1e-3
 
@@ -40,7 +40,7 @@ class Stamp(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """Of one schedule's file."""
+    """Of one schedule's file or DataFrame."""
 
     where: str
     first: Stamp
@@ -58,10 +58,10 @@ def is_counted_time(heading: str, cells: Sequence[str]) -> bool:
     return bool(_TIME_HEADING.search(heading)) and all(_counted_seconds(cell) is not None for cell in cells)
 
 
-def read_timeline(where: str, stamps: Sequence[Stamp]) -> Timeline:
-    """Refuses timestamps that are not evenly spaced. There are at least two."""
+def read_timeline(where: str, stamps: Sequence[Stamp], counted: str) -> Timeline:
+    """Refuses timestamps that are not evenly spaced. There are at least two. `counted` is "line" or "row"."""
     # Whether the day or the month comes first shows in which reading is even.
-    readings = [_seconds(where, stamps, day_first) for day_first in (False, True)]
+    readings = [_seconds(f"{where}: {counted}", stamps, day_first) for day_first in (False, True)]
     seconds = min(readings, key=lambda reading: len(_uneven(reading)))
     gaps = np.diff(seconds)
     for k in _uneven(seconds)[:1]:
@@ -75,7 +75,7 @@ def read_timeline(where: str, stamps: Sequence[Stamp]) -> Timeline:
                 "offsets (+02:00), or leave the column out"
             )
         found = f"{after.text!r}, after {before.text!r}, {fault}"
-        raise InputError(f"{where}: line {after.line}: expected {expected}, but {found}; {advice}")
+        raise InputError(f"{where}: {counted} {after.line}: expected {expected}, but {found}; {advice}")
     return Timeline(where, stamps[0], float(seconds[0]), float(gaps.mean()))
 
 
@@ -86,12 +86,12 @@ def check_timelines(timelines: Sequence[Timeline], dt: float | None) -> None:
         if dt is not None and not np.isclose(spacing / dt, list(_UNITS.values()), rtol=_DT_ROUNDING, atol=0).any():
             raise InputError(
                 f"{where}: its timestamps are {_span(spacing)} apart, which is not system.dt = {dt:g} in days, hours, "
-                "minutes, seconds or milliseconds; rows are read one per step, so resample the file or change dt"
+                "minutes, seconds or milliseconds; rows are read one per step, so resample them or change dt"
             )
         if not np.isclose(spacing, first.spacing, rtol=_DT_ROUNDING, atol=0):
             expected = f"timestamps {_span(first.spacing)} apart, as in {first.where}"
             raise InputError(f"{where}: expected {expected}, but found them {_span(spacing)} apart")
-        if abs(timeline.start - first.start) > _JITTER * spacing:
+        if abs(timeline.start - first.start) > JITTER * spacing:
             starts = f"{where} starts at {timeline.first.text!r}, and {first.where} at {first.first.text!r}"
             warnings.warn(f"{starts}; the first row of each is taken for time 0", stacklevel=2)
 
@@ -99,7 +99,7 @@ def check_timelines(timelines: Sequence[Timeline], dt: float | None) -> None:
 def _uneven(seconds: Array) -> Array:
     gaps = np.diff(seconds)
     usual = np.sort(gaps)[(len(gaps) - 1) // 2]
-    return np.flatnonzero((gaps <= 0) | (np.abs(gaps - usual) > _JITTER * usual) & (usual > 0))
+    return np.flatnonzero((gaps <= 0) | (np.abs(gaps - usual) > JITTER * usual) & (usual > 0))
 
 
 def _seconds(where: str, stamps: Sequence[Stamp], day_first: bool) -> Array:
@@ -119,7 +119,7 @@ def _seconds(where: str, stamps: Sequence[Stamp], day_first: bool) -> Array:
         except ValueError:
             value = None
         if value is None:
-            raise InputError(f"{where}: line {stamp.line}: expected a timestamp, but found {stamp.text[:40]!r}")
+            raise InputError(f"{where} {stamp.line}: expected a timestamp, but found {stamp.text[:40]!r}")
         has_date = has_date or not match or bool(match["date"])
         seconds.append(value)
     # Times of day alone start again at midnight.

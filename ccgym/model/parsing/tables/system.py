@@ -1,6 +1,7 @@
 """The [system] and [outputs] tables."""
 
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -53,10 +54,7 @@ def build_system(scenario: ScenarioKeys, steps: int) -> tuple[System, StatedMatr
     if u_limit.min() <= 0:
         refuse("system.u_limit", "numbers above 0", shown(u_limit.min()))
     states, inputs = _names("system.states", keys.states, "x", n), _names("system.inputs", keys.inputs, "u", m)
-    name, uses = Counter(states + inputs).most_common(1)[0]
-    if uses > 1:
-        key = "system.inputs" if keys.inputs and name in inputs else "system.states"
-        refuse(key, "a different name for each state and input", f"{name!r} {uses} times")
+    _check_distinct("system.inputs" if keys.inputs else "system.states", states + inputs, "each state and input")
     system = System(
         A=collapsed(A),
         B=collapsed(B),
@@ -68,7 +66,7 @@ def build_system(scenario: ScenarioKeys, steps: int) -> tuple[System, StatedMatr
         delay=delay,
         E=collapsed(E),
         forecast=forecast,
-        disturbances=_distinct_names("system.disturbances", keys.disturbances, "d", E.shape[2]),
+        disturbances=_names("system.disturbances", keys.disturbances, "d", E.shape[2]),
         stated_offset=offset,
         hold=None if hold is None else collapsed(hold),
         step=keys.step,
@@ -92,7 +90,7 @@ def build_outputs(keys: OutputKeys, n: int, m: int) -> Outputs:
     if C is not None and len(C) != count:
         refuse("outputs.D", f"{len(C)} rows, as C has", count)
     offset = np.zeros(count) if keys.offset is None else vector("outputs.offset", keys.offset, count)
-    names = _distinct_names("outputs.names", keys.names, "y", count)
+    names = _names("outputs.names", keys.names, "y", count)
     return Outputs(np.zeros((count, n)) if C is None else C, D, offset, names)
 
 
@@ -158,16 +156,16 @@ def _sampled(A: Array, dt: float | None) -> tuple[Array, Array]:
 def _names(key: str, names: list[str] | None, letter: str, count: int) -> tuple[str, ...]:
     if names is None:
         return tuple(f"{letter}{place + 1}" for place in range(count))
+    names = [name.strip() for name in names]
     if len(names) != count:
         refuse(key, f"{count} names", len(names))
-    if not all(name.strip() for name in names):
+    if not all(names):
         refuse(key, f"{count} names", "an empty one")
-    return tuple(name.strip() for name in names)
+    _check_distinct(key, names, "each")
+    return tuple(names)
 
 
-def _distinct_names(key: str, names: list[str] | None, letter: str, count: int) -> tuple[str, ...]:
-    found = _names(key, names, letter, count)
-    for name, uses in Counter(found).most_common(1):
+def _check_distinct(key: str, names: Sequence[str], what: str) -> None:
+    for name, uses in Counter(names).most_common(1):
         if uses > 1:
-            refuse(key, "a different name for each", f"{name!r} {uses} times")
-    return found
+            refuse(key, f"a different name for {what}", f"{name!r} {uses} times")

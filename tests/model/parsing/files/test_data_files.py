@@ -17,10 +17,10 @@ MATRIX = [[1.5, -0.25], [0, 1200]]
 
 @pytest.fixture
 def load(tmp_path):
-    def load(reference, content=None, orders=()):
+    def load(reference, content=None, names=None):
         if content is not None:
             (tmp_path / reference.split(":")[0]).write_bytes(content)
-        return as_numbers("key", reference, ReadingContext(tmp_path, orders))
+        return as_numbers("key", reference, ReadingContext(tmp_path, names or {}))
 
     return load
 
@@ -90,10 +90,10 @@ def test_spreadsheet_refusals(load, text, message):
 
 
 def test_a_header_must_keep_the_order_of_the_names(load):
-    orders = (["pos", "vel"],)
-    assert load("w.csv", b"Pos,Vel\n1,2", orders).tolist() == [[1, 2]]
+    names = {"x": ["pos", "vel"]}
+    assert load("w.csv", b"Pos,Vel\n1,2", names).tolist() == [[1, 2]]
     with pytest.raises(InputError, match="order pos, vel, but found Vel, Pos"):
-        load("w.csv", b"Vel,Pos\n1,2", orders)
+        load("w.csv", b"Vel,Pos\n1,2", names)
 
 
 def test_binary_formats(load, tmp_path):

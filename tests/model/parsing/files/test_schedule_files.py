@@ -39,6 +39,7 @@ def in_summer_time(moment):
     return moment.astimezone(timezone(timedelta(hours=2 if 3 < moment.month < 11 else 1))).isoformat()
 
 
+@pytest.mark.slow
 def test_a_year_of_hours(file):
     assert_array_equal(prices(file(sheet(map(in_summer_time, hours(8760, START.replace(tzinfo=UTC)))))), range(8760))
 
