@@ -124,6 +124,6 @@ def test_what_has_no_realisation_is_refused(model, message):
 
 
 def test_a_hidden_unstable_mode_that_cannot_be_removed_gets_a_warning(monkeypatch):
-    monkeypatch.setattr("ccgym.model.realisation._response", lambda entries, points: (np.inf, 0.0))
+    monkeypatch.setattr("ccgym.model.realisation._response", lambda entries, points: (np.array(np.inf), 0.0))
     with pytest.warns(UserWarning, match="the pole at 1 may be a hidden mode"):
         assert scenario_of(control.tf([1, -1], [1, 1, -2])).system.n == 2
