@@ -1,5 +1,6 @@
 """A digest that stands for Python code and data, the same in every process that holds the same."""
 
+import dis
 import sys
 import sysconfig
 import types
@@ -15,6 +16,8 @@ from ccgym.registry import FILE_MODULE_PREFIX
 _LIBRARIES = [Path(sysconfig.get_path(name)) for name in ("stdlib", "purelib", "platlib")]
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, np.generic, Path)
 _MAX_DEPTH = 60
+# From Python 3.14 a class keeps its annotations as a function, whose closure holds the class's line number.
+_ANNOTATION_FUNCTIONS = ("__annotate__", "__annotate_func__")
 # The modules by which format 1 knows ccgym's public names. Moving one must not change the fingerprint of a
 # user's subclass, or of a function that calls it, since the user's stored run would then be refused.
 _FORMAT_1_NAMES = {
@@ -37,7 +40,7 @@ _FORMAT_1_NAMES = {
     "report.tradeoffs": ("cost_against_risk", "curves"),
     "safety": ("SafetyFilter",),
 }
-_FORMAT_1_HOMES = {name: f"ccgym.{module}" for module, names in _FORMAT_1_NAMES.items() for name in names}
+_FORMAT_1_MODULES = {name: f"ccgym.{module}" for module, names in _FORMAT_1_NAMES.items() for name in names}
 
 
 def is_library(module_name: str | None) -> bool:
@@ -87,7 +90,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, types.ModuleType):
         return [value.__name__]
     if isinstance(value, types.CodeType):
-        return [value.co_code, value.co_consts, value.co_names]
+        return _code_parts(value)
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
     if isinstance(value, property):
@@ -96,7 +99,7 @@ def _parts(value: Any) -> list[Any]:
         if is_library(value.__module__):
             return _library_name(value)
         own = {k: v for k, v in vars(value).items() if callable(v) or not k.startswith(("__", "_abc_"))}
-        return [value.__bases__, sorted(own.items())]
+        return [value.__bases__, sorted(item for item in own.items() if item[0] not in _ANNOTATION_FUNCTIONS)]
     if isinstance(value, types.FunctionType):
         return _function_parts(value)
     try:
@@ -105,10 +108,20 @@ def _parts(value: Any) -> list[Any]:
         return [type(value)]
 
 
+def _code_parts(code: types.CodeType) -> list[Any]:
+    if sys.version_info < (3, 13) or "__firstlineno__" not in code.co_names:
+        return [code.co_code, code.co_consts, code.co_names]
+    # From Python 3.13 the body of a class loads its own line number and stores it, which a new comment would change.
+    instructions = list(dis.get_instructions(code))
+    store = next(k for k, instruction in enumerate(instructions) if instruction.argval == "__firstlineno__")
+    del instructions[store - 1]
+    return [(instruction.opname, instruction.argval) for instruction in instructions]
+
+
 def _library_name(value: type | types.FunctionType) -> list[str]:
     module = value.__module__
     if module.startswith("ccgym."):
-        module = _FORMAT_1_HOMES.get(value.__qualname__.partition(".")[0], module)
+        module = _FORMAT_1_MODULES.get(value.__qualname__.partition(".")[0], module)
     return [module, value.__qualname__]
 
 
