@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ccgym.cli import bounding, catalogue, comparing, inspecting
+from ccgym.cli import catalogue, comparing, inspecting
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -20,7 +20,7 @@ app.command()(comparing.calibrate)
 app.command()(comparing.report)
 app.command()(inspecting.plan)
 app.command()(inspecting.check)
-app.command()(bounding.bound)
+app.command()(inspecting.bound)
 app.command()(catalogue.new)
 app.command("list")(catalogue.list_all)
 

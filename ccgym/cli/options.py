@@ -1,6 +1,10 @@
 """The arguments that several commands share, and the reading of their text."""
 
+import inspect
 import re
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import wraps
 from typing import TYPE_CHECKING, Annotated, Any
 
 from typer import Argument, Option
@@ -10,12 +14,12 @@ from ccgym.evaluation.commands import NULL
 from ccgym.specs import parse_value
 
 if TYPE_CHECKING:
+    from ccgym.evaluation.experiment import Experiment
     from ccgym.model.scenario import Scenario
 
 _SPEC = "name[:option=value]..."
 _QUOTED_OR_CHARACTER = re.compile(r""""(?:\\.|[^"\\])*"|'[^']*'|.""", re.DOTALL)
 
-ScenarioName = Annotated[str, Argument(metavar="SCENARIO", help="A name from `ccgym list`, or a file.")]
 Specs = Annotated[
     list[str] | None,
     Option("--controller", "-c", metavar="SPEC", help=f"{_SPEC}; repeatable. Default: the paper's six methods."),
@@ -25,33 +29,72 @@ Episodes = Annotated[
     int | None,
     Option(metavar="E", help="Episodes for each controller. Default: 200, or at most 100,000 until decided."),
 ]
-Estimator = Annotated[
-    str | None,
-    Option(metavar="NAME", help="conditional, the default, uses what is known of the noise; count only counts."),
-]
 UntilDecided = Annotated[
     bool, Option("--until-decided", help="Stop each controller once its risks are held, broken or at their limit.")
 ]
 Rare = Annotated[bool, Option("--rare", help="Also search for failures too rare for the plain episodes.")]
-Seed = Annotated[int, Option(metavar="S", help="Decides the noise.")]
-Settings = Annotated[
-    list[str] | None,
-    Option("--set", metavar="KEY=VALUE", help="Change a dotted key of the scenario; repeatable."),
-]
-PlantName = Annotated[
-    str | None,
-    Option(metavar="SCENARIO", help="Simulate this one instead. --set plant.KEY=VALUE changes it."),
-]
-Jobs = Annotated[
-    int | None,
-    Option(metavar="J", help="Processes, or -1 for all cores. Default: as many as the run gains from."),
-]
-Cluster = Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")]
-Out = Annotated[str | None, Option(metavar="DIR", help="Store the run here; the same command resumes it.")]
 Plugins = Annotated[
     list[str] | None, Option("--plugin", metavar="FILE", help="Load a Python file's hooks; repeatable.")
 ]
 Json = Annotated[bool, Option("--json", help="Print JSON.")]
+
+
+@dataclass
+class ScenarioOptions:
+    scenario: Annotated[str, Argument(metavar="SCENARIO", help="A name from `ccgym list`, or a file.")]
+    settings: Annotated[
+        list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change a dotted key of the scenario; repeatable.")
+    ] = None
+    plugins: Plugins = None
+    as_json: Json = False
+
+    def load(self) -> "Scenario":
+        from ccgym.plugins import load_scenario
+
+        scenario = load_scenario(self.scenario)
+        return scenario.replace(**changes(self.settings)) if self.settings else scenario
+
+
+@dataclass
+class RunOptions(ScenarioOptions):
+    seed: Annotated[int, Option(metavar="S", help="Decides the noise.")] = 0
+    estimator: Annotated[
+        str | None,
+        Option(metavar="NAME", help="conditional, the default, uses what is known of the noise; count only counts."),
+    ] = None
+    plant: Annotated[
+        str | None, Option(metavar="SCENARIO", help="Simulate this one instead. --set plant.KEY=VALUE changes it.")
+    ] = None
+    jobs: Annotated[
+        int | None, Option(metavar="J", help="Processes, or -1 for all cores. Default: as many as the run gains from.")
+    ] = None
+    cluster: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")] = None
+    out: Annotated[str | None, Option(metavar="DIR", help="Store the run here; the same command resumes it.")] = None
+
+    def experiment(
+        self, specs: list[str] | None, episodes: int | None, until_decided: bool = False, rare: bool = False
+    ) -> "Experiment":
+        from ccgym.evaluation.experiment import prepare
+        from ccgym.evaluation.sampling import checked_sampling
+
+        sampling = checked_sampling(self.estimator, until_decided, rare)
+        experiment = prepare(self.scenario, specs or None, episodes, self.seed, self.plant, sampling)
+        return experiment.changed(changes(self.settings))
+
+
+def with_shared_options(function: Callable[..., None]) -> Callable[..., None]:
+    """Typer has no groups of options. So it is shown the fields of a first parameter that is a dataclass."""
+    first, *own = inspect.signature(function).parameters.values()
+    shared = inspect.signature(first.annotation).parameters
+
+    @wraps(function)
+    def expanded(**values: Any) -> None:
+        function(first.annotation(**{name: values.pop(name) for name in shared}), **values)
+
+    parameters = [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in [*own, *shared.values()]]
+    expanded.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
+    expanded.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    return expanded
 
 
 def only(specs: list[str]) -> str:
@@ -64,13 +107,6 @@ def changes(settings: list[str] | None) -> dict[str, Any]:
     """From `--set`. The word null removes a key."""
     pairs = [_key_and_text("--set", setting) for setting in settings or []]
     return {key: _value(f"--set {key}", text) for key, text in pairs}
-
-
-def changed_scenario(name: str, settings: list[str] | None) -> "Scenario":
-    from ccgym.plugins import load_scenario
-
-    scenario = load_scenario(name)
-    return scenario.replace(**changes(settings)) if settings else scenario
 
 
 def key_and_values(vary: str) -> tuple[str, list[Any]]:

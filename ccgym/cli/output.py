@@ -11,7 +11,7 @@ from typing import IO, Any
 import typer
 
 from ccgym.errors import InputError
-from ccgym.evaluation.streams import lasting
+from ccgym.evaluation.streams import pipe_safe
 from ccgym.text import printable
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
@@ -22,7 +22,7 @@ def command(plugins: list[str] | None = None, out: str | None = None) -> Iterato
     """Load the plugins, and give the stream for results. What plugins print goes to stderr meanwhile."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    stdout, stderr = lasting(sys.stdout), lasting(sys.stderr)
+    stdout, stderr = pipe_safe(sys.stdout), pipe_safe(sys.stderr)
     kept = f"; finished episodes are in {out}, and the same command resumes" if out else ""
     shown: set[str] = set()
 

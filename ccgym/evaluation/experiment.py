@@ -1,15 +1,17 @@
 """What is to be run: the checked arguments of `evaluate`, and what readers of its results must be told."""
 
 import os
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
 from ccgym.errors import InputError
+from ccgym.evaluation.agents import Wrappers
 from ccgym.evaluation.commands import is_writable, shell_line, toml_text
-from ccgym.evaluation.contenders import Contender, contenders_from
-from ccgym.evaluation.mismatch import check_fit, mismatch_notes
-from ccgym.evaluation.sampling import EPISODES, EPISODES_UNTIL_DECIDED, MAX_EPISODES, USUAL, Sampling
+from ccgym.evaluation.controller_specs import ControllerSpec, controller_specs, with_wrappers
+from ccgym.evaluation.mismatch import check_fit, is_same_scenario, mismatch_notes
+from ccgym.evaluation.sampling import DEFAULT_SAMPLING, EPISODES, EPISODES_UNTIL_DECIDED, MAX_EPISODES, Sampling
 from ccgym.evaluation.settings import Settings, applied, combined
 from ccgym.model.facts.caveats import caveats
 from ccgym.model.scenario import Scenario
@@ -23,15 +25,16 @@ ScenarioLike = str | os.PathLike[str] | Scenario
 class Experiment:
     scenario: Scenario  # what the controllers are designed on
     plant: Scenario  # what is simulated and judged; most often the same object
-    contenders: tuple[Contender, ...]
+    specs: tuple[ControllerSpec, ...]
     episodes: int  # or their cap
     seed: int
     given: tuple[Scenario, Scenario | None]  # the scenario and the plant, if any, before the settings
     words: tuple[str, ...] | None  # the command line's way to give those two, if it has one
     settings: Settings = field(default_factory=dict)
     remarks: tuple[str, ...] = ()  # for its notes
-    sampling: Sampling = USUAL
+    sampling: Sampling = DEFAULT_SAMPLING
     with_floor: bool = False  # whether the results give the plant's floor too
+    varies_design: bool = False  # whether it is a point of a sweep over the scenario or an option
 
     def changed(self, changes: Settings) -> "Experiment":
         """With other values for dotted keys of the scenario, or of the plant if they start with `plant.`.
@@ -45,13 +48,13 @@ class Experiment:
 
     def with_option(self, option: str, value: Any) -> "Experiment":
         """With an option set on every controller that has it. If none has, that is an error."""
-        having = [c for c in self.contenders if option in c.defaults] or self.contenders
-        changed = tuple(c.with_option(option, value) if c in having else c for c in self.contenders)
-        return replace(self, contenders=changed)
+        having = [c for c in self.specs if option in c.defaults] or self.specs
+        changed = tuple(c.with_option(option, value) if c in having else c for c in self.specs)
+        return replace(self, specs=changed)
 
     def command(self, verb: str = "compare", *more: str) -> str | None:
         """The command that repeats the run, unless part of it exists in Python only."""
-        if self.words is None or any(c.spec is None or c.plugin in registry().python_only for c in self.contenders):
+        if self.words is None or any(c.text is None or c.plugin in registry().python_only for c in self.specs):
             return None
         if not all(value is None or is_writable(value) for value in self.settings.values()):
             return None
@@ -59,27 +62,36 @@ class Experiment:
         for key, value in self.settings.items():
             words += ["--set", f"{key}={toml_text(value)}"]
         words += more
-        for spec in self._specs(more):
-            words += ["-c", spec]
+        for text in self._specs(more):
+            words += ["-c", text]
         for file in sorted(registry().files):
             words += ["--plugin", file]
         words += ["--bound"] * self.with_floor
         return shell_line([*words, *self.sampling.flags(), "--episodes", str(self.episodes), "--seed", str(self.seed)])
 
     def _specs(self, more: tuple[str, ...]) -> list[str]:
-        """The command line names each controller by its spec, and these give it the baseline that the names give."""
-        ranked = sorted(self.contenders, key=lambda contender: contender.name != "lqg")
-        if ranked[0].spec == "lqg":
-            specs = [str(contender.spec) for contender in self.contenders]
+        """The command line has no names but the specs. These are ordered and spelt to keep the run's baseline."""
+        ranked = sorted(self.specs, key=lambda spec: spec.name != "lqg")
+        if ranked[0].text == "lqg":
+            specs = [str(spec.text) for spec in self.specs]
         else:
-            specs = [_not_as_baseline(c, more) if c.spec == "lqg" else str(c.spec) for c in ranked]
+            specs = [_not_as_baseline(c, more) if c.text == "lqg" else str(c.text) for c in ranked]
         # One spec under two names gives the same numbers twice, and the command line takes it once.
         return list(dict.fromkeys(specs))
 
     def notes(self) -> list[str]:
         of_plant = [] if self.plant is self.scenario else caveats(self.plant)
         notes = [*self.remarks, *caveats(self.scenario), *of_plant, *mismatch_notes(self.scenario, self.plant)]
+        notes += [
+            f"{spec.name} is built already, so it keeps its own design and does not follow this run's scenario or "
+            "options. To have it designed anew, give its spec or its class."
+            for spec in self.specs
+            if spec.is_instance and (self.varies_design or not self._is_design_of(spec))
+        ]
         return list(dict.fromkeys(notes))
+
+    def _is_design_of(self, instance: ControllerSpec) -> bool:
+        return is_same_scenario(getattr(instance.source, "scenario", self.scenario), self.scenario)
 
 
 def prepare(
@@ -88,7 +100,8 @@ def prepare(
     episodes: int | None,
     seed: int,
     plant: ScenarioLike | None = None,
-    sampling: Sampling = USUAL,
+    sampling: Sampling = DEFAULT_SAMPLING,
+    wrappers: Mapping[str, Wrappers] | None = None,
 ) -> Experiment:
     if episodes is None:
         episodes = EPISODES_UNTIL_DECIDED if sampling.until else EPISODES
@@ -103,7 +116,8 @@ def prepare(
     if _is_nameable(scenario) and (plant is None or _is_nameable(plant)):
         words = (str(scenario), *(() if plant is None else ("--plant", str(plant))))
     given = design, None if plant is None else simulated
-    return Experiment(design, simulated, contenders_from(controllers), episodes, seed, given, words, sampling=sampling)
+    specs = with_wrappers(controller_specs(controllers), {} if wrappers is None else wrappers)
+    return Experiment(design, simulated, specs, episodes, seed, given, words, sampling=sampling)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:
@@ -112,7 +126,7 @@ def whole_number(name: str, value: Any, least: int) -> int:
     return int(value)  # type: ignore[call-overload]
 
 
-def _not_as_baseline(lqg: Contender, more: tuple[str, ...]) -> str:
+def _not_as_baseline(lqg: ControllerSpec, more: tuple[str, ...]) -> str:
     """With a default spelt out, so that its name is not lqg. A sweep must stay free to vary its own option."""
     free = (option for option, value in lqg.defaults.items() if is_writable(value) and option not in " ".join(more))
     return next((f"lqg:{option}={toml_text(lqg.defaults[option])}" for option in free), "lqg")

@@ -6,6 +6,7 @@ import numpy as np
 
 from ccgym.envs.spaces import observation_size
 from ccgym.errors import InputError
+from ccgym.evaluation.store.fingerprint import fingerprint
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.schedule import Schedule
 
@@ -18,6 +19,10 @@ def check_fit(design: Scenario, plant: Scenario) -> None:
             f"the plant {plant.name} has {found[0]} inputs and {found[1]} observations, but controllers "
             f"designed on {design.name} expect {designed[0]} and {designed[1]}"
         )
+
+
+def is_same_scenario(one: object, other: Scenario) -> bool:
+    return one is other or (isinstance(one, Scenario) and fingerprint(one.to_dict()) == fingerprint(other.to_dict()))
 
 
 def mismatch_notes(design: Scenario, plant: Scenario) -> list[str]:

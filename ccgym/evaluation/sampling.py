@@ -12,7 +12,7 @@ EPISODES_UNTIL_DECIDED = 100_000
 
 class Sampling(NamedTuple):
     estimator: str | None = None  # None is conditional, unless the folder holds a run of format 1
-    # What every budget must have for a controller to stop early. To be at its limit is a finding, but no verdict.
+    # When a controller may stop early. A "verdict" is held or broken, and a "finding" may also be at its limit.
     until: Literal["finding", "verdict"] | None = None
     rare: bool = False
 
@@ -20,7 +20,7 @@ class Sampling(NamedTuple):
     def only_counts(self) -> bool:
         return self.estimator == "count"
 
-    def identity(self) -> dict[str, Any]:
+    def identity(self) -> dict[str, str | bool]:
         """Nothing for plain counting, which is all that format 1 knew."""
         keys = {"estimator": None if self.only_counts else "conditional", "until": self.until, "rare": self.rare}
         return {key: value for key, value in keys.items() if value}
@@ -30,7 +30,7 @@ class Sampling(NamedTuple):
         return ["--estimator", "count"] * self.only_counts + [flag for flag in given if given[flag]]
 
 
-USUAL = Sampling()
+DEFAULT_SAMPLING = Sampling()
 
 
 def checked_sampling(estimator: Any = None, until_decided: Any = False, rare: Any = False) -> Sampling:

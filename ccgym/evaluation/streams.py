@@ -1,4 +1,4 @@
-"""Standard streams that outlast their reader, so that `| head` cannot cut a run short."""
+"""Standard streams that survive a closed pipe, so that `| head` cannot cut a run short."""
 
 import errno
 import os
@@ -11,7 +11,7 @@ from typing import IO, Any
 _NO_READER = {errno.EPIPE, errno.EINVAL} if sys.platform == "win32" else {errno.EPIPE}
 
 
-class _Lasting:
+class _PipeSafeStream:
     def __init__(self, stream: IO[str]) -> None:
         self._stream = stream
 
@@ -39,6 +39,6 @@ class _Lasting:
                 os.dup2(nowhere.fileno(), self._stream.fileno())
 
 
-def lasting(stream: IO[str]) -> Any:
+def pipe_safe(stream: IO[str]) -> Any:
     """The stream, but what is written after its pipe has closed is dropped."""
-    return _Lasting(stream)
+    return _PipeSafeStream(stream)

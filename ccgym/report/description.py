@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from ccgym.report.numbers import allowance, plain
+from ccgym.report.numbers import allowance, counted, plain
 from ccgym.report.table import Column
 from ccgym.report.terminal import Terminal
 
@@ -12,7 +12,7 @@ _LISTED_LIMITS = 20
 def print_description(facts: dict[str, Any], terminal: Terminal) -> None:
     """From `ccgym.model.facts.describe.describe`."""
     terminal.say(": ".join(filter(None, [facts["name"], facts["description"]])), "bold")
-    seen = "the exact state" if facts["outputs"] is None else _counted(facts["outputs"], "noisy output")
+    seen = "the exact state" if facts["outputs"] is None else counted(facts["outputs"], "noisy output")
     sampled = "continuous time, sampled" if facts["continuous"] else "discrete time"
     properties = [
         name if facts[name] else f"NOT {name}" for name in ("stabilisable", "detectable") if facts[name] is not None
@@ -20,7 +20,7 @@ def print_description(facts: dict[str, Any], terminal: Terminal) -> None:
     inputs = facts["inputs"]
     over_time = "correlated" if facts["correlated"] else "independent"
     lines = {
-        "Sizes": f"{_counted(len(facts['states']), 'state')}, {_counted(len(inputs), 'input')} ({', '.join(inputs)})",
+        "Sizes": f"{counted(len(facts['states']), 'state')}, {counted(len(inputs), 'input')} ({', '.join(inputs)})",
         "Observed": seen,
         "Time": sampled + (f", dt = {facts['dt']:g}" if facts["dt"] else ""),
         "Episode": "{steps} steps, horizon {horizon}, replan_every {replan_every}".format(**facts),
@@ -40,16 +40,9 @@ def print_description(facts: dict[str, Any], terminal: Terminal) -> None:
         allowed = f"{allowance(budget['risk'])} per {budget['per']}"
         unjudged = "" if budget["judged"] else "; planned for, but not judged"
         terminal.say(f"Risk budget {budget['name']}: {allowed}, {budget['rows']} rows over the horizon{unjudged}")
-        for label in budget["limits"][:_LISTED_LIMITS]:
-            price = budget["soft"].get(label)
-            terminal.say(label if price is None else f"{label} (soft, at {price:g} per unit)", indent=2)
-        if (more := len(budget["limits"]) - _LISTED_LIMITS) > 0:
-            terminal.say(f"and {more} more, which --json lists", indent=2)
+        soft = {label: f"{label} (soft, at {price:g} per unit)" for label, price in budget["soft"].items()}
+        terminal.labels([soft.get(label, label) for label in budget["limits"]], _LISTED_LIMITS)
     if not facts["budgets"]:
         terminal.say("No constraints.")
     for caveat in facts["caveats"]:
         terminal.say(f"Note: {caveat}")
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"

@@ -3,21 +3,23 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from ccgym.errors import InputError, suggestion
 from ccgym.evaluation.commands import toml_text
 from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.results.summary import RunSummary
+from ccgym.evaluation.statistics.intervals import ends_of
 from ccgym.evaluation.studies.sweeps import Sweep
 from ccgym.report.latex import latex_lines
 from ccgym.report.sources import Source, loaded
-from ccgym.report.table import Summary, Table, comparison_table, sweep_table
+from ccgym.report.table import ResultTable, table_of
 from ccgym.text import printable
 
 SUFFIXES = {"csv": "csv", "markdown": "md", "latex": "tex"}
 
-_ENDS = {"mean": "", "low": "_low", "high": "_high"}
+_ENDS = ("", "_low", "_high")
 
 
 def table(results: Source, format: str = "markdown") -> str:
@@ -30,10 +32,6 @@ def table(results: Source, format: str = "markdown") -> str:
     shown = table_of(found)
     lines = _markdown(shown) if format == "markdown" else latex_lines(shown, _remarks(shown))
     return "\n".join(lines) + "\n"
-
-
-def table_of(found: Results | Sweep) -> Table:
-    return (sweep_table if isinstance(found, Sweep) else comparison_table)(found.summary())
 
 
 def _csv(found: Results | Sweep) -> str:
@@ -51,23 +49,24 @@ def _csv(found: Results | Sweep) -> str:
     return text.getvalue()
 
 
-def _records(summary: Summary) -> Iterator[dict[str, Any]]:
+def _records(summary: RunSummary) -> Iterator[dict[str, object]]:
     """One for each controller and risk budget."""
     for entry in summary["controllers"]:
-        for budget in entry["constraints"] or [{}]:
+        budgets: Sequence[Mapping[str, Any]] = entry["constraints"] or [{}]
+        for budget in budgets:
             yield {
                 "controller": entry["name"],
                 "status": entry["status"],
-                **{f"cost{suffix}": entry["cost"][end] for end, suffix in _ENDS.items()},
+                **{f"cost{suffix}": end for suffix, end in zip(_ENDS, ends_of(entry["cost"]))},
                 "baseline": summary["baseline"],
-                **{f"cost_difference{suffix}": entry["cost_difference"][end] for end, suffix in _ENDS.items()},
+                **{f"cost_difference{suffix}": end for suffix, end in zip(_ENDS, ends_of(entry["cost_difference"]))},
                 "budget": budget.get("name"),
                 **{key: budget.get(key) for key in ("per", "risk", "rate")},
                 **{f"rate_{end}": budget.get(end) for end in ("low", "high")},
                 "verdict": budget.get("verdict"),
                 "excess": budget.get("excess", {}).get("mean"),
-                **{key: entry[key] for key in ("promise", "fallback_steps", "diverged", "ms_per_step", "reason")},
-                **{key: summary[key] for key in ("scenario", "plant")},
+                **{key: entry.get(key) for key in ("promise", "fallback_steps", "diverged", "ms_per_step", "reason")},
+                **{key: summary.get(key) for key in ("scenario", "plant")},
                 "episodes": entry["episodes"] or summary["episodes"],
                 "seed": summary["seed"],
                 "paid_steps": entry["paid_steps"],
@@ -91,7 +90,7 @@ def _markdown_text(text: str) -> str:
     return re.sub(r"[\\`*_\[\]<>|$~&#]|:(?=//)|(?<=www)\.|@", r"\\\g<0>", printable(text))
 
 
-def _markdown(shown: Table) -> Iterator[str]:
+def _markdown(shown: ResultTable) -> Iterator[str]:
     yield f"### {_markdown_text(shown.title)}"
     for section in shown.sections:
         columns = [*shown.labels, *section.columns]
@@ -103,5 +102,5 @@ def _markdown(shown: Table) -> Iterator[str]:
     yield from (f"- {_markdown_text(line)}" for line in _remarks(shown))
 
 
-def _remarks(shown: Table) -> list[str]:
-    return [*shown.legend, *(f"Note: {note}" for note in shown.notes)]
+def _remarks(shown: ResultTable) -> list[str]:
+    return [*(line.text for line in shown.legend), *(f"Note: {note}" for note in shown.notes)]

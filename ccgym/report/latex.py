@@ -6,7 +6,7 @@ from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from ccgym.report.latex_text import DEFINITION, latex_text, width
-from ccgym.report.table import Column, Section, Table
+from ccgym.report.table import Column, ResultTable, Section
 
 # What the article class has room for in \footnotesize, at any of its sizes: ems across, and lines down.
 _PAGE_EMS = 38.5
@@ -27,7 +27,7 @@ _LONGEST_EMS = 200.0
 _WAITING_FLOATS = 12
 
 
-class _Set(NamedTuple):
+class _TypesetColumn(NamedTuple):
     """A column as it is typeset. The header is its first cell."""
 
     alignment: str
@@ -36,7 +36,7 @@ class _Set(NamedTuple):
     lines: list[int]
 
 
-def latex_lines(shown: Table, remarks: Sequence[str]) -> Iterator[str]:
+def latex_lines(shown: ResultTable, remarks: Sequence[str]) -> Iterator[str]:
     """A float for each section, or several if its rows or its columns are too many for one."""
     floats = [each for section in shown.sections for each in _floats(shown, section)]
     paragraphs = [rf"{latex_text(remark, _WORD_EMS)}\par" for remark in remarks]
@@ -55,7 +55,7 @@ def latex_lines(shown: Table, remarks: Sequence[str]) -> Iterator[str]:
         yield from (r"\clearpage", r"{\raggedright\scriptsize", *paragraphs, "}")
 
 
-def _floats(shown: Table, section: Section) -> Iterator[tuple[list[str], int]]:
+def _floats(shown: ResultTable, section: Section) -> Iterator[tuple[list[str], int]]:
     """The body of each float, and the lines that it leaves of a page."""
     columns = [_typeset(column, _COLUMN_EMS) for column in section.columns]
     choices = [[_typeset(column, ems) for column in shown.labels] for ems in _LABEL_EMS]
@@ -88,20 +88,20 @@ def _caption(text: str) -> str:
     return rf"\caption[{latex_text(text.encode('ascii', 'replace').decode(), _WORD_EMS)}]{{{full}}}"
 
 
-def _span(columns: Sequence[_Set]) -> float:
+def _span(columns: Sequence[_TypesetColumn]) -> float:
     return sum(column.ems for column in columns) + _GAP_EMS * (len(columns) - 1)
 
 
-def _typeset(column: Column, most_ems: float) -> _Set:
+def _typeset(column: Column, most_ems: float) -> _TypesetColumn:
     texts = [_shortened(text) for text in [column.header, *column.cells]]
     widest = max(map(width, texts))
     if widest > most_ems:
         cells = [rf"\raggedright {latex_text(text, most_ems)}" for text in texts]
-        return _Set(f"p{{{most_ems:g}em}}", most_ems, cells, [_lines(text, most_ems) for text in texts])
+        return _TypesetColumn(f"p{{{most_ems:g}em}}", most_ems, cells, [_lines(text, most_ems) for text in texts])
     cells = [latex_text(text) for text in texts]
     if column.numeric:
         cells = [re.sub(r"(?<![\w.])-(?=\d)", "$-$", cell) for cell in cells]
-    return _Set("r" if column.numeric else "l", widest, cells, [1] * len(cells))
+    return _TypesetColumn("r" if column.numeric else "l", widest, cells, [1] * len(cells))
 
 
 def _lines(text: str, ems: float) -> int:

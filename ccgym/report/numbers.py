@@ -1,23 +1,23 @@
-"""Numbers written with the digits that their uncertainty supports."""
+"""Numbers written with the digits that their uncertainty supports, and other small pieces of text."""
 
 import math
-from collections.abc import Mapping
+import re
 from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
-from typing import Any
 
-from ccgym.evaluation.statistics.intervals import ROUND_OFF
+from ccgym.evaluation.statistics.intervals import ROUND_OFF, Interval
 
 MISSING = "-"
 # Two methods that solve the same problem differ by their solvers' tolerance, on every episode alike.
 # A difference of costs below this share of them ranks nothing.
 SOLVER_TOLERANCE = 1e-5
 _SOLVER_DIGITS = 5  # that this tolerance leaves of a difference
-# A number this small beside its fellows is what a solver leaves of a zero, and is shown as one.
+# A number below this share of those beside it is a solver's round-off, and is shown as zero.
 SOLVER_ZERO = 1e-7
 # A smaller percentage has too many zeros to count.
 _SMALLEST_PLAIN_POWER = -6
 # The search for a floor ends within about a millionth of its best.
 _FLOOR_DIGITS = 6
+_SCHEDULED_BOUND = re.compile(r"(?<=[<>]= )-?\d[\d.e+-]* to -?\d(?:[\d.e+-]*\d)?")
 
 
 def plain(value: float | None, digits: int = 3) -> str:
@@ -32,7 +32,7 @@ def rounded_down(floor: float) -> str:
     return f"{float(digits):.{_FLOOR_DIGITS}g}"
 
 
-def with_margin(interval: Mapping[str, Any], signed: bool = False) -> str:
+def with_margin(interval: Interval, signed: bool = False) -> str:
     """`mean ± half the interval`, both to the margin's second digit."""
     mean = interval["mean"]
     sign = "+" if signed else ""
@@ -48,12 +48,12 @@ def with_margin(interval: Mapping[str, Any], signed: bool = False) -> str:
     return f"({text})e{power}" if power else text
 
 
-def difference_text(difference: Mapping[str, Any], cost: float | None) -> str:
+def difference_text(difference: Interval, cost: float | None) -> str:
     """The paired difference of a controller with this cost. Pairing can leave only the solvers' tolerance."""
-    if difference.get("high") is not None and cost is not None:
-        mean = difference["mean"]
-        margin = difference["high"] - mean
-        # As between two methods that solve one problem, where an interval would make it look real.
+    mean, high = difference["mean"], difference["high"]
+    if mean is not None and high is not None and cost is not None:
+        margin = high - mean
+        # Two methods that solve the same problem differ so little, and an interval would make that look real.
         if abs(mean) + margin <= SOLVER_ZERO * abs(cost):
             return "0"
         if not is_constant(difference) and margin < SOLVER_TOLERANCE * min(abs(mean), abs(cost)):
@@ -61,9 +61,10 @@ def difference_text(difference: Mapping[str, Any], cost: float | None) -> str:
     return with_margin(difference, signed=True)
 
 
-def is_constant(interval: Mapping[str, Any]) -> bool:
+def is_constant(interval: Interval) -> bool:
     """Identical episodes leave a margin of round-off alone."""
-    return interval["high"] is not None and interval["high"] - interval["mean"] <= ROUND_OFF * abs(interval["mean"])
+    mean, high = interval["mean"], interval["high"]
+    return mean is not None and high is not None and high - mean <= ROUND_OFF * abs(mean)
 
 
 def percent(share: float | None, rounding: str = ROUND_HALF_EVEN, keeps_zeros: bool = False) -> str:
@@ -88,3 +89,12 @@ def percent_range(low: float | None, high: float | None) -> str:
     if low is None:
         return MISSING
     return f"{percent(low, ROUND_FLOOR)[:-1]} to {percent(high, ROUND_CEILING)}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def with_schedules(text: str) -> str:
+    """A label gives a moving bound by its range, as in "room >= 18 to 22". Readers are told that it is a schedule."""
+    return _SCHEDULED_BOUND.sub(r"schedule (\g<0>)", text)

@@ -8,7 +8,8 @@ from rich.cells import cell_len, chop_cells
 from rich.console import Console
 from rich.text import Text
 
-from ccgym.report.table import Column, Table
+from ccgym.report.numbers import with_schedules
+from ccgym.report.table import Column, ResultTable
 from ccgym.text import printable
 
 _GAP = "  "
@@ -44,13 +45,24 @@ class Terminal:
         )
         self._console.print(Text("\n".join(lines), style))
 
-    def table(self, table: Table) -> None:
+    def heading(self, text: str) -> None:
+        self.say()
+        self.say(text, "bold")
+
+    def labels(self, labels: Sequence[str], most: int) -> None:
+        """A list of limits or rows."""
+        for label in labels[:most]:
+            self.say(with_schedules(label), indent=2)
+        if len(labels) > most:
+            self.say(f"and {len(labels) - most} more, which --json lists", indent=2)
+
+    def table(self, table: ResultTable) -> None:
         self.say(table.title, "bold")
         for section in table.sections:
-            self.say()
-            self.say(section.heading, "bold")
+            self.heading(section.heading)
             self.grid(table.labels, section.columns)
-        for lines, prefix, style in ((table.legend, "", "dim"), (table.notes, "Note: ", "")):
+        legend = [line.text for line in table.legend if line.is_needed]
+        for lines, prefix, style in ((legend, "", "dim"), (table.notes, "Note: ", "")):
             if lines:
                 self.say()
             for line in lines:

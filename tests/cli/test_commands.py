@@ -228,3 +228,9 @@ def test_a_plan_for_the_whole_episode_lists_each_of_its_steps(capsys, steps):
     listed = [words[1:] for words in map(str.split, run(capsys, line)[1].splitlines()) if words and words[0].isdigit()]
     assert len(listed) == steps
     assert [float(u) for inputs in listed for u in inputs] == pytest.approx(d, abs=1e-4)
+
+
+@pytest.mark.parametrize("words", ["sweep corner", "calibrate corner", "plan corner", "compare", "bound", "report"])
+def test_a_missing_argument_is_named(words, capsys):
+    code, _, error = run(capsys, words)
+    assert code == 2 and "Missing" in error

@@ -11,7 +11,7 @@ from ccgym.cli.options import changes, key_and_values
 from ccgym.evaluation.commands import is_writable, shell_line, toml_text
 from ccgym.specs import parse_spec
 from ccgym.text import printable
-from harness_kit import run_cli
+from harness_kit import Backoff, numbers, own_registry, run_cli, scalar  # noqa: F401
 
 WORDS = ["to Infinity", "Infinity", "NaN", "nan", "inf", "true", "True", "null", "None", "", " padded ", "1", "row"]
 TEXTS = ['a "b", c', 'odd " quote, x', "it's", "back\\", "a:b=1", "ę 制 🚀", "\x7f\x1b\n\u202e", "2024-01-01"]
@@ -79,3 +79,16 @@ def test_an_unfinished_run_offers_only_a_command_that_resumes_it(controllers, re
         ccgym.load_results(tmp_path)
     assert (run_cli(capsys, *shlex.split(results.command)[1:], "--out", tmp_path)[0] == 0) == resumes
     assert (results.command in str(refusal.value)) == resumes
+
+
+@pytest.mark.parametrize("controllers", [{"lqg": "lqg:feedback=none"}, {"mine": "lqg"}, ["lqg"]], ids=str)
+def test_the_call_for_a_python_scenario_repeats_the_run(controllers):
+    scenario = ccgym.load_scenario("corner").replace(steps=3)
+    results = ccgym.evaluate(scenario, controllers, 2, jobs=1)
+    assert repr(controllers) in results.command
+    assert numbers(eval(results.command).summary()) == numbers(results.summary())
+
+
+def test_the_call_has_a_swept_option_and_never_passes_an_object_off_as_a_spec():
+    sweep = ccgym.sweep(scalar(), ["backoff", ("cvar", Backoff)], "controller.risk", [0.3], 2)
+    assert "{'backoff': 'backoff:risk=0.3', 'cvar': <your object, risk=0.3>}" in sweep.results[0].command

@@ -1,4 +1,5 @@
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -42,6 +43,7 @@ def entry(spec, changes=(), episodes=30, **keywords):
         ("separation:span=episode", {"system.u_limit": 10.0}, False),
         ("separation", {"replan_every": 4, "system.u_limit": 10.0}, False),
         ("lqg:span=episode", {}, False),
+        ("scenario:samples=1", {"replan_every": 4}, False),
     ],
 )
 def test_closed_loop_is_true_only_where_the_promise_covers_the_run(spec, changes, covered):
@@ -92,22 +94,47 @@ def test_the_table_says_whose_promise_it_is(capsys):
     assert [each["closed_loop"] for each in strict_json(out)["controllers"]] == [True, False]
 
 
-@pytest.mark.parametrize(
-    ("format", "stored_note"),
-    [
-        (1, "Format 1 says nothing of clipping."),
-        (2, "The actuator clipped some of its inputs, which its promise for the closed loop does not allow for."),
-    ],
-)
-def test_a_stored_run_that_clipped_is_not_covered_when_taken_up_again(format, stored_note, tmp_path, monkeypatch):
-    arguments = "separation", {"replan_every": 4, "system.u_limit": 10.0}
-    with monkeypatch.context() as earlier:
-        earlier.setattr("ccgym.evaluation.store.record.FORMAT", format)
-        earlier.setattr("ccgym.evaluation.running.rollout.CLIPPED", stored_note)
-        entry(*arguments, out=tmp_path, estimator="count")
-    again = entry(*arguments, out=tmp_path, estimator="count")
-    assert stored_note in again["notes"]
-    assert not again["closed_loop"]
+def test_a_row_that_only_a_later_plan_drops_voids_the_promise(tmp_path):
+    results = ccgym.evaluate(Path(__file__).parents[1] / "faults" / "later-plan.toml", "separation", 30, out=tmp_path)
+    for (found,) in (each.summary()["controllers"] for each in (results, ccgym.load_results(tmp_path))):
+        assert (found["constraints"][0]["verdict"], found["fallback_steps"]) == ("broken", 0)
+        assert not found["closed_loop"] and "plans left out a limit" in found["notes"][0]
+
+
+def test_an_instance_whose_bounds_were_updated_is_not_covered():
+    separation = ccgym.make_controller("separation:span=episode", ccgym.Scenario(**TANK))
+    separation.update(**{"constraints.0.x_max": [351.0]})
+    for _ in range(2):  # the update is pending at first, and applied from then on
+        found = entry(separation)
+        assert found["constraints"][0]["verdict"] == "broken"
+        assert not found["closed_loop"] and any("It was updated" in note for note in found["notes"])
+
+
+def test_clipping_is_stored_as_a_count_that_no_note_can_stand_in_for(tmp_path):
+    clipped = entry("separation", {"replan_every": 4, "system.u_limit": 10.0}, out=tmp_path)
+    assert ccgym.load_results(tmp_path).summary()["controllers"] == [clipped]
+
+    class Quoting(ccgym.TighteningController):
+        notes = [note for note in clipped["notes"] if "clipped" in note]  # noqa: RUF012
+
+        def factor(self, risk, count):
+            return 2.0
+
+    assert Quoting.notes and entry(Quoting, {"replan_every": 4})["closed_loop"]
+
+
+def test_a_controller_is_built_once_to_learn_of_its_promise():
+    built = []
+
+    class Own(ccgym.TighteningController):
+        def __init__(self, scenario):
+            super().__init__(scenario, span="episode")
+            built.append(self)
+
+        def factor(self, risk, count):
+            return 2.0
+
+    assert entry(Own, {"system.delay": 1})["closed_loop"] and len(built) == 1
 
 
 def soft(price, **keys):

@@ -91,6 +91,7 @@ def test_an_unjudged_budget_counts_nowhere(tmp_path):
     judged = scalar().to_dict()["constraints"]
     with_it = ccgym.evaluate(scalar(constraints=[UNJUDGED, *judged]), {"b": "backoff:risk=0.01"}, 100)
     without = ccgym.evaluate(scalar(), {"b": "backoff:risk=0.01"}, 100)
+    assert "is not judged" in with_it["b"].notes.pop()
     assert_same(with_it, without)
     assert np.array_equal(*(plots.violations(run).axes[0].lines[0].get_ydata() for run in (with_it, without)))
     page = plots.write_report(with_it, tmp_path).read_text(encoding="utf-8")
@@ -164,6 +165,7 @@ def test_check_says_how_the_new_keys_were_read(capsys):
     assert "valve acts 20 steps" in said("dead-time")
 
 
+@pytest.mark.filterwarnings("ignore:.*That is a guess")
 @pytest.mark.parametrize("ahead", [None, 0, 3])
 def test_an_agent_sees_what_the_clock_wrapper_showed_it(ahead):
     scenario = ccgym.load_scenario("house").replace(steps=30, **{"system.delay": 2, "noise.std": 0})

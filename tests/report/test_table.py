@@ -5,10 +5,10 @@ from rich.cells import cell_len
 
 import ccgym
 from ccgym import plots
-from ccgym.report.numbers import percent, percent_range, with_margin
+from ccgym.report.numbers import percent, percent_range, with_margin, with_schedules
 from ccgym.report.table import comparison_table, sweep_table
 from ccgym.report.terminal import Terminal
-from harness_kit import Screen, own_registry, scalar  # noqa: F401
+from harness_kit import Screen, own_registry, run_cli, scalar  # noqa: F401
 
 
 def printed(table, file=None):
@@ -108,7 +108,7 @@ def test_a_baseline_of_constant_cost_is_not_paired_with():
     results = ccgym.evaluate(scalar(cost={"Q": 0, "R": 1}), controllers, 20)
     table = comparison_table(results.summary())
     assert results.summary()["baseline"] == "idle" and "vs idle" not in cells(table.sections[0])
-    assert "idle costs the same in every episode" in table.legend[0]
+    assert "idle costs the same in every episode" in table.legend[0].text
     assert plots.cost_against_risk(results).axes[0].get_ylabel() == "cost per episode"
     certain = ccgym.evaluate(scalar(cost={"Q": 0, "R": 1}), ["backoff:sigmas=0", "backoff:sigmas=1"], 20)
     assert cells(comparison_table(certain.summary()).sections[0])["vs backoff:sigmas=0"] == ["-", "+4"]
@@ -123,4 +123,18 @@ def test_the_episodes_that_a_small_risk_takes_are_said_once():
 def test_episodes_that_would_tell_of_one_budget_only_are_said_to():
     boxes = [{"type": "box", "x_max": 0, "name": "top"}, {"type": "box", "u_min": -9, "risk": 1e-9}]
     summary = ccgym.evaluate(scalar(constraints=boxes), "backoff:sigmas=9", 20).summary()
-    assert "episodes would tell for top, if" in comparison_table(summary).notes[-1]
+    assert "should settle the verdict for top, if" in comparison_table(summary).notes[-1]
+
+
+def test_the_terminal_has_only_the_legend_that_the_run_needs_and_files_have_all():
+    plain = ccgym.evaluate(scalar(), ["backoff:sigmas=0", "backoff:sigmas=9"], 50)
+    assert printed(comparison_table(plain.summary())).split("\n\n")[-1].count("\n") == 1
+    assert all(words in plots.table(plain) for words in ("Fallback steps", "At its limit", "Mean excess", "promise is"))
+    eventful = printed(comparison_table(ccgym.evaluate(scalar(), ["backoff", "dither"], 400).summary()))
+    assert "Fallback steps found" in eventful and "At its limit:" in eventful and "Mean excess is" not in eventful
+
+
+def test_a_moving_bound_is_shown_as_a_schedule_and_keeps_its_label(capsys):
+    assert "room >= schedule (18 to 22)" in run_cli(capsys, "check", "house", "-c", "lqg")[1]
+    assert "room >= 18 to 22" in run_cli(capsys, "check", "house", "-c", "lqg", "--json")[1]
+    assert with_schedules("x <= -1e-05 to 2.5. From 3 to 4") == "x <= schedule (-1e-05 to 2.5). From 3 to 4"

@@ -7,7 +7,7 @@ from ccgym.errors import InputError
 from ccgym.evaluation.commands import shell_line
 from ccgym.evaluation.results.results import Results
 from ccgym.evaluation.statistics.tally import Chunk
-from ccgym.evaluation.store.folder import RUN_FILE, Damaged, chunk_files, chunk_name, read_chunk, read_record
+from ccgym.evaluation.store.folder import RUN_FILE, DamagedFile, chunk_files, chunk_name, read_chunk, read_record
 from ccgym.evaluation.store.record import Record, scenario_from
 
 
@@ -19,36 +19,40 @@ def load_results(folder: str | os.PathLike[str]) -> Results:
         hint = f"; there are runs in its subfolders, such as {inner.parent.name}" if inner else ""
         raise InputError(f"{folder} is not a stored run: it has no {RUN_FILE}{hint}")
     record = read_record(path / RUN_FILE)
-    if record.get("outcomes") is None:
+    outcomes = record.get("outcomes")
+    if outcomes is None:
         how = _resumes(record) and f": {record['command']} {shell_line(['--out', str(folder)])}"
         raise InputError(f"the run in {folder} is not finished; start it again to resume{how or ''}")
     try:
         scenario = scenario_from(record, "scenario")
         plant = scenario if record["run"]["plant"] is None else scenario_from(record, "plant")
-        statuses = [outcome["status"] for outcome in record["outcomes"]]
-        chunks = [_chunks(path, record, index) if status == "ok" else [] for index, status in enumerate(statuses)]
+        chunks = [
+            _chunks(path, record, index, outcome.get("episodes", record["run"]["episodes"]))
+            if outcome["status"] == "ok"
+            else []
+            for index, outcome in enumerate(outcomes)
+        ]
         return Results(record, scenario, plant, chunks)
     except InputError:
         raise
     except (KeyError, IndexError, TypeError, ValueError) as error:
-        raise Damaged(path / RUN_FILE, f"an entry is missing or wrong ({error})") from None
+        raise DamagedFile(path / RUN_FILE, f"an entry is missing or wrong ({error})") from None
 
 
 def _resumes(record: Record) -> bool:
-    """Whether its command does. One that names the controllers otherwise, or calibrates, is another run to a folder."""
+    """Whether its command would resume it. One that renames controllers or calibrates starts another run."""
     run = record["run"]
     names = shell_line(word for controller in run["controllers"] for word in ("-c", controller["name"]))
     return f" {names} --" in (record.get("command") or "") and run.get("until") != "verdict"
 
 
-def _chunks(path: Path, record: Record, index: int) -> list[Chunk]:
+def _chunks(path: Path, record: Record, index: int, episodes: int) -> list[Chunk]:
     files = chunk_files(path, index)
-    episodes = record["outcomes"][index].get("episodes", record["run"]["episodes"])
     chunks = [chunk for chunk in (read_chunk(file, record) for file in files) if chunk.start < episodes]
     stops = [0, *(chunk.episodes.stop for chunk in chunks)]
     for stop, start in zip(stops, [*(chunk.start for chunk in chunks), episodes]):
         if start != stop:
             name = record["run"]["controllers"][index]["name"]
             fault = f"{chunk_name(index, stop)} is missing" if start > stop else f"episode {start} is there twice"
-            raise Damaged(path / "chunks", f"for {name}, {fault}; start the run again to mend it")
+            raise DamagedFile(path / "chunks", f"for {name}, {fault}; start the run again to mend it")
     return chunks

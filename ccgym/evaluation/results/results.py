@@ -2,19 +2,17 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
-from ccgym.envs.judge.judge import measured_steps
 from ccgym.errors import suggestion
+from ccgym.evaluation.results.measurements import Measurements
 from ccgym.evaluation.results.outcome import Outcome
-from ccgym.evaluation.results.risks import Risks
-from ccgym.evaluation.results.summary import finding_of, summarise
-from ccgym.evaluation.statistics.positions import positions_of
-from ccgym.evaluation.statistics.tally import Chunk, Episodes
+from ccgym.evaluation.results.summary import RunSummary, finding_of, summarise
+from ccgym.evaluation.statistics.tally import Chunk
 from ccgym.evaluation.store.folder import claim
-from ccgym.evaluation.store.record import Record
+from ccgym.evaluation.store.migration import stored_facts
+from ccgym.evaluation.store.record import Json, Record
 from ccgym.model.scenario import Scenario
 
 
@@ -24,29 +22,25 @@ class Results(Mapping[str, Outcome]):
     def __init__(self, record: Record, scenario: Scenario, plant: Scenario, chunks: Sequence[Sequence[Chunk]]) -> None:
         self.scenario = scenario  # what the controllers were designed on
         self.plant = plant  # what was simulated and judged
-        asked: int = record["run"]["episodes"]
+        run = record["run"]
+        all_facts = stored_facts(record, plant)
         # The most that any controller ran.
-        self.episodes: int = max(
-            (about["episodes"] for about in record["outcomes"] if "episodes" in about), default=asked
-        )
-        self.seed: int = record["run"]["seed"]
+        self.episodes: int = max((facts.episodes for facts in all_facts if facts.episodes), default=run["episodes"])
+        self.seed: int = run["seed"]
         self.notes: list[str] = list(record["notes"])
         if (floor := record.get("floor")) and floor["message"]:
             self.notes.append(
                 f"{'There is no floor.' if floor['bound'] is None else 'On the floor:'} {floor['message']}"
             )
         self._record = record
-        measured = measured_steps(plant, plant.steps)
-        names = [controller["name"] for controller in record["run"]["controllers"]]
-        self._episodes: dict[str, Episodes] = {}
-        self._risks: dict[str, Risks] = {}
+        self._specs = record.get("specs", [None] * len(all_facts))
+        self._measurements: dict[str, Measurements] = {}
         self._outcomes: dict[str, Outcome] = {}
-        budgets = positions_of(plant)
-        cap = asked if "until" in record["run"] else None
-        for name, about, own in zip(names, record["outcomes"], chunks, strict=True):
-            self._episodes[name] = Episodes(own if about["status"] == "ok" else [], measured)
-            self._risks[name] = Risks(budgets, self._episodes[name], cap, about.get("searches"))
-            self._outcomes[name] = Outcome(name, about, self._episodes[name], self._risks[name])
+        cap = run["episodes"] if "until" in run else None
+        for controller, spec, facts, own in zip(run["controllers"], self._specs, all_facts, chunks, strict=True):
+            name = controller["name"]
+            self._measurements[name] = Measurements(name, facts, own, plant, cap)
+            self._outcomes[name] = Outcome(self._measurements[name], scenario, spec)
 
     def __getitem__(self, name: str) -> Outcome:
         if name not in self._outcomes:
@@ -70,31 +64,42 @@ class Results(Mapping[str, Outcome]):
                 for budget in entry["constraints"]
                 if budget["rate"] is not None
             ]
+            if self._measurements[entry["name"]].broken_unjudged:
+                facts.append("broke a limit that is not judged")
             lines.append(f"  {entry['name']!r}: {', '.join(facts)}")
         return "\n".join(lines)
 
     @property
     def command(self) -> str:
         """The command that repeats the run or, if it had Python objects in it, an outline of the call."""
-        plant = "" if self.plant is self.scenario else ", plant=plant"
-        run = self._record["run"]
-        how = ", estimator='count'" * ("estimator" not in run)
-        how += ", until_decided=True" * (run.get("until") == "finding") + ", rare=True" * ("rare" in run)
-        how += ", bound=True" * ("floor" in self._record)
-        call = f"evaluate(scenario, {list(self)}"
-        if run.get("until") == "verdict":  # only a calibration's trials stop so
-            call = f"calibrate(scenario, {next(iter(self))!r}, option, between"
-        outline = f"ccgym.{call}, episodes={run['episodes']}, seed={self.seed}{plant}{how})"
-        return self._record["command"] or outline
+        return self._record["command"] or self._outline()
 
-    def summary(self) -> dict[str, Any]:
+    def _outline(self) -> str:
+        run = self._record["run"]
+        given = [repr(spec) if spec else _placeholder(each) for spec, each in zip(self._specs, run["controllers"])]
+        if run.get("until") == "verdict":  # only a calibration's trials stop so
+            call = f"calibrate(scenario, {given[0]}, option, between"
+        elif self._specs == list(self):
+            call = f"evaluate(scenario, {self._specs}"
+        else:
+            named = ", ".join(f"{name!r}: {text}" for name, text in zip(self, given))
+            call = f"evaluate(scenario, {{{named}}}"
+        keywords = {
+            "plant=plant": self.plant is not self.scenario,
+            "estimator='count'": "estimator" not in run,
+            "until_decided=True": run.get("until") == "finding",
+            "rare=True": "rare" in run,
+            "bound=True": "floor" in self._record,
+        }
+        used = "".join(f", {keyword}" for keyword, is_used in keywords.items() if is_used)
+        return f"ccgym.{call}, episodes={run['episodes']}, seed={self.seed}{used})"
+
+    def summary(self) -> RunSummary:
         """The dict that `--json` prints."""
         # Costs are compared with LQG's, or else with the first that there are.
         costed = [o for o in self.values() if o.status == "ok" and np.isfinite(o.costs).all()]
         baseline = min(costed, key=lambda outcome: outcome.name != "lqg", default=None)
-        floor = self._record.get("floor")
-        scenarios = self.scenario, self.plant
-        return {
+        summary: RunSummary = {
             "scenario": self.scenario.name,
             "plant": None if self.plant is self.scenario else self.plant.name,
             "episodes": self.episodes,
@@ -102,14 +107,14 @@ class Results(Mapping[str, Outcome]):
             "steps": self.plant.steps,
             "horizon": self.plant.horizon,
             "seed": self.seed,
-            "baseline": baseline and baseline.name,
-            **({"bound": floor["bound"]} if floor else {}),
+            "baseline": baseline.name if baseline else None,
+            "bound": self._record.get("floor", {}).get("bound"),
             "notes": list(self.notes),
-            "controllers": [
-                summarise(self[name], about, self._episodes[name], self._risks[name], baseline, *scenarios)
-                for name, about in zip(self, self._record["outcomes"])
-            ],
+            "controllers": [summarise(self[name], self._measurements[name], baseline) for name in self],
         }
+        if "floor" not in self._record:
+            del summary["bound"]
+        return summary
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Store the run for `load_results`. The folder must be new, empty, or this same run's."""
@@ -117,16 +122,22 @@ class Results(Mapping[str, Outcome]):
             for index, outcome in enumerate(self.values()):
                 stored = held.resume(index)
                 if outcome.status == "ok" and sum(len(chunk.episodes) for chunk in stored) < outcome.episodes:
-                    held.replace(index, self._episodes[outcome.name].chunks)
-            held.update(**self._record)
+                    held.replace(index, self._measurements[outcome.name].chunks)
+            held.write(self._record)
 
 
 def _share(share: float) -> str:
     return f"{share:.2e}" if 0 < share < 1e-4 else f"{share:.2%}"
 
 
-def risks_of(results: Results, name: str) -> Risks:
-    return results._risks[name]
+def _placeholder(controller: Json) -> str:
+    """For a Python object. Its bare name could be read as the spec of another controller."""
+    options = [f"{k}={v if isinstance(v, int | float | str) else '...'}" for k, v in controller["options"].items()]
+    return f"<{', '.join(['your object', *options])}>"
+
+
+def measurements_of(results: Results, name: str) -> Measurements:
+    return results._measurements[name]
 
 
 def versions_of(results: Results) -> dict[str, str]:

@@ -12,7 +12,7 @@ from typing import Any
 
 from ccgym.errors import InputError
 from ccgym.evaluation.running.pool import Pool
-from ccgym.evaluation.running.rollout import Answer, Order
+from ccgym.evaluation.running.rollout import Task, TaskResult
 from ccgym.evaluation.store.record import versions
 
 _CONNECT_SECONDS = 10
@@ -37,9 +37,9 @@ class Cluster(Pool):
         with self._in_touch():
             return max(1, len(self._client.nthreads()))
 
-    def submit(self, parcel: bytes, order: Order, keep: bool) -> Future[Answer]:
+    def submit(self, payload: bytes, task: Task, keep: bool) -> Future[TaskResult]:
         with self._in_touch():
-            return super().submit(parcel, order, keep)
+            return super().submit(payload, task, keep)
 
     def check(self) -> None:
         stream = self._client.scheduler_comm

@@ -10,10 +10,10 @@ from functools import lru_cache, partial
 from itertools import count
 from typing import Any
 
-from ccgym.evaluation.running.conduct import Fault
-from ccgym.evaluation.running.rollout import Answer, Order, Runner, one_thread
-from ccgym.evaluation.running.shipping import unpack
-from ccgym.evaluation.streams import lasting
+from ccgym.evaluation.running.controller_checks import ControllerFault
+from ccgym.evaluation.running.rollout import Runner, Task, TaskResult, one_thread
+from ccgym.evaluation.running.serialising import unpack
+from ccgym.evaluation.streams import pipe_safe
 from ccgym.registry import describe_error
 
 _REPORT_SECONDS = 0.25
@@ -31,10 +31,10 @@ class Pool:
         """The number of processes."""
         raise NotImplementedError
 
-    def submit(self, parcel: bytes, order: Order, keep: bool) -> Future[Answer]:
+    def submit(self, payload: bytes, task: Task, keep: bool) -> Future[TaskResult]:
         ticket = next(self._tickets)
         try:
-            future = self.executor.submit(partial(_work, parcel, order, keep, self._reporter(ticket)))
+            future = self.executor.submit(partial(_work, payload, task, keep, self._reporter(ticket)))
         except BrokenExecutor as error:  # a process died since the last answer
             future = Future()
             future.set_exception(error)
@@ -65,19 +65,19 @@ class Pool:
 _one_at_a_time = threading.Lock()
 
 
-def _work(parcel: bytes, order: Order, keep: bool, report: Callable[[int], None]) -> Answer:
+def _work(payload: bytes, task: Task, keep: bool, report: Callable[[int], None]) -> TaskResult:
     # What a plugin prints must not end up among the results.
-    with _one_at_a_time, one_thread(), redirect_stdout(lasting(sys.stderr)):
+    with _one_at_a_time, one_thread(), redirect_stdout(pipe_safe(sys.stderr)):
         try:
-            runner = _runner(parcel)
+            runner = _runner(payload)
         except Exception as error:
-            return Fault(f"could not be built in a worker: {describe_error(error)}")
-        return runner.run(order, keep, _throttled(report))
+            return ControllerFault(f"could not be built in a worker: {describe_error(error)}")
+        return runner.run(task, keep, _throttled(report))
 
 
 @lru_cache(maxsize=4)
-def _runner(parcel: bytes) -> Runner:
-    return Runner(*unpack(parcel))
+def _runner(payload: bytes) -> Runner:
+    return Runner(*unpack(payload))
 
 
 def _throttled(report: Callable[[int], None]) -> Callable[[int], None]:

@@ -15,7 +15,7 @@ LINE_SECONDS = 60.0
 
 
 @dataclass
-class Meter:
+class StepCounter:
     """Counts steps of episodes."""
 
     total: int
@@ -29,10 +29,10 @@ class Meter:
 
 
 class _Bar(Progress):
-    """Reads the meter at each redraw, so that it moves while the main thread waits or computes."""
+    """Reads the counter at each redraw, so that it moves while the main thread waits or computes."""
 
-    def __init__(self, meter: Meter, console: Console) -> None:
-        self._meter = meter
+    def __init__(self, counter: StepCounter, console: Console) -> None:
+        self._counter = counter
         columns = (
             SpinnerColumn(),
             BarColumn(),
@@ -41,29 +41,32 @@ class _Bar(Progress):
             TextColumn("{task.description}", markup=False),
         )
         super().__init__(*columns, console=console, transient=True, redirect_stdout=False)
-        self.add_task("", total=meter.total)
+        self.add_task("", total=counter.total)
 
     def get_renderables(self) -> Iterable[RenderableType]:
         for task in self.task_ids:
             self.update(
-                task, total=self._meter.total, completed=self._meter.done, description=printable(self._meter.label)
+                task,
+                total=self._counter.total,
+                completed=self._counter.done,
+                description=printable(self._counter.label),
             )
         return super().get_renderables()
 
 
 @contextmanager
-def shown(meter: Meter) -> Iterator[None]:
+def shown(counter: StepCounter) -> Iterator[None]:
     """Show a bar on stderr if that is a terminal, and otherwise a line now and then."""
     console = Console(file=sys.stderr, force_jupyter=False)
     if console.is_interactive:
-        with _Bar(meter, console):
+        with _Bar(counter, console):
             yield
         return
     over = Event()
 
     def report() -> None:
         while not over.wait(LINE_SECONDS):
-            print(f"{meter.done / meter.total:.0%} done; {printable(meter.label)}", file=console.file, flush=True)
+            print(f"{counter.done / counter.total:.0%} done; {printable(counter.label)}", file=console.file, flush=True)
 
     Thread(target=report, daemon=True).start()
     try:

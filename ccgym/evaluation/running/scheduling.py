@@ -6,12 +6,12 @@ from concurrent.futures import ALL_COMPLETED, FIRST_COMPLETED, Future, wait
 from typing import Any
 
 from ccgym.errors import InputError
-from ccgym.evaluation.running.conduct import Fault
-from ccgym.evaluation.running.entrant import Entrant
+from ccgym.evaluation.running.controller_checks import ControllerFault
+from ccgym.evaluation.running.controller_run import ControllerRun
 from ccgym.evaluation.running.pool import Pool
-from ccgym.evaluation.running.progress import Meter, shown
-from ccgym.evaluation.running.rollout import Answer
-from ccgym.evaluation.running.shipping import pack
+from ccgym.evaluation.running.progress import StepCounter, shown
+from ccgym.evaluation.running.rollout import TaskResult
+from ccgym.evaluation.running.serialising import pack
 from ccgym.evaluation.running.workers import Workers, cores
 from ccgym.registry import describe_error
 
@@ -21,41 +21,41 @@ START_SECONDS = 3.0
 _CHECK_SECONDS = 1.0
 
 
-def complete(entrants: Sequence[Entrant], workers: Workers) -> None:
-    """Run until each entrant has all its episodes or has failed."""
-    if not any(entrant.owed for entrant in entrants):
+def complete(runs: Sequence[ControllerRun], workers: Workers) -> None:
+    """Run until each controller has all its episodes or has failed."""
+    if not any(run.owed for run in runs):
         return
-    meter = Meter(_steps_foreseen(entrants))
-    parcels: dict[Entrant, bytes | None] = {}
-    with shown(meter):
-        while any(entrant.owed for entrant in entrants):
-            meter.total = meter.settled + _steps_foreseen(entrants)
-            _run_round(entrants, workers, parcels, meter)
-            for entrant in entrants:
-                entrant.carry_on()
+    counter = StepCounter(_steps_expected(runs))
+    payloads: dict[ControllerRun, bytes | None] = {}
+    with shown(counter):
+        while any(run.owed for run in runs):
+            counter.total = counter.settled + _steps_expected(runs)
+            _run_round(runs, workers, payloads, counter)
+            for run in runs:
+                run.start_next_round()
 
 
-def _steps_foreseen(entrants: Sequence[Entrant]) -> int:
-    return sum(entrant.foreseen * entrant.experiment.plant.steps for entrant in entrants)
+def _steps_expected(runs: Sequence[ControllerRun]) -> int:
+    return sum(run.expected * run.experiment.plant.steps for run in runs)
 
 
 def _run_round(
-    entrants: Sequence[Entrant], workers: Workers, parcels: dict[Entrant, bytes | None], meter: Meter
+    runs: Sequence[ControllerRun], workers: Workers, payloads: dict[ControllerRun, bytes | None], counter: StepCounter
 ) -> None:
     if workers.jobs is None and workers.pool is None:
-        for entrant in entrants:
-            while entrant.owed and not entrant.is_paced:
-                _run_here(entrant, meter)
-        workers.start(jobs_worth_starting(sum(entrant.foreseen * entrant.pace for entrant in entrants)))
+        for run in runs:
+            while run.owed and not run.sizer.knows_pace:
+                _run_here(run, counter)
+        workers.start(jobs_worth_starting(sum(run.expected * run.sizer.pace for run in runs if run.owed)))
     else:
         workers.start(workers.jobs or 1)
     if workers.pool is not None:
-        # The same parcel in every round, so that a worker builds each controller once.
-        parcels |= {entrant: _parcel(entrant) for entrant in entrants if entrant.owed and entrant not in parcels}
-        _run_elsewhere({entrant: parcel for entrant, parcel in parcels.items() if parcel}, workers.pool, meter)
-    for entrant in entrants:
-        while entrant.owed:
-            _run_here(entrant, meter)
+        # The same payload in every round, so that a worker builds each controller once.
+        payloads |= {run: _payload(run) for run in runs if run.owed and run not in payloads}
+        _run_elsewhere({run: payload for run, payload in payloads.items() if payload}, workers.pool, counter)
+    for run in runs:
+        while run.owed:
+            _run_here(run, counter)
 
 
 def jobs_worth_starting(seconds: float) -> int:
@@ -66,75 +66,75 @@ def jobs_worth_starting(seconds: float) -> int:
     return jobs if seconds - seconds / jobs > 1.5 * START_SECONDS else 1
 
 
-def _run_here(entrant: Entrant, meter: Meter) -> None:
-    episodes = entrant.take()
-    before = meter.settled
-    meter.label = entrant.contender.name
+def _run_here(run: ControllerRun, counter: StepCounter) -> None:
+    episodes, task = run.take()
+    before = counter.settled
+    counter.label = run.spec.name
 
     def report(steps: int) -> None:
-        meter.settled = before + steps
+        counter.settled = before + steps
 
-    answer = entrant.runner.run(entrant.order(episodes), entrant.keep, report)
+    result = run.runner.run(task, run.keep, report)
     report(0)
-    _settle(entrant, episodes, answer, meter)
+    _settle(run, episodes, result, counter)
 
 
-def _settle(entrant: Entrant, episodes: range, answer: Answer, meter: Meter) -> None:
+def _settle(run: ControllerRun, episodes: range, result: TaskResult, counter: StepCounter) -> None:
     over = len(episodes)
-    if isinstance(answer, Fault):
-        over += entrant.owed
-        entrant.refuse(answer)
+    if isinstance(result, ControllerFault):
+        over += run.owed
+        run.fail(result)
     else:
-        entrant.accept(episodes, *answer)
-    meter.settled += over * entrant.experiment.plant.steps
+        run.accept(episodes, *result)
+    counter.settled += over * run.experiment.plant.steps
 
 
-def _parcel(entrant: Entrant) -> bytes | None:
+def _payload(run: ControllerRun) -> bytes | None:
     try:
-        return pack(entrant.contender, entrant.experiment)
+        return pack(run.spec, run.experiment)
     except Exception as error:
-        title = entrant.contender.title
+        title = run.spec.title
         why = describe_error(error)
         warnings.warn(f"{title} runs in this process, as it cannot be sent to workers ({why})", stacklevel=2)
         return None
 
 
-def _run_elsewhere(parcels: dict[Entrant, bytes], pool: Pool, meter: Meter) -> None:
-    under_way: dict[Future[Any], tuple[Entrant, range]] = {}
-    meter.running = pool.running
-    while under_way or any(entrant.owed for entrant in parcels):
+def _run_elsewhere(payloads: dict[ControllerRun, bytes], pool: Pool, counter: StepCounter) -> None:
+    under_way: dict[Future[Any], tuple[ControllerRun, range]] = {}
+    counter.running = pool.running
+    while under_way or any(run.owed for run in payloads):
         size = pool.size()
         # Two chunks a worker, so that none waits for its next.
-        while len(under_way) < 2 * size and (owing := [entrant for entrant in parcels if entrant.owed]):
-            entrant = owing[0]
+        while len(under_way) < 2 * size and (owing := [run for run in payloads if run.owed]):
+            run = owing[0]
             together = {owing[0], *(other for other, _ in under_way.values())}
             if len(together) > 1 and any(other.crashes for other in together):
                 # One that was there when a worker died runs alone, so that a second death has one cause.
                 break
-            episodes = entrant.take(size if len(owing) == 1 else 1)
-            under_way[pool.submit(parcels[entrant], entrant.order(episodes), entrant.keep)] = entrant, episodes
-            meter.label = entrant.contender.name
+            episodes, task = run.take(size if len(owing) == 1 else 1)
+            under_way[pool.submit(payloads[run], task, run.keep)] = run, episodes
+            counter.label = run.spec.name
         done = _wait(under_way, pool, FIRST_COMPLETED)
         if any(future.cancelled() or future.exception() for future in done):
             done = _wait(under_way, pool, ALL_COMPLETED)
             pool.recover()
-        lost: dict[Entrant, str] = {}
+        lost: dict[ControllerRun, str] = {}
         for future in done:
-            entrant, episodes = under_way.pop(future)
+            run, episodes = under_way.pop(future)
             try:
-                answer = future.result()
+                result = future.result()
             except InputError:  # of the scenario's own functions, as it would be in this process
                 raise
             except Exception as error:
-                entrant.give_back(episodes)
-                lost[entrant] = describe_error(error)
+                run.give_back(episodes)
+                lost[run] = describe_error(error)
             else:
-                _settle(entrant, episodes, answer, meter)
-        for entrant, why in lost.items():
-            entrant.crashes += 1
-            if entrant.crashes > 1:
-                _settle(entrant, range(0), Fault(f"lost its workers twice ({why})"), meter)
-    meter.running = int
+                _settle(run, episodes, result, counter)
+        for run, why in lost.items():
+            run.crashes += 1
+            if run.crashes > 1:
+                _settle(run, range(0), ControllerFault(f"lost its workers twice ({why})"), counter)
+    counter.running = int
 
 
 def _wait(futures: Collection[Future[Any]], pool: Pool, until: str) -> set[Future[Any]]:

@@ -15,7 +15,7 @@ class Stopwatch:
     """Times one controller in one process, batch by batch.
 
     A batch is set apart whole if it is the controller's first, or if Python imported or Numba compiled
-    anything during it. Dropping only the slow call would skew the mix of cheap and dear steps.
+    anything during it. Dropping only the slow call would skew the mix of cheap and costly steps.
     """
 
     def __init__(self) -> None:

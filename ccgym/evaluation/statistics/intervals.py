@@ -1,9 +1,10 @@
 """Confidence intervals over independent episodes."""
 
 import math
-from typing import Any
+from typing import Literal, TypedDict
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import betaincinv, stdtrit
 
 from ccgym.model.linalg import Array
@@ -12,58 +13,101 @@ from ccgym.model.linalg import Array
 TAIL = 0.025
 # Samples that agree to this share of their size differ by the round-off of an episode's sums alone.
 ROUND_OFF = 1e-9
+# An undecided risk is at its limit if its interval is within these multiples of the allowance.
+AT_LIMIT = (0.8, 1.25)
 # Among fewer samples than this, one often makes most of the variance by chance.
 _FEWEST_FOR_AN_OUTLIER = 50
-NO_INTERVAL = {"mean": None, "low": None, "high": None}
+
+Verdict = Literal["held", "broken", "undecided"]
 
 
-def mean_interval(samples: Array) -> dict[str, Any]:
+class Interval(TypedDict):
+    mean: float | None
+    low: float | None
+    high: float | None
+
+
+class Rate(TypedDict):
+    rate: float | None
+    low: float | None
+    high: float | None
+
+
+class Estimate(Rate):
+    verdict: Verdict
+    at_limit: bool
+
+
+NO_INTERVAL = Interval(mean=None, low=None, high=None)
+
+
+def mean_interval(samples: Array) -> Interval:
     """The mean and its t interval. What does not exist, or overflows, is None."""
     if not np.isfinite(samples).all():
-        return dict(NO_INTERVAL)
+        return NO_INTERVAL.copy()
     # Squares of large costs overflow. Scaling by a power of two avoids that and rounds nothing.
     scale = math.ldexp(0.5, math.frexp(np.abs(samples).max())[1])
     scaled = samples / scale
     count = len(samples)
     mean = float(scaled.mean())
     half = float(stdtrit(count - 1, 1 - TAIL) * scaled.std(ddof=1)) / count**0.5 if count > 1 else math.nan
-    ends = {"mean": mean * scale, "low": (mean - half) * scale, "high": (mean + half) * scale}
-    return {key: value if math.isfinite(value) else None for key, value in ends.items()}
+    ends = [end * scale for end in (mean, mean - half, mean + half)]
+    return _interval(*(end if math.isfinite(end) else None for end in ends))
 
 
-def share_interval(shares: Array) -> dict[str, Any]:
+def shifted(interval: Interval, by: float) -> Interval:
+    return _interval(*(None if end is None else end + by for end in ends_of(interval)))
+
+
+def ends_of(interval: Interval) -> tuple[float | None, float | None, float | None]:
+    return interval["mean"], interval["low"], interval["high"]
+
+
+def _interval(mean: float | None, low: float | None, high: float | None) -> Interval:
+    return {"mean": mean, "low": low, "high": high}
+
+
+def share_interval(shares: Array) -> Interval:
     """`mean_interval` for samples between 0 and 1."""
     # With no event the t interval has no width. The chance of an episode with any event bounds the mean.
-    unseen = upper_bound(0, len(shares))
+    unseen = float(upper_bound(0, len(shares)))
     if not shares.any():
         return {"mean": 0.0, "low": 0.0, "high": unseen}
     if (shares == 1).all():
         return {"mean": 1.0, "low": 1 - unseen, "high": 1.0}
-    ends = mean_interval(shares)
-    return {key: None if value is None else min(max(value, 0.0), 1.0) for key, value in ends.items()}
+    return _interval(*(None if end is None else min(max(end, 0.0), 1.0) for end in ends_of(mean_interval(shares))))
 
 
-def upper_bound(count: int, episodes: int, tail: float = TAIL) -> float:
-    """Clopper and Pearson's upper bound on the probability of an event seen `count` times."""
-    return 1.0 if count == episodes else float(betaincinv(count + 1, episodes - count, 1 - tail))
+def lower_bound(counts: ArrayLike, episodes: float, tail: ArrayLike = TAIL) -> Array:
+    """Clopper and Pearson's, on the probability of an event seen so many times."""
+    counts = np.asarray(counts)
+    return np.where(counts > 0, betaincinv(counts, episodes - counts + 1, tail), 0.0)
 
 
-def worst_rate(counts: Array, episodes: int, risk: float) -> dict[str, Any]:
-    """The rate at the worst of several positions, bounds on the worst probability, and the verdict.
+def upper_bound(counts: ArrayLike, episodes: float, tail: ArrayLike = TAIL) -> Array:
+    counts = np.asarray(counts)
+    return np.where(counts < episodes, betaincinv(counts + 1, episodes - counts, 1 - np.asarray(tail)), 1.0)
+
+
+def worst_rate(counts: Array, episodes: int, risk: float) -> Estimate:
+    """The counted rate at the worst of several positions, bounds on the worst probability, and the verdict.
 
     The upper bound needs no correction: the truly worst position counted no more than the one picked.
     The lower bound must hold at every position at once.
     """
     if not counts.size:
-        return {"rate": None, "low": None, "high": None, "verdict": "undecided"}
+        return judged(None, None, None, risk)
     worst = int(counts.max())
-    low = float(betaincinv(worst, episodes - worst + 1, TAIL / counts.size)) if worst else 0.0
-    high = upper_bound(worst, episodes)
-    return {"rate": worst / episodes, "low": low, "high": high, "verdict": verdict_of(low, high, risk)}
+    low = lower_bound(worst, episodes, TAIL / counts.size)
+    return judged(worst / episodes, float(low), float(upper_bound(worst, episodes)), risk)
 
 
-def verdict_of(low: float, high: float, risk: float) -> str:
-    return "held" if high <= risk else "broken" if low > risk else "undecided"
+def judged(rate: float | None, low: float | None, high: float | None, risk: float) -> Estimate:
+    if low is None or high is None:
+        return {"rate": None, "low": None, "high": None, "verdict": "undecided", "at_limit": False}
+    verdict: Verdict = "held" if high <= risk else "broken" if low > risk else "undecided"
+    at_limit = verdict == "undecided" and AT_LIMIT[0] * risk <= low and high <= AT_LIMIT[1] * risk
+    return {"rate": rate, "low": low, "high": high, "verdict": verdict, "at_limit": at_limit}
 
 
 def episodes_to_hold(risk: float, tail: float = TAIL) -> int:

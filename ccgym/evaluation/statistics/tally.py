@@ -3,7 +3,7 @@
 import math
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
+from functools import reduce
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,6 +11,9 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
+
+# Beyond this a square overflows single precision, in which most learnt policies compute.
+SINGLE_PRECISION_RANGE = float(np.finfo(np.float32).max) ** 0.5
 
 
 class Trajectories(NamedTuple):
@@ -20,7 +23,7 @@ class Trajectories(NamedTuple):
 
 
 class Tally(NamedTuple):
-    """The first four are joined over chunks, and the rest are summed."""
+    """A stored chunk has an array of each name."""
 
     costs: Array  # (episodes,); NaN where diverged, and inf outside the domain of `cost.function`
     diverged: Array  # (episodes,)
@@ -32,11 +35,19 @@ class Tally(NamedTuple):
     budget_step_counts: Array  # (steps, budgets): any row of the budget was
     budget_window_counts: Array  # (windows, budgets)
     fallback_counts: Array  # (steps,)
-    timing: Array  # (2, 2): seconds and steps, of batches without one-off work and of those with it
+    timing: Array  # (2, 2): seconds and steps, of ordinary batches and of those that imported or compiled
     # What a chunk may lack:
     paid_steps: Array | None = None  # (): steps whose plan exceeded a soft limit at its price
     budget_episode_counts: Array | None = None  # (budgets,)
     chance_sums: Array | None = None  # (3, positions), as `Chances.sums` gives them
+    clipped_steps: Array | None = None  # (): steps whose input the actuator clipped
+    dropped_row_steps: Array | None = None  # (): steps whose plan left out a row that it did not keep
+    overflowed_episodes: Array | None = None  # (): those whose observations grew beyond what the controller takes
+    unjudged_counts: Array | None = None  # (rows,): episodes that broke a limit that is not judged
+    unjudged_excess: Array | None = None  # (rows,): the most by which they did
+
+
+_JOINED = ("costs", "diverged", "broken_steps", "excess_terms")
 
 
 class Chunk(NamedTuple):
@@ -51,18 +62,6 @@ class Chunk(NamedTuple):
     @property
     def episodes(self) -> range:
         return range(self.start, self.start + len(self.tally.costs))
-
-
-class Episodes:
-    """All the chunks of one controller, in order."""
-
-    def __init__(self, chunks: Sequence[Chunk], measured: Array) -> None:
-        self.chunks = sorted(chunks, key=lambda chunk: chunk.start)
-        self.measured = measured  # (steps, rows): whether the row applies at that step
-
-    @cached_property
-    def tally(self) -> Tally:
-        return merge([chunk.tally for chunk in self.chunks])
 
 
 def count(scenario: Scenario, costs: Array, excess: Array, broken: Array, fell_back: Array, timing: Array) -> Tally:
@@ -94,9 +93,19 @@ def count(scenario: Scenario, costs: Array, excess: Array, broken: Array, fell_b
 
 def merge(tallies: Sequence[Tally]) -> Tally:
     """The tally of consecutive chunks together."""
-    fields = list(zip(*tallies))
-    summed = [None if any(part is None for part in field) else sum(field[1:], field[0]) for field in fields[4:]]
-    return Tally._make([*map(np.concatenate, fields[:4]), *summed])
+    merged = {}
+    for name, parts in zip(Tally._fields, zip(*tallies)):
+        if any(part is None for part in parts):
+            continue
+        if name in _JOINED:
+            merged[name] = np.concatenate(parts)
+        else:
+            merged[name] = reduce(np.maximum if name == "unjudged_excess" else np.add, parts)
+    return Tally(**merged)
+
+
+def clipped_steps(scenario: Scenario, inputs: Array) -> Array:
+    return (np.abs(inputs) > scenario.system.u_limit).any(axis=-1).sum()
 
 
 def mean_excess(tally: Tally) -> Array:

@@ -6,9 +6,9 @@ import warnings
 import zipfile
 from collections import Counter
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, cast
 
 import numpy as np
 from filelock import FileLock, Timeout
@@ -22,17 +22,17 @@ from ccgym.model.linalg import Array
 RUN_FILE = "run.json"
 _LOCK, _UNFINISHED = ".lock", ".part"
 # What desktops leave in any folder that they open.
-_LITTER = {".DS_Store", "Thumbs.db", "desktop.ini"}
+_DESKTOP_FILES = {".DS_Store", "Thumbs.db", "desktop.ini"}
 # What a run's description means by leaving a key out.
-_UNSAID = {"estimator": "count", "until": "the last episode", "rare": False}
+_RUN_DEFAULTS = {"estimator": "count", "until": "the last episode", "rare": False}
 
 
-class Damaged(InputError):
+class DamagedFile(InputError):
     def __init__(self, path: Path, fault: object) -> None:
         super().__init__(f"{path} is damaged: {fault}")
 
 
-class Folder:
+class RunFolder:
     """A folder that this process holds for one run."""
 
     def __init__(self, path: Path, record: Record) -> None:
@@ -46,9 +46,9 @@ class Folder:
             try:
                 chunk = read_chunk(file, self.record)
                 if chunks and chunk.start < chunks[-1].episodes.stop:
-                    raise Damaged(file, "it repeats episodes of the file before it")
+                    raise DamagedFile(file, "it repeats episodes of the file before it")
                 chunks.append(chunk)
-            except Damaged as error:
+            except DamagedFile as error:
                 warnings.warn(f"{error}; its episodes are run again", stacklevel=2)
                 file.unlink()
         return chunks
@@ -61,7 +61,7 @@ class Folder:
             begun = f"{self.path} was begun with {', '.join(changes)}"
             raise InputError(f"{begun}; finish it with those, or choose another folder")
         if changes:
-            self.update(versions=versions)
+            self.write(self.record | {"versions": versions})
 
     def add(self, index: int, chunk: Chunk) -> Chunk:
         """Store a chunk, and return it with its trajectories left on disk."""
@@ -94,7 +94,7 @@ class Folder:
         try:
             with _opened(file) as arrays:
                 return arrays["values"] if str(arrays["about"]) == self._about_readings(points) else None
-        except Damaged as error:
+        except DamagedFile as error:
             warnings.warn(f"{error}; its episodes are run again", stacklevel=2)
             return None
 
@@ -104,21 +104,21 @@ class Folder:
     def _about_readings(self, points: Array) -> str:
         return json.dumps({"id": self.record["id"], "points": fingerprint(points)})
 
-    def update(self, **changes: Any) -> None:
-        self.record = self.record | changes
-        _write_record(self.path / RUN_FILE, self.record)
+    def write(self, record: Record) -> None:
+        self.record = record
+        _write_record(self.path / RUN_FILE, record)
 
 
 @contextmanager
-def claim(out: str | os.PathLike[str], record: Record, name: str = RUN_FILE) -> Iterator[Folder]:
+def claim(out: str | os.PathLike[str], record: Record, name: str = RUN_FILE) -> Iterator[RunFolder]:
     """Hold a folder that is new, empty, or this same run's."""
     path = Path(out).absolute()
     try:
         path.mkdir(parents=True, exist_ok=True)
-        others = {file.name for file in path.iterdir()} - {_LOCK, name + _UNFINISHED, *_LITTER}
+        others = {file.name for file in path.iterdir()} - {_LOCK, name + _UNFINISHED, *_DESKTOP_FILES}
         if others and name not in others:
             raise InputError(f"{out} already holds other files, such as {min(others)}; choose an empty folder")
-        lock = FileLock(path / _LOCK).acquire(timeout=0)
+        lock = _locked(path)
     except Timeout:
         raise InputError(f"another process is writing to {out}; wait for it, or choose another folder") from None
     except OSError as error:
@@ -128,11 +128,19 @@ def claim(out: str | os.PathLike[str], record: Record, name: str = RUN_FILE) -> 
             _write_record(path / name, record)
         stored = read_record(path / name)
         if stored["id"] != record["id"]:
-            difference = _first_difference(_UNSAID | stored["run"], _UNSAID | record["run"], "")
+            difference = _first_difference({**_RUN_DEFAULTS, **stored["run"]}, {**_RUN_DEFAULTS, **record["run"]}, "")
             raise InputError(f"{out} holds a different run ({difference}); choose another folder")
         for leftover in [*path.glob(f"chunks/*{_UNFINISHED}"), *path.glob(f"search/*{_UNFINISHED}")]:
             leftover.unlink()
-        yield Folder(path, stored)
+        yield RunFolder(path, stored)
+
+
+def _locked(path: Path) -> AbstractContextManager[Any]:
+    try:
+        return FileLock(path / _LOCK).acquire(timeout=0)
+    except NotImplementedError:  # older releases of filelock have no other way where there is no flock
+        warnings.warn(f"the file system of {path} has no locks, so let no other process write to it", stacklevel=2)
+        return nullcontext()
 
 
 def holds_format_1(out: str | os.PathLike[str], name: str) -> bool:
@@ -146,14 +154,14 @@ def read_record(file: Path) -> Record:
     except OSError as error:
         raise InputError(f"cannot read {file}: {error.strerror}") from None
     except ValueError as error:
-        raise Damaged(file, error) from None
+        raise DamagedFile(file, error) from None
     if not isinstance(record, dict) or not isinstance(record.get("format"), int):
-        raise Damaged(file, "it gives no format version")
+        raise DamagedFile(file, "it gives no format version")
     if record["format"] > FORMAT:
         raise InputError(f"{file} has format {record['format']}, but this ccgym reads up to {FORMAT}; upgrade it")
     if record.get("id") != digest(record.get("run")) or not isinstance(record.get("versions"), dict):
-        raise Damaged(file, "it was changed after it was written")
-    return record
+        raise DamagedFile(file, "it was changed after it was written")
+    return cast(Record, record)
 
 
 def chunk_files(path: Path, index: int) -> list[Path]:
@@ -196,7 +204,7 @@ def _opened(file: Path) -> Iterator[Any]:
     except MemoryError:
         raise
     except Exception as error:  # zipfile and NumPy raise a dozen kinds on spoilt bytes
-        raise Damaged(file, error) from None
+        raise DamagedFile(file, error) from None
 
 
 @contextmanager

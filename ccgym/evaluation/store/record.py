@@ -4,10 +4,11 @@ import json
 import math
 import platform
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from functools import cache
 from hashlib import sha256
 from importlib.metadata import PackageNotFoundError, entry_points, version
-from typing import Any
+from typing import Any, Literal, NotRequired, TypedDict
 
 import numpy as np
 
@@ -15,12 +16,48 @@ from ccgym.evaluation.experiment import Experiment
 from ccgym.evaluation.store.fingerprint import fingerprint
 from ccgym.model.scenario import Scenario
 
-FORMAT = 2
+FORMAT = 3
 
-Record = dict[str, Any]
+Json = Mapping[str, Any]  # as `encode` gives it
+Status = Literal["ok", "unsupported", "error"]
 
 
-def identity(experiment: Experiment) -> dict[str, Any]:
+@dataclass
+class ControllerFacts:
+    """What a run records of a controller, beside its episodes. A record's `outcomes` has these fields as keys."""
+
+    status: Status = "ok"
+    reason: str | None = None
+    promise: str | None = None
+    assumes_gaussian: bool = False
+    closed_loop: bool = False  # whether the promise is about this closed loop, provided that no step voids it
+    updated: bool = False  # whether `update` changed it before the run, which voids that too
+    replans: bool = False  # whether it promises this plant's risk, but for single plans that replanning replaces
+    may_span_episode: bool = False  # and whether span=episode is open to it then
+    episodes: int | None = None
+    searches: list[Json | None] | None = None  # for rare events, by budget
+    abandoned_searches: dict[str, str] = field(default_factory=dict)  # why, by the budget's name
+    # Formats 1 and 2 stored finished sentences instead.
+    notes: list[str] = field(default_factory=list)
+    if_broken: str | None = None
+
+
+class Record(TypedDict):
+    """run.json. The file of a sweep or a calibration has the required keys alone."""
+
+    format: int
+    id: str
+    command: str | None
+    versions: dict[str, str]
+    run: Json
+    notes: NotRequired[list[str]]
+    specs: NotRequired[list[str | None]]  # None for a Python object
+    linearised: NotRequired[Json]
+    floor: NotRequired[Json]
+    outcomes: NotRequired[list[Json] | None]
+
+
+def identity(experiment: Experiment) -> Json:
     """All that decides the numbers. To be taken before any controller is built, which may fill caches."""
     separate = experiment.plant is not experiment.scenario
     return {
@@ -30,13 +67,13 @@ def identity(experiment: Experiment) -> dict[str, Any]:
         "seed": experiment.seed,
         "controllers": [
             {"name": c.name, "options": encode(c.options), "fingerprint": fingerprint(c.source)}
-            for c in experiment.contenders
+            for c in experiment.specs
         ],
         **experiment.sampling.identity(),
     }
 
 
-def new_record(run: dict[str, Any], command: str | None) -> Record:
+def new_record(run: Json, command: str | None) -> Record:
     return {"format": FORMAT, "id": digest(run), "command": command, "versions": versions(), "run": run}
 
 
@@ -81,7 +118,7 @@ def decode(value: Any) -> Any:
     return {key: decode(item) for key, item in value.items() if not _is_fingerprint(item)}
 
 
-def linearisations(experiment: Experiment) -> dict[str, Any]:
+def linearisations(experiment: Experiment) -> Json:
     """A, B and the offset where they came from `system.step`, without which a reader could not derive them."""
     return {
         role: encode({"A": scenario.system.A, "B": scenario.system.B, "offset": scenario.system.offset})

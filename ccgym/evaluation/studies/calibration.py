@@ -1,28 +1,31 @@
 """The loosest design setting at which a controller's measured risk is still held."""
 
 import math
+from collections.abc import Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from numbers import Real
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from scipy.special import expit, logit
 
 from ccgym.errors import InputError
 from ccgym.evaluation.commands import is_writable, toml_text
 from ccgym.evaluation.experiment import Experiment, ScenarioLike, prepare
-from ccgym.evaluation.results.results import Results, risks_of
-from ccgym.evaluation.running.entrant import RefusedOptions
+from ccgym.evaluation.results.results import Results, measurements_of
+from ccgym.evaluation.results.summary import ControllerSummary, RunSummary
+from ccgym.evaluation.running.controller_run import RefusedOptions
 from ccgym.evaluation.running.workers import Workers
 from ccgym.evaluation.sampling import checked_sampling
-from ccgym.evaluation.statistics.intervals import TAIL, episodes_to_hold
+from ccgym.evaluation.statistics.intervals import TAIL, Estimate, episodes_to_hold
 from ccgym.evaluation.statistics.positions import positions_of
 from ccgym.evaluation.store.folder import claim
 from ccgym.evaluation.store.record import identity, new_record
-from ccgym.evaluation.studies.comparison import Out, Run, as_begun
+from ccgym.evaluation.studies.comparison import Out, PreparedRuns, with_stored_estimator
 
 _CALIBRATION_FILE = "calibration.json"
+# The range is cut into this many cells, and the cell in which the risk starts to break is halved this often.
 _CELLS = 8
 _HALVINGS = 6
 # Each confirmation is this many cells tighter than what the search found.
@@ -34,6 +37,23 @@ _CONFIRMATION_FACTOR = 4
 _ROOM_TO_STOP = 2
 
 
+class Trial(TypedDict):
+    value: float
+    stage: str  # search or confirmation
+    episodes: int
+    held: bool
+    controller: ControllerSummary | None  # None if it refused the value
+
+
+class CalibrationSummary(TypedDict):
+    option: str
+    status: str
+    message: str
+    value: float | None
+    results: RunSummary | None
+    trials: list[Trial]
+
+
 @dataclass(frozen=True, eq=False)
 class Calibration:
     """`status` is "confirmed", "unconfirmed", "none", "unsupported" or "error"; `message` explains it."""
@@ -43,11 +63,18 @@ class Calibration:
     message: str
     value: float | None  # if confirmed
     results: Results | None  # of the confirming run
-    trials: list[dict[str, Any]]  # every run, in order: value, stage, episodes, held and the controller's summary
+    trials: list[Trial]  # every run, in order
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> CalibrationSummary:
         """The dict that `--json` prints."""
-        return vars(self) | {"results": self.results and self.results.summary()}
+        return {
+            "option": self.option,
+            "status": self.status,
+            "message": self.message,
+            "value": self.value,
+            "results": self.results.summary() if self.results else None,
+            "trials": self.trials,
+        }
 
 
 def calibrate(
@@ -81,23 +108,23 @@ def run_calibration(
     base: Experiment, option: str, between: Any, jobs: int | None, cluster: Any, out: Out, keep: bool = True
 ) -> Calibration:
     _check(base)
-    base = as_begun(base, out, _CALIBRATION_FILE)
+    base = with_stored_estimator(base, out, _CALIBRATION_FILE)
     base.with_option(option, 0)  # refuses an option that is unknown or fixed
-    scale = _Scale(base, option, between)
+    scale = _OptionRange(base, option, between)
     with ExitStack() as stack:
         workers = stack.enter_context(closing(Workers(jobs, cluster)))
         folder = None
         if out is not None:
-            described = identity(base) | {"option": option, "between": [scale.tight, scale.loose]}
+            described = {**identity(base), "option": option, "between": [scale.tight, scale.loose]}
             record = new_record(described, _command(base, option, scale))
             folder = stack.enter_context(claim(out, record, _CALIBRATION_FILE)).path
-        return _Search(base, option, scale, workers, folder, keep).result()
+        return _Calibrator(base, option, scale, workers, folder, keep).result()
 
 
 def _check(base: Experiment) -> None:
     plant = base.plant
-    if len(base.contenders) != 1:
-        raise InputError(f"expected one controller to calibrate, but found {len(base.contenders)}")
+    if len(base.specs) != 1:
+        raise InputError(f"expected one controller to calibrate, but found {len(base.specs)}")
     if not any(budget.judged for budget in plant.budgets):
         raise InputError(f"{plant.name} has no constraints that are judged, so there is no risk to calibrate to")
     risk = _least_risk(base)
@@ -112,7 +139,7 @@ def _least_risk(base: Experiment) -> float:
     return min(budget.risk for budget in base.plant.budgets if budget.judged)
 
 
-class _Scale:
+class _OptionRange:
     """Values by position, from the tightest at 0 to the loosest at `_CELLS`."""
 
     def __init__(self, base: Experiment, option: str, between: Any) -> None:
@@ -125,7 +152,7 @@ class _Scale:
         self.tight, self.loose = ends
         if option == "risk" and not 0 < self.tight < self.loose < 1:
             raise InputError(f"between: expected two risks between 0 and 1, rising, but found {between!r}")
-        default = base.contenders[0].defaults[option]
+        default = base.specs[0].defaults[option]
         self._whole = all(isinstance(end, int) for end in ends) and not isinstance(default, float)
         self._warp: tuple[Any, Any] = (
             (logit, expit) if option == "risk" else (math.log, math.exp) if min(ends) > 0 else (float, float)
@@ -141,19 +168,19 @@ class _Scale:
         return round(value) if self._whole else float(f"{value:.{digits}g}")
 
 
-def _command(base: Experiment, option: str, scale: _Scale) -> str | None:
+def _command(base: Experiment, option: str, scale: _OptionRange) -> str | None:
     between = f"{toml_text(scale.tight)},{toml_text(scale.loose)}"
     is_plain = is_writable([scale.tight, scale.loose])
     return base.command("calibrate", "--option", option, "--between", between) if is_plain else None
 
 
-class _Stopped(Exception):
+class _ControllerFailed(Exception):
     """The controller failed, so that nothing can be concluded."""
 
 
-class _Search:
+class _Calibrator:
     def __init__(
-        self, base: Experiment, option: str, scale: _Scale, workers: Workers, folder: Path | None, keep: bool
+        self, base: Experiment, option: str, scale: _OptionRange, workers: Workers, folder: Path | None, keep: bool
     ) -> None:
         self._base = base
         self._option = option
@@ -163,23 +190,21 @@ class _Search:
         self._keep = keep
         has_room = base.episodes >= _ROOM_TO_STOP * episodes_to_hold(_least_risk(base))
         self._stops_early = has_room and not base.sampling.only_counts
-        self._trials: list[dict[str, Any]] = []
+        self._trials: list[Trial] = []
         self._refusals: list[RefusedOptions] = []
         self._confirming: Results | None = None
 
     def result(self) -> Calibration:
         try:
             status, message, value = self._conclude()
-        except _Stopped as stopped:
-            status = "error"
-            message = str(stopped)
-            value = None
+        except _ControllerFailed as stopped:
+            return Calibration(self._option, "error", str(stopped), None, self._confirming, self._trials)
         return Calibration(self._option, status, message, value, self._confirming, self._trials)
 
     def _conclude(self) -> tuple[str, str, float | None]:
         option = self._option
         scale = self._scale
-        name = self._base.contenders[0].name
+        name = self._base.specs[0].name
         plant = self._base.plant
         if unmeasured := [positions.budget.name for positions in positions_of(plant) if not positions.count]:
             message = (
@@ -225,26 +250,27 @@ class _Search:
         elif self._stops_early:
             experiment = replace(experiment, sampling=experiment.sampling._replace(until="verdict"))
         out = self._folder and self._folder / f"trial-{len(self._trials):03d}"
-        trial = {"value": value, "stage": stage, "episodes": experiment.episodes, "held": False, "controller": None}
+        trial = Trial(value=value, stage=stage, episodes=experiment.episodes, held=False, controller=None)
         self._trials.append(trial)
         try:
-            run = Run([experiment], keep=out is not None or (confirming and self._keep))
+            run = PreparedRuns([experiment], keep=out is not None or (confirming and self._keep))
         except RefusedOptions as refusal:  # beyond what the method allows
             self._refusals.append(refusal)
             return False
         if experiment.sampling.until:  # no flag of `compare` stops as a trial does
             run.records[0]["command"] = _command(self._base, self._option, self._scale)
+            run.records[0]["specs"] = [self._base.specs[0].text]
         (results,) = run.finish(self._workers, [out])
         (entry,) = results.summary()["controllers"]
         trial["controller"] = entry
         if entry["status"] == "error":
-            raise _Stopped(f"At {self._option}={value}, {entry['reason']}")
+            raise _ControllerFailed(f"At {self._option}={value}, {entry['reason']}")
         trial["episodes"] = results.episodes
-        estimates = entry["constraints"]
+        estimates: Sequence[Estimate] = entry["constraints"]
         if confirming and entry["status"] == "ok":
             # The confirmations share the chance of a false `held` that a single verdict has.
             estimates = [
-                each.estimate(tail=TAIL / len(_BACK_OFF)) for each in risks_of(results, entry["name"]).evidence
+                each.estimate(tail=TAIL / len(_BACK_OFF)) for each in measurements_of(results, entry["name"]).evidence
             ]
         trial["held"] = entry["status"] == "ok" and all(estimate["verdict"] == "held" for estimate in estimates)
         if confirming and trial["held"]:

@@ -2,14 +2,15 @@
 
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
-from dataclasses import replace
+from dataclasses import asdict, replace
 from typing import Any
 
+from ccgym.evaluation.agents import Wrappers
 from ccgym.evaluation.experiment import Experiment, ScenarioLike, prepare
 from ccgym.evaluation.results.results import Results
-from ccgym.evaluation.running.entrant import Entrant
+from ccgym.evaluation.running.controller_run import ControllerRun
 from ccgym.evaluation.running.rollout import one_thread
 from ccgym.evaluation.running.scheduling import complete
 from ccgym.evaluation.running.workers import Workers
@@ -39,6 +40,7 @@ def evaluate(
     until_decided: bool = False,
     rare: bool = False,
     bound: bool = False,
+    wrappers: Mapping[str, Wrappers] | None = None,
 ) -> Results:
     """Run each controller on the same episodes, and measure its cost and its risk.
 
@@ -54,21 +56,22 @@ def evaluate(
     - until_decided: stop each controller once all its budgets are held, broken or at their limit.
     - rare: also search for failures that are too rare for the plain episodes, and estimate their risk.
     - bound: also find the plant's `cost_bound`, and show how far each cost is above it.
+    - wrappers: by an agent's name, the Gymnasium wrappers that it was trained behind, innermost first.
 
     A controller that fails gets the status "error" and a warning; the others still run.
     """
     sampling = checked_sampling(estimator, until_decided, rare)
-    experiment = prepare(scenario, controllers, episodes, seed, plant, sampling)
+    experiment = prepare(scenario, controllers, episodes, seed, plant, sampling, wrappers)
     return run_one(replace(experiment, with_floor=bound), jobs, cluster, out)
 
 
 def run_one(experiment: Experiment, jobs: int | None, cluster: Any, out: Out, keep: bool = True) -> Results:
-    experiment = as_begun(experiment, out, RUN_FILE)
+    experiment = with_stored_estimator(experiment, out, RUN_FILE)
     with closing(Workers(jobs, cluster)) as workers:
-        return Run([experiment], keep or out is not None).finish(workers, [out])[0]
+        return PreparedRuns([experiment], keep or out is not None).finish(workers, [out])[0]
 
 
-def as_begun(experiment: Experiment, out: Out, name: str) -> Experiment:
+def with_stored_estimator(experiment: Experiment, out: Out, name: str) -> Experiment:
     """The command that began a folder of format 1 named no estimator, and must still resume it."""
     if experiment.sampling.estimator is None and out is not None and holds_format_1(out, name):
         return replace(experiment, sampling=experiment.sampling._replace(estimator="count"))
@@ -83,11 +86,14 @@ def _advice(experiment: Experiment) -> list[str]:
 
 
 def _record(experiment: Experiment) -> Record:
-    about = {"notes": [*experiment.notes(), *_advice(experiment)], "linearised": linearisations(experiment)}
-    return new_record(identity(experiment), experiment.command()) | about
+    record = new_record(identity(experiment), experiment.command())
+    record["notes"] = [*experiment.notes(), *_advice(experiment)]
+    record["specs"] = [spec.text for spec in experiment.specs]
+    record["linearised"] = linearisations(experiment)
+    return record
 
 
-class Run:
+class PreparedRuns:
     """Experiments with their controllers built, so that bad options show before any time is spent."""
 
     def __init__(self, experiments: Sequence[Experiment], keep: bool) -> None:
@@ -95,7 +101,7 @@ class Run:
         self._experiments = experiments
         self.records: list[Record] = list(map(_record, experiments))
         with one_thread():
-            self._entrants = [[Entrant(e, i, keep) for i in range(len(e.contenders))] for e in experiments]
+            self._runs = [[ControllerRun(e, i, keep) for i in range(len(e.specs))] for e in experiments]
             for record, experiment in zip(self.records, experiments):
                 if experiment.with_floor:
                     from ccgym.lower_bound.floor import find_floor
@@ -109,28 +115,29 @@ class Run:
         notes += [note for e in self._experiments if e.sampling.until for note in _advice(e)]
         for note in dict.fromkeys(notes):
             warnings.warn(note, stacklevel=2)
+        all_runs = [run for runs in self._runs for run in runs]
         with ExitStack() as stack:
             folders = [
                 None if out is None else stack.enter_context(claim(out, record))
                 for out, record in zip(outs, self.records)
             ]
-            for folder, record, entrants in zip(folders, self.records, self._entrants):
+            for folder, record, runs in zip(folders, self.records, self._runs):
                 if folder is not None:
-                    for entrant in entrants:
-                        entrant.resume(folder)
-                    if any(entrant.owed for entrant in entrants):
+                    for run in runs:
+                        run.resume(folder)
+                    if any(run.owed for run in runs):
                         folder.check_versions(record["versions"])
-                    record |= {key: folder.record[key] for key in ("format", "versions")}
+                    record["format"] = folder.record["format"]
+                    record["versions"] = folder.record["versions"]
             with one_thread():
-                complete([entrant for entrants in self._entrants for entrant in entrants], workers)
-            for folder, record, entrants in zip(folders, self.records, self._entrants):
-                record["outcomes"] = [entrant.about for entrant in entrants]
+                complete(all_runs, workers)
+            for folder, record, runs in zip(folders, self.records, self._runs):
+                record["outcomes"] = [asdict(run.facts) for run in runs]
                 if folder is not None:
-                    folder.update(**record)
-        failures = [about for record in self.records for about in record["outcomes"] if about["status"] == "error"]
-        for reason in dict.fromkeys(about["reason"] for about in failures):
-            warnings.warn(reason, stacklevel=2)
+                    folder.write(folder.record | record)
+        for reason in dict.fromkeys(run.facts.reason for run in all_runs if run.facts.status == "error"):
+            warnings.warn(str(reason), stacklevel=2)
         return [
-            Results(record, experiment.scenario, experiment.plant, [entrant.chunks for entrant in entrants])
-            for record, experiment, entrants in zip(self.records, self._experiments, self._entrants)
+            Results(record, experiment.scenario, experiment.plant, [run.plain.chunks for run in runs])
+            for record, experiment, runs in zip(self.records, self._experiments, self._runs)
         ]

@@ -5,24 +5,35 @@ from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypedDict
 
 from ccgym.errors import InputError
+from ccgym.evaluation.agents import Wrappers
 from ccgym.evaluation.commands import is_writable, toml_text
 from ccgym.evaluation.experiment import Experiment, ScenarioLike, prepare
 from ccgym.evaluation.results.loading import load_results
 from ccgym.evaluation.results.results import Results
+from ccgym.evaluation.results.summary import RunSummary
 from ccgym.evaluation.running.workers import Workers
 from ccgym.evaluation.sampling import checked_sampling
 from ccgym.evaluation.settings import PLANT
 from ccgym.evaluation.store.folder import claim, read_record
 from ccgym.evaluation.store.record import decode, encode, new_record
-from ccgym.evaluation.studies.comparison import Out, Run, as_begun
+from ccgym.evaluation.studies.comparison import Out, PreparedRuns, with_stored_estimator
 from ccgym.model.parsing.keys import folded
 from ccgym.model.parsing.schema import ScenarioKeys
 
 SWEEP_FILE = "sweep.json"
 _OPTION = "controller."
+
+
+class PointSummary(RunSummary):
+    value: Any
+
+
+class SweepSummary(TypedDict):
+    key: str
+    points: list[PointSummary]
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,10 +45,10 @@ class Sweep:
     results: list[Results]
     command: str | None  # that repeats it, unless part of it exists in Python only
 
-    def summary(self) -> dict[str, Any]:
+    def summary(self) -> SweepSummary:
         """The dict that `--json` prints."""
-        points = [{"value": encode(value), **run.summary()} for value, run in zip(self.values, self.results)]
-        return {"key": self.key, "points": points}
+        points = zip(self.values, self.results)
+        return {"key": self.key, "points": [{"value": encode(value), **run.summary()} for value, run in points]}
 
 
 def sweep(
@@ -55,6 +66,7 @@ def sweep(
     estimator: str | None = None,
     until_decided: bool = False,
     rare: bool = False,
+    wrappers: Mapping[str, Wrappers] | None = None,
 ) -> Sweep:
     """`evaluate` at each value of a key.
 
@@ -64,7 +76,8 @@ def sweep(
         their length.
     """
     sampling = checked_sampling(estimator, until_decided, rare)
-    return run_sweep(prepare(scenario, controllers, episodes, seed, plant, sampling), key, values, jobs, cluster, out)
+    base = prepare(scenario, controllers, episodes, seed, plant, sampling, wrappers)
+    return run_sweep(base, key, values, jobs, cluster, out)
 
 
 def run_sweep(
@@ -76,8 +89,8 @@ def run_sweep(
     listed = [getattr(value, "tolist", lambda v=value: v)() for value in values] if is_list else []
     if not listed:
         raise InputError(f"expected a list of values for {key}, but found {values!r}")
-    base = as_begun(base, out, SWEEP_FILE)
-    run = Run([_at(base, key, value) for value in listed], keep or out is not None)
+    base = replace(with_stored_estimator(base, out, SWEEP_FILE), varies_design=not key.startswith(PLANT))
+    run = PreparedRuns([_at(base, key, value) for value in listed], keep or out is not None)
     command = None
     if all(value is None or is_writable(value) for value in listed):
         command = base.command("sweep", "--vary", f"{key}={toml_text(listed)}")
@@ -104,7 +117,7 @@ def _point_folders(folder: Path, count: int) -> list[Path]:
 
 
 def _at(base: Experiment, key: str, value: Any) -> Experiment:
-    is_option = any(key in contender.defaults for contender in base.contenders)
+    is_option = any(key in spec.defaults for spec in base.specs)
     if key.startswith(_OPTION) or (is_option and key not in ScenarioKeys.model_fields):
         return base.with_option(key.removeprefix(_OPTION), value)
     if folded(key.removeprefix(PLANT)) == "horizon":
@@ -113,7 +126,7 @@ def _at(base: Experiment, key: str, value: Any) -> Experiment:
 
 
 def _at_horizon(base: Experiment, key: str, horizon: Any) -> Experiment:
-    """By default an episode lasts four horizons, which would make the longer horizons look dearer."""
+    """By default an episode lasts four horizons, which would make the longer horizons look more costly."""
     steps = base.plant.steps
     point = base.changed({key: horizon})
     if point.plant.steps != steps:

@@ -4,9 +4,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from ccgym.report.figures import style
+from ccgym.report.figures.fans import Fan, draw_fan
 from ccgym.report.figures.frames import finish_column, frame
 from ccgym.report.figures.signals import signals_of, worst_rates
 from ccgym.report.figures.style import LITERAL, short
+from ccgym.report.numbers import with_schedules
 from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, budgets_of, finished, one_run
 
 _BROKEN_SIGNALS = 2
@@ -38,18 +40,13 @@ def likeliest_failure(results: Source, budget: str | int = 0, *, controllers: Na
         plain = [run[name].first(part, _USUAL_EPISODES) for part in ("states", "inputs")]
         for ax, signal in zip(axes, shown):
             with np.errstate(all="ignore"):
-                usual = np.quantile(signal.of(*plain), _USUAL, axis=0)
-                paths = np.vstack([usual, signal.of(failure.states[None], failure.inputs[None])])
-            paths = np.where(np.abs(paths) < style.LARGEST_DRAWN, paths, np.nan)
-            paths = np.column_stack([paths, paths[:, -1]]) if signal.is_held else paths
-            times = np.arange(paths.shape[1])
-            style.axes_for(ax, 0)
-            ax.fill_between(times, *paths[:2], step="post" if signal.is_held else None, color="#dddddd", linewidth=0)
-            ax.plot(times, paths[2], color=looks[name].colour, drawstyle="steps-post" if signal.is_held else "default")
+                low, high = np.quantile(signal.of(*plain), _USUAL, axis=0)
+                paths = np.vstack([low, signal.of(failure.states[None], failure.inputs[None]), high])
+            fan = Fan.of(paths, signal)
+            draw_fan(style.axes_for(ax, 0), fan, looks[name].colour, {0: 1.0}, fill="#dddddd")
             ax.axvspan(failure.step, failure.step + 1, color="#D55E00", alpha=0.2, linewidth=0)
-            known = paths[np.isfinite(paths)]
-            frame([ax], plant, signal, (known.min(), known.max()) if known.size else (0.0, 0.0))
-        about = f"{short(name)}: {short(plant.limits[failure.row].label)} at step {failure.step}"
+            frame([ax], plant, signal, fan.extent)
+        about = f"{short(name)}: {short(with_schedules(plant.limits[failure.row].label))} at step {failure.step}"
         axes[0].set_ylabel(style.wrapped(about, 18), rotation=0, ha="right", va="center", fontsize=9, **LITERAL)
     for column, signal in zip(grid.T, shown):
         finish_column(list(column), plant, signal)

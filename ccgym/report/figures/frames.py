@@ -14,7 +14,7 @@ _TICKS = 6
 
 
 def caption(plant: Scenario, signal: Signal) -> str:
-    """With the lasting bounds, which may be too far away to be drawn."""
+    """With the constant bounds, which may be too far away to be drawn."""
     low, high = bounds_on(plant, signal)[:2]
     sides = [f"{sign} {edge:.4g}" for sign, edge in (("≥", low), ("≤", high)) if np.isfinite(edge)]
     name = short(signal.name, 20)
@@ -25,9 +25,9 @@ def frame(axes: list[Axes], plant: Scenario, signal: Signal, extent: tuple[float
     """Give the axes one scale, which takes in the extent and the bounds near it, and draw the bounds."""
     bounds = bounds_on(plant, signal)
     reference = reference_of(plant, signal)
-    lasting = [edge for edge in (bounds.low, bounds.high) if np.isfinite(edge)]
+    constant = [edge for edge in (bounds.low, bounds.high) if np.isfinite(edge)]
     others = [edges for _, edges in [*bounds.staged, *bounds.moving]]
-    marks = np.concatenate([lasting, *others, [] if reference is None else reference])
+    marks = np.concatenate([constant, *others, [] if reference is None else reference])
     low, high = extent
     reach = (high - low) or np.inf
     near = marks[(low - reach <= marks) & (marks <= high + reach)]
@@ -35,7 +35,7 @@ def frame(axes: list[Axes], plant: Scenario, signal: Signal, extent: tuple[float
     high = near.max(initial=high)
     margin = max(0.07 * (high - low), _LEAST_MARGIN * abs(high)) or 1.0
     for ax in axes:
-        for edge in lasting:
+        for edge in constant:
             ax.axhline(edge, **BOUND)
         for times, edges in bounds.staged:
             ax.plot(times, edges, "_", color=BOUND["color"], markersize=9, mew=1.5)

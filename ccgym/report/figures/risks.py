@@ -8,20 +8,20 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from ccgym.evaluation.results.results import Results, risks_of
+from ccgym.evaluation.results.results import Results, measurements_of
 from ccgym.model.linalg import Array
 from ccgym.report.figures import style
 from ccgym.report.figures.style import BOUND, LITERAL, short
-from ccgym.report.numbers import allowance, percent
+from ccgym.report.numbers import allowance, percent, with_schedules
 from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, budgets_of, finished, one_run
 
 _LISTED_ROWS = 10
-_POINTS = 60  # more make a thicket of the lines
+_POINTS = 60  # more make the lines unreadable
 _EVENTS = {
-    "episode": "episodes that break any row",
-    "row": "episodes that break the worst row",
-    "step": "episodes that break any row",
-    "horizon": "episodes that break any row\nin each {horizon}-step window",
+    "episode": "episodes that break any limit",
+    "row": "episodes that break the worst limit",
+    "step": "episodes that break any limit",
+    "horizon": "episodes that break any limit\nin each {horizon}-step window",
 }
 
 
@@ -32,7 +32,7 @@ def violations(results: Source, budget: str | int = 0, *, controllers: Names = N
     place = budget_place(run, budget)
     names = finished(run, controllers)
     allowed = budgets_of(run)[place]
-    span = risks_of(run, names[0]).budgets[place].span
+    span = measurements_of(run, names[0]).budgets[place].span
     is_by_window = allowed.per in ("horizon", "episode")
     looks = style.looks(run)
     rates = {name: _over_time(run, name, place) for name in names}
@@ -48,7 +48,7 @@ def violations(results: Source, budget: str | int = 0, *, controllers: Names = N
     if is_by_window and len(rates[names[0]]) == 1:
         # A lone window shows nothing of time. So its steps are drawn, and it stands beside them.
         for name in names:
-            _trace(ax, np.arange(span), risks_of(run, name).counted_by_step(place)[:span], looks[name])
+            _trace(ax, np.arange(span), measurements_of(run, name).counted_by_step(place)[:span], looks[name])
         edges = edges[-1] + span * np.array([0.05, 0.35])
         event = _EVENTS["step"]
         steps = range(0, span, 1 + span // 9)
@@ -61,9 +61,9 @@ def violations(results: Source, budget: str | int = 0, *, controllers: Names = N
     for name in names:
         rate = np.fmax.reduceat(rates[name], starts)
         _trace(ax, times, rate, looks[name])
-        ends.append(style.End(times[last], rate[last], short(name), looks[name].colour))
+        ends.append(style.PointLabel(times[last], rate[last], short(name), looks[name].colour))
     ax.plot(edges[[0, -1]], [allowed.risk] * 2, **BOUND)
-    ends.append(style.End(edges[-1], allowed.risk, f"allowed: {allowance(allowed.risk)}", BOUND["color"]))
+    ends.append(style.PointLabel(edges[-1], allowed.risk, f"allowed: {allowance(allowed.risk)}", BOUND["color"]))
     style.rate_axis(ax, "y", run.episodes, [allowed.risk], np.nanmax(list(rates.values())))
     unit = "windows" if is_by_window else "steps"
     across = "step" if merged == 1 else f"step (a point is the worst of {merged} {unit})"
@@ -73,7 +73,7 @@ def violations(results: Source, budget: str | int = 0, *, controllers: Names = N
     return style.figure_of(ax)
 
 
-def _trace(ax: Axes, times: Array, rates: Array, look: style.Look) -> None:
+def _trace(ax: Axes, times: Array, rates: Array, look: style.LineStyle) -> None:
     # A step that is measured between two that are not has no line, so it needs its mark.
     every = 1 + len(rates) // 25 if np.isfinite(rates).all() else 1
     ax.plot(times, rates, color=look.colour, marker=look.marker, markersize=5, markevery=every, linewidth=1.3)
@@ -81,7 +81,7 @@ def _trace(ax: Axes, times: Array, rates: Array, look: style.Look) -> None:
 
 def _over_time(run: Results, name: str, place: int) -> Array:
     """By step or window; NaN where not measured. It peaks at the rate of the plain episodes."""
-    risks = risks_of(run, name)
+    risks = measurements_of(run, name)
     return risks.budgets[place].over_time(risks.evidence[place].rates)
 
 
@@ -95,7 +95,7 @@ def risk_by_row(results: Source, budget: str | int = 0, *, controllers: Names = 
     rates = np.array([[row["rate"] or 0.0 for row in own] for own in rows])
     worst = rates.max(axis=0)
     if not worst.any():
-        raise NothingToDraw(f"no row of {budgets_of(run)[place].name} was found broken")
+        raise NothingToDraw(f"no limit of {budgets_of(run)[place].name} was found broken")
     shown = np.argsort(-worst, kind="stable")[: min(_LISTED_ROWS, np.count_nonzero(worst))]
     rates = rates[:, shown]
     ax = ax or style.new_figure(8, 2 + 0.27 * len(names)).subplots()
@@ -105,7 +105,7 @@ def risk_by_row(results: Source, budget: str | int = 0, *, controllers: Names = 
         ink = "#777777" if not rate else "white" if shade(rate) > 0.62 else "black"
         text = percent(float(rate)) if rate else "0"
         ax.text(column + 0.5, line + 0.5, text, ha="center", va="center", fontsize=8, color=ink, **LITERAL)
-    labels = [short(rows[0][row]["name"], 28) for row in shown]
+    labels = [short(with_schedules(rows[0][row]["name"]), 40) for row in shown]
     slant: dict[str, Any] = {"rotation": 30, "ha": "right", "rotation_mode": "anchor"} if len(shown) > 2 else {}
     ax.set_xticks(np.arange(len(shown)) + 0.5, labels, fontsize=9, **slant, **LITERAL)
     ax.set_yticks(np.arange(len(names)) + 0.5, [short(name) for name in names], fontsize=9, **LITERAL)
@@ -113,7 +113,7 @@ def risk_by_row(results: Source, budget: str | int = 0, *, controllers: Names = 
     ax.tick_params(length=0)
     ax.spines[:].set_visible(False)
     rest = f"; these are the {len(shown)} most broken" if len(shown) < np.count_nonzero(worst) else ""
-    ax.set_xlabel(f"{np.count_nonzero(worst)} of {len(worst)} rows broke at all{rest}", fontsize=9)
+    ax.set_xlabel(f"{np.count_nonzero(worst)} of {len(worst)} limits broke at all{rest}", fontsize=9)
     subject = style.subject(run.plant.name, budgets_of(run), place)
-    style.title(ax, f"{subject}: share of steps that break each row")
+    style.title(ax, f"{subject}: share of steps that break each limit")
     return style.figure_of(ax)

@@ -1,4 +1,4 @@
-"""What can be drawn over time: states, inputs and outputs with their bounds and references, and what is foreseen."""
+"""What can be drawn over time: states, inputs and outputs with their bounds and references, forecasts and prices."""
 
 from typing import NamedTuple
 
@@ -115,7 +115,7 @@ def reference_of(plant: Scenario, signal: Signal) -> Array | None:
     return plant.timetable.over(name, 0, plant.steps + 1)[:, signal.place]
 
 
-def foreseen(plant: Scenario) -> dict[str, Array]:
+def forecasts_and_prices(plant: Scenario) -> dict[str, Array]:
     """The forecasts and the prices that are not zero, at each step, by name."""
     system = plant.system
     names = {

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, NullLocator
 
-from ccgym.evaluation.contenders import PAPER_METHODS
+from ccgym.evaluation.controller_specs import PAPER_METHODS
 from ccgym.evaluation.results.results import Results
 from ccgym.model.constraints import Budget
 from ccgym.registry import registry
@@ -29,20 +29,18 @@ _COLOURS = (
 _MARKERS = "osD^vPX<>ph*d"
 _LONGEST_NAME = 36
 _NAME_POINTS = 9
-# Axes cannot be scaled to the very largest floats.
-LARGEST_DRAWN = 1e200
 
 # For every text with a user's name in it, whatever the user's matplotlib settings.
 LITERAL: dict[str, Any] = {"parse_math": False, "usetex": False}
 BOUND: dict[str, Any] = {"color": "#444444", "linestyle": "--", "linewidth": 1.1}
 
 
-class Look(NamedTuple):
+class LineStyle(NamedTuple):
     colour: str
     marker: str
 
 
-class End(NamedTuple):
+class PointLabel(NamedTuple):
     """A point that gets a name."""
 
     x: float
@@ -59,13 +57,13 @@ class _Figure(Figure):
         return picture.getvalue()
 
 
-def looks(names: Iterable[str]) -> dict[str, Look]:
+def looks(names: Iterable[str]) -> dict[str, LineStyle]:
     """The built-in controllers look the same in every run, and the others in every figure of one run."""
     names = list(names)
     built_in = list(registry().entries("controller"))[: len(_COLOURS)]
     others = (k for k in count(len(PAPER_METHODS)) if k >= len(built_in) or built_in[k] not in names)
     places = {name: built_in.index(name) if name in built_in else next(others) for name in names}
-    return {n: Look(_COLOURS[k % len(_COLOURS)], _MARKERS[k % len(_MARKERS)]) for n, k in places.items()}
+    return {n: LineStyle(_COLOURS[k % len(_COLOURS)], _MARKERS[k % len(_MARKERS)]) for n, k in places.items()}
 
 
 def new_figure(width: float, height: float) -> Figure:
@@ -125,7 +123,7 @@ def rate_axis(ax: Axes, which: Literal["x", "y"], episodes: int, risks: Iterable
     ax.set_axisbelow(True)
 
 
-def name_at_side(ax: Axes, ends: Sequence[End]) -> None:
+def name_at_side(ax: Axes, ends: Sequence[PointLabel]) -> None:
     """Names in a column on the right, joined to their points. Unlike a legend, it shows which coincide."""
     ax.set_ylim(ax.get_ylim())  # settles the scale that the heights are read from
     to_axes = ax.transData + ax.transAxes.inverted()

@@ -1,7 +1,7 @@
 """Figures of cost and measured risk, for one run or along a sweep."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,19 +11,21 @@ from matplotlib.figure import Figure
 from ccgym.errors import InputError, suggestion
 from ccgym.evaluation.commands import toml_text
 from ccgym.evaluation.results.results import Results
-from ccgym.evaluation.results.summary import finding_of
+from ccgym.evaluation.results.summary import ControllerSummary, RunSummary, finding_of
+from ccgym.evaluation.statistics.intervals import ends_of
 from ccgym.evaluation.studies.sweeps import Sweep
+from ccgym.model.linalg import Array
 from ccgym.report.figures import style
 from ccgym.report.figures.style import BOUND, LITERAL, short
 from ccgym.report.numbers import SOLVER_TOLERANCE, allowance, plain, rounded_down
 from ccgym.report.sources import Names, NothingToDraw, Source, budget_place, budgets_of, chosen, loaded, one_run
-from ccgym.report.table import Summary, pairs_in_vain
+from ccgym.report.table import baseline_is_constant
 
 _VIEWS = ("tradeoff", "cost", "risk")
 _SCOPES = {
-    "row": "at the worst row and step",
+    "row": "of the worst limit at its worst step",
     "step": "at the worst step",
-    "horizon": "at the worst window",
+    "horizon": "in the worst window",
     "episode": "of whole episodes",
 }
 
@@ -31,7 +33,7 @@ _SCOPES = {
 class _Measured(NamedTuple):
     """For each controller, an array (3, runs) of values, lows and highs, with NaN for what is not known."""
 
-    intervals: dict[str, Any]
+    intervals: dict[str, Array]
     label: str
     negligible: float = 0.0  # the size of round-off
     origin: float = 0.0  # what was taken off every value
@@ -81,17 +83,15 @@ def _tradeoff(
         (risk,) = risks
         ax.axvline(risk, **BOUND)
         ax.axvspan(risk, ax.get_xlim()[1], color="#f3f3f3", zorder=0)
-        place: dict[str, Any] = {
-            "xycoords": ax.get_xaxis_transform(),
-            "textcoords": "offset points",
-            "ha": "right",
-            "va": "top",
-        }
-        ax.annotate(f"allowed: {allowance(risk)}", (risk, 1), (-4, -1), fontsize=9, **place, **LITERAL)
+        at_top = ax.get_xaxis_transform()
+        text = f"allowed: {allowance(risk)}"
+        ax.annotate(text, (risk, 1), (-4, -1), at_top, "offset points", ha="right", va="top", fontsize=9, **LITERAL)
     more = []
     if len(runs) == 1 and (floor := summaries[0].get("bound")) is not None:
         ax.axhline(floor - costs.origin, color=BOUND["color"], linestyle=":")
-        more.append(style.End(ax.get_xlim()[1], floor - costs.origin, f"floor: {rounded_down(floor)}", BOUND["color"]))
+        more.append(
+            style.PointLabel(ax.get_xlim()[1], floor - costs.origin, f"floor: {rounded_down(floor)}", BOUND["color"])
+        )
     _cost_axis(ax, costs, ends, *(end.y for end in more))
     ax.set_xlabel(rates.label)
     if len(runs) == 1:
@@ -126,7 +126,7 @@ def _against_values(sweep: Sweep, budget: str | int | None, asked: Names, ax: Ax
     if places:
         risks = [budgets_of(run)[place].risk for run, place in zip(runs, places)]
         ax.plot(x, risks, marker="_", **BOUND)
-        more.append(style.End(x[-1], risks[-1], "allowed", BOUND["color"]))
+        more.append(style.PointLabel(x[-1], risks[-1], "allowed", BOUND["color"]))
         style.rate_axis(ax, "y", runs[0].episodes, [*risks, *_searched(summaries, places)], _largest(measured))
         ax.set_ylabel(measured.label)
         subject = style.subject(subject, budgets_of(runs[0]), places[0])
@@ -139,11 +139,13 @@ def _are_numbers(values: Sequence[Any]) -> bool:
     return all(type(value) in (int, float) and np.isfinite(value) for value in values)
 
 
-def _positions(values: Sequence[Any]) -> Any:
+def _positions(values: Sequence[Any]) -> Array:
     return np.array(values if _are_numbers(values) else range(len(values)), dtype=float)
 
 
-def _intervals(summaries: Sequence[Summary], read: Any) -> dict[str, Any]:
+def _intervals(
+    summaries: Sequence[RunSummary], read: Callable[[int, ControllerSummary], Sequence[float | None]]
+) -> dict[str, Array]:
     """`read` gives (value, low, high) from a run's place and the entry of a controller that ran."""
     return {
         entries[0]["name"]: np.array(
@@ -153,20 +155,20 @@ def _intervals(summaries: Sequence[Summary], read: Any) -> dict[str, Any]:
     }
 
 
-def _costs(summaries: Sequence[Summary]) -> _Measured:
+def _costs(summaries: Sequence[RunSummary]) -> _Measured:
     """Paired with the baseline, unless that moves along the sweep and would bend every curve with it."""
     baselines = {
-        next(((e["name"], e["cost"]["mean"]) for e in s["controllers"] if e["name"] == s["baseline"]), None)
+        next(((e["name"], e["cost"]["mean"] or 0.0) for e in s["controllers"] if e["name"] == s["baseline"]), None)
         for s in summaries
     }
     baseline = baselines.pop() if len(baselines) == 1 and len(summaries[0]["controllers"]) > 1 else None
-    if baseline and pairs_in_vain([entry for s in summaries for entry in s["controllers"]], baseline[0]):
+    if baseline and baseline_is_constant([entry for s in summaries for entry in s["controllers"]], baseline[0]):
         baseline = None
 
-    def read(_: int, entry: Summary) -> list[float | None]:
+    def read(_: int, entry: ControllerSummary) -> Sequence[float | None]:
         if baseline and entry["name"] == baseline[0]:
             return [0.0] * 3
-        return [entry["cost_difference" if baseline else "cost"][key] for key in ("mean", "low", "high")]
+        return ends_of(entry["cost_difference"] if baseline else entry["cost"])
 
     label = "cost per episode"
     if not baseline:
@@ -175,18 +177,20 @@ def _costs(summaries: Sequence[Summary]) -> _Measured:
     return _Measured(_intervals(summaries, read), label, SOLVER_TOLERANCE * abs(baseline[1]), baseline[1])
 
 
-def _rates(runs: Sequence[Results], summaries: Sequence[Summary], places: Sequence[int]) -> _Measured:
+def _rates(runs: Sequence[Results], summaries: Sequence[RunSummary], places: Sequence[int]) -> _Measured:
     scopes = dict.fromkeys(_SCOPES[budgets_of(run)[place].per] for run, place in zip(runs, places))
-    return _Measured(
-        _intervals(summaries, lambda k, e: [e["constraints"][places[k]][key] for key in ("rate", "low", "high")]),
-        f"measured risk, {' / '.join(scopes)}",
-    )
+
+    def read(k: int, entry: ControllerSummary) -> Sequence[float | None]:
+        budget = entry["constraints"][places[k]]
+        return budget["rate"], budget["low"], budget["high"]
+
+    return _Measured(_intervals(summaries, read), f"measured risk {' / '.join(scopes)}")
 
 
-def _searched(summaries: Sequence[Summary], places: Sequence[int]) -> list[float]:
+def _searched(summaries: Sequence[RunSummary], places: Sequence[int]) -> list[float]:
     """The rates that searches for rare events gave, which the axis must reach down to."""
     budgets = [e["constraints"][k] for s, k in zip(summaries, places) for e in s["controllers"] if e["status"] == "ok"]
-    return [budget["rate"] or budget["high"] for budget in budgets if budget["estimator"] == "subset"]
+    return [budget["rate"] or budget["high"] or 1.0 for budget in budgets if budget["estimator"] == "subset"]
 
 
 def _largest(rates: _Measured) -> float:
@@ -194,8 +198,8 @@ def _largest(rates: _Measured) -> float:
 
 
 def _draw(
-    ax: Axes | None, run: Results, asked: Names, xs: dict[str, Any], ys: dict[str, Any], joined: bool
-) -> tuple[Axes, dict[str, style.End]]:
+    ax: Axes | None, run: Results, asked: Names, xs: dict[str, Array], ys: dict[str, Array], joined: bool
+) -> tuple[Axes, dict[str, style.PointLabel]]:
     known = {name: np.isfinite(xs[name][0] + ys[name][0]) for name in chosen("controller", asked, list(run))}
     names = [name for name in known if known[name].any()]
     looks = style.looks(run)
@@ -221,16 +225,16 @@ def _draw(
         )
         # The name goes to the point nearest to it.
         last = np.nanargmax(x[0])
-        ends[name] = style.End(x[0, last], y[0, last], short(name), colour)
+        ends[name] = style.PointLabel(x[0, last], y[0, last], short(name), colour)
     return ax, ends
 
 
-def _cost_axis(ax: Axes, costs: _Measured, drawn: dict[str, style.End], *lines: float) -> None:
+def _cost_axis(ax: Axes, costs: _Measured, drawn: dict[str, style.PointLabel], *lines: float) -> None:
     values = np.array([costs.intervals[name] for name in drawn])
     means = np.abs(values[:, 0])
     sizes = np.sort(means[means > costs.negligible])
     label = costs.label
-    # One very dear controller would flatten the others, so they get a linear third of the axis.
+    # One very costly controller would flatten the others, so they get a linear third of the axis.
     if len(sizes) > 1 and sizes[-1] > 100 * (usual := sizes[(len(sizes) - 1) // 2]):
         linear = math.ceil(math.log10(usual))
         top = min(math.ceil(math.log10(np.nanmax(np.abs(values)))), 300)
@@ -245,7 +249,9 @@ def _cost_axis(ax: Axes, costs: _Measured, drawn: dict[str, style.End], *lines: 
     ax.set_ylabel(label, **LITERAL)
 
 
-def _finish(ax: Axes, heading: str, run: Results, asked: Names, ends: dict[str, style.End], *more: style.End) -> Figure:
+def _finish(
+    ax: Axes, heading: str, run: Results, asked: Names, ends: dict[str, style.PointLabel], *more: style.PointLabel
+) -> Figure:
     style.title(ax, heading)
     if missing := [short(name) for name in chosen("controller", asked, list(run)) if name not in ends]:
         note = style.wrapped(f"Not drawn (unsupported, failed or without a finite cost): {', '.join(missing)}", 80)

@@ -4,13 +4,13 @@ from collections.abc import Sequence
 
 from scipy.special import stdtrit
 
-from ccgym.evaluation.results.results import Results
-from ccgym.evaluation.results.summary import finding_of, paired_difference
+from ccgym.evaluation.results.results import Results, measurements_of
+from ccgym.evaluation.results.summary import ControllerSummary, finding_of, paired_difference
 from ccgym.evaluation.statistics.intervals import TAIL, mean_interval
 from ccgym.evaluation.studies.sweeps import Sweep
-from ccgym.report.numbers import SOLVER_TOLERANCE, difference_text, with_margin
+from ccgym.report.numbers import SOLVER_TOLERANCE, counted, difference_text, with_margin
 from ccgym.report.sources import budgets_of
-from ccgym.report.table import Summary, pairs_in_vain
+from ccgym.report.table import baseline_is_constant
 
 _LISTED_NAMES = 4
 _OTHERS = {
@@ -24,7 +24,7 @@ _OTHERS = {
 }
 
 
-def _standing(entry: Summary) -> str:
+def _overall_finding(entry: ControllerSummary) -> str:
     """One word for a controller over all budgets. Without constraints, one with a cost has "held"."""
     if entry["status"] != "ok":
         return entry["status"]
@@ -39,53 +39,55 @@ def _standing(entry: Summary) -> str:
 def finding(run: Results) -> str:
     summary = run.summary()
     entries = {entry["name"]: entry for entry in summary["controllers"]}
-    standings = {name: _standing(entry) for name, entry in entries.items()}
-    held = [name for name in entries if standings[name] == "held"]
+    findings = {name: _overall_finding(entry) for name, entry in entries.items()}
+    held = [name for name in entries if findings[name] == "held"]
     risk = "every allowed risk" if len(budgets_of(run)) > 1 else "the allowed risk"
     priced = [name for name in held if entries[name]["cost"]["mean"] is not None]
     clauses = [_best(run, entries, priced, risk, summary["baseline"])] if priced else []
     if unpriced := [name for name in held if name not in priced]:
         clauses.append(f"{_listed(unpriced)} held {risk} at an infinite cost")
-    if not held and "at its limit" not in standings.values():
+    if not held and "at its limit" not in findings.values():
         clauses = [f"no controller was shown to hold {risk}" if budgets_of(run) else "no controller has a cost"]
     for word, clause in _OTHERS.items():
-        if names := [name for name in entries if standings[name] == word]:
+        if names := [name for name in entries if findings[name] == word]:
             are = "is" if len(names) == 1 else "are"
             # The risk is named once, by the first clause.
             it = "at least one" if len(budgets_of(run)) > 1 else "it"
             limit = "the limit" if clauses else f"the limit of {risk.replace('every', 'an')}"
             clauses.append(clause.format(names=_listed(names), are=are, it=it, limit=limit))
-    episodes = f"{'up to ' * summary['until_decided']}{run.episodes:,} episode{'s' * (run.episodes != 1)}"
+    episodes = "up to " * summary["until_decided"] + counted(run.episodes, "episode")
     if any(budget["estimator"] == "subset" for entry in entries.values() for budget in entry["constraints"]):
         episodes += " and a search for rare events, whose intervals are approximate"
-    return f"In {episodes}{'' if budgets_of(run) else ' with no constraints'}, {'; '.join(clauses)}."
+    if not budgets_of(run):
+        episodes += " with no constraints" + " that are judged" * bool(run.plant.budgets)
+    return f"In {episodes}, {'; '.join(clauses)}.{_unjudged([run])}"
 
 
-def _best(run: Results, entries: dict[str, Summary], held: list[str], risk: str, baseline: str) -> str:
+def _best(run: Results, entries: dict[str, ControllerSummary], held: list[str], risk: str, baseline: str | None) -> str:
     # Controllers may have stopped apart, and means over different episodes would rank the noise.
     best = min(held, key=lambda name: max(paired_difference(run[name], run[other]).mean() for other in held))
     rivals = [name for name in held if name != best]
     cost, difference = entries[best]["cost"], entries[best]["cost_difference"]
     price = with_margin(cost)
-    if difference["high"] is not None and not pairs_in_vain(list(entries.values()), baseline):
+    if difference["high"] is not None and not baseline_is_constant(list(entries.values()), baseline):
         price += f", {difference_text(difference, cost['mean'])} against {baseline}"
     if fallbacks := entries[best]["fallback_steps"]:
-        price += f", with {fallbacks:,} fallback step{'s' * (fallbacks != 1)}"
+        price += f", with {counted(fallbacks, 'fallback step')}"
     named = f"{best} (cost {price})"
     if not rivals:
         return f"{named} {f'was shown to hold {risk}' if budgets_of(run) else 'ran to the end'}"
     group = f"the {len(held)} controllers {f'shown to hold {risk}' if budgets_of(run) else 'with a cost'}"
-    if close := [name for name in rivals if not _is_dearer(run, name, best, len(rivals))]:
+    if close := [name for name in rivals if not _costs_more(run, name, best, len(rivals))]:
         common = " on the episodes in common" * (len({run[name].episodes for name in held}) > 1)
         return f"{named} had the lowest mean cost of {group}{common}, but cannot be told from {_listed(close)}"
     return f"{named} was the {'cheaper' if len(held) == 2 else 'cheapest'} of {group}"
 
 
-def _is_dearer(run: Results, name: str, best: str, comparisons: int) -> bool:
+def _costs_more(run: Results, name: str, best: str, comparisons: int) -> bool:
     """The best was picked on these same episodes, so the chance of error is shared among its comparisons."""
     differences = paired_difference(run[name], run[best])
     difference = mean_interval(differences)
-    if difference["low"] is None:
+    if difference["mean"] is None or difference["low"] is None:
         return False
     widening = stdtrit(len(differences) - 1, TAIL / comparisons) / stdtrit(len(differences) - 1, TAIL)
     low = difference["mean"] - widening * (difference["mean"] - difference["low"])
@@ -100,14 +102,21 @@ def sweep_finding(sweep: Sweep) -> str:
     for entries in zip(*points):
         # A point that judges nothing shows nothing to hold.
         judged = [entry for entry in entries if entry["constraints"] or not constrained]
-        held = sum(_standing(entry) == "held" for entry in judged)
+        held = sum(_overall_finding(entry) == "held" for entry in judged)
         groups.setdefault(held, []).append(entries[0]["name"])
     shares = {0: "none", len(points): "all"}
     parts = [f"at {shares.get(k, k)} of them for {_listed(groups[k])}" for k in sorted(groups, reverse=True)]
     what = "the allowed risk was shown to hold" if constrained else "with no constraints, there is a mean cost"
-    at_limit = [e[0]["name"] for e in zip(*points) if any(_standing(entry) == "at its limit" for entry in e)]
-    limits = f" It was at its limit, at one or more, for {_listed(at_limit)}." if at_limit else ""
-    return f"Over {len(points)} value{'s' * (len(points) != 1)} of {sweep.key}, {what} {'; '.join(parts)}.{limits}"
+    at_limit = [e[0]["name"] for e in zip(*points) if any(_overall_finding(entry) == "at its limit" for entry in e)]
+    remarks = f" It was at its limit, at one or more, for {_listed(at_limit)}." if at_limit else ""
+    remarks += _unjudged(sweep.results)
+    return f"Over {counted(len(points), 'value')} of {sweep.key}, {what} {'; '.join(parts)}.{remarks}"
+
+
+def _unjudged(runs: Sequence[Results]) -> str:
+    """A controller may owe its low cost to that."""
+    names = [name for name in runs[0] if any(measurements_of(run, name).broken_unjudged for run in runs)]
+    return f" A limit that is not judged was broken by {_listed(names)}." if names else ""
 
 
 def _listed(names: Sequence[str]) -> str:

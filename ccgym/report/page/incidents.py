@@ -5,11 +5,11 @@ import numpy as np
 from ccgym.evaluation.results.outcome import Outcome
 from ccgym.evaluation.results.results import Results
 from ccgym.model.linalg import Array
-from ccgym.report.numbers import MISSING, percent
+from ccgym.report.numbers import MISSING, percent, with_schedules
 from ccgym.report.table import Column
 
 _LISTED_SPANS = 4
-_HEADERS = ("controller", "violations at steps", "most often", "fallbacks at steps", "most often")
+_HEADERS = ("controller", "violations", "most often", "fallbacks", "most often")
 
 
 def incidents(run: Results) -> list[Column]:
@@ -28,8 +28,9 @@ def _spans(rates: Array) -> str:
         return "none"
     spans = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
     if len(spans) > _LISTED_SPANS:
-        return f"{len(steps):,} of those from {steps[0]} to {steps[-1]}"
-    return ", ".join(str(span[0]) if len(span) == 1 else f"{span[0]} to {span[-1]}" for span in spans)
+        return f"{len(steps):,} steps between {steps[0]} and {steps[-1]}"
+    listed = ", ".join(str(span[0]) if len(span) == 1 else f"{span[0]} to {span[-1]}" for span in spans)
+    return f"step{'s' * (len(steps) > 1)} {listed}"
 
 
 def _worst_row(run: Results, outcome: Outcome) -> str:
@@ -37,7 +38,7 @@ def _worst_row(run: Results, outcome: Outcome) -> str:
         return MISSING
     rates = outcome.row_rates
     step, row = np.unravel_index(np.nanargmax(rates), rates.shape)
-    return f"{run.plant.limits[row].label} at step {step} ({percent(float(rates[step, row]))})"
+    return f"{with_schedules(run.plant.limits[row].label)} at step {step} ({percent(float(rates[step, row]))})"
 
 
 def _worst_step(outcome: Outcome) -> str:

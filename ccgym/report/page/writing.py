@@ -17,7 +17,7 @@ from matplotlib.figure import Figure
 from ccgym.errors import InputError
 from ccgym.evaluation.results.results import Results, versions_of
 from ccgym.evaluation.studies.sweeps import Sweep
-from ccgym.report.exports import SUFFIXES, table, table_of
+from ccgym.report.exports import SUFFIXES, table
 from ccgym.report.figures.failures import likeliest_failure
 from ccgym.report.figures.fans import trajectories
 from ccgym.report.figures.risks import risk_by_row, violations
@@ -25,13 +25,14 @@ from ccgym.report.figures.tradeoffs import cost_against_risk, curves
 from ccgym.report.page.finding import finding, sweep_finding
 from ccgym.report.page.incidents import incidents
 from ccgym.report.sources import NothingToDraw, Source, budgets_of, loaded
+from ccgym.report.table import table_of
 from ccgym.text import printable
 
 _DRAWN_BUDGETS = 6
 _LOG_SCALE = "The risk axis is logarithmic, with a place for zero."
 
 
-class _Wanted(NamedTuple):
+class _FigureSection(NamedTuple):
     heading: str
     caption: str
     drawings: list[Callable[[], Figure]]
@@ -82,33 +83,33 @@ def _shown(value: Any) -> Any:
     return value if is_plain else printable(str(value))
 
 
-def _of_run(run: Results, budgets: range) -> list[_Wanted]:
+def _of_run(run: Results, budgets: range) -> list[_FigureSection]:
     def each(draw: Any) -> list[Callable[[], Figure]]:
         return [partial(draw, run, budget) for budget in budgets]
 
     return [
-        _Wanted(
+        _FigureSection(
             "Cost against risk",
             f"Lower is cheaper. A risk is held when its whole bar is left of the dashed line. {_LOG_SCALE}",
             each(cost_against_risk),
         ),
-        _Wanted(
+        _FigureSection(
             "Violations over time",
             f"Single points scatter about the true rate; the table has the verdict. {_LOG_SCALE}",
             each(violations),
         ),
-        _Wanted(
-            "Which rows use the risk",
-            "Averages over time, whereas the table gives the rate at the worst position.",
+        _FigureSection(
+            "Which limits break",
+            "Averages over time, whereas the table gives the worst case.",
             each(risk_by_row),
         ),
-        _Wanted(
+        _FigureSection(
             "The likeliest failure",
             "The failing episode with the least noise that the search for rare events found. "
-            "The shaded step breaks the row.",
+            "The shaded step breaks the limit.",
             each(likeliest_failure),
         ),
-        _Wanted(
+        _FigureSection(
             "Trajectories",
             "Dashes are bounds on one variable alone, and dots its reference, where they are near enough to show. "
             "Inputs are as commanded, before the actuator clips them.",
@@ -117,20 +118,20 @@ def _of_run(run: Results, budgets: range) -> list[_Wanted]:
     ]
 
 
-def _of_sweep(sweep: Sweep, budgets: range) -> list[_Wanted]:
+def _of_sweep(sweep: Sweep, budgets: range) -> list[_FigureSection]:
     return [
-        _Wanted(
+        _FigureSection(
             "Cost against risk",
             "If the sweep leaves the plant and the cost alone, the lower curve is the cheaper at equal "
             f"measured risk. {_LOG_SCALE}",
             [partial(curves, sweep, budget) for budget in budgets],
         ),
-        _Wanted("Risk along the sweep", _LOG_SCALE, [partial(curves, sweep, k, show="risk") for k in budgets]),
-        _Wanted("Cost along the sweep", "Every point has the same seed.", [partial(curves, sweep, show="cost")]),
+        _FigureSection("Risk along the sweep", _LOG_SCALE, [partial(curves, sweep, k, show="risk") for k in budgets]),
+        _FigureSection("Cost along the sweep", "Every point has the same seed.", [partial(curves, sweep, show="cost")]),
     ]
 
 
-def _pictures(wanted: _Wanted) -> Iterator[str]:
+def _pictures(wanted: _FigureSection) -> Iterator[str]:
     """As SVG in base 64. Its text stays text, so the browser's fonts supply what matplotlib's lack."""
     for draw in wanted.drawings:
         with matplotlib.rc_context(), warnings.catch_warnings():

@@ -13,8 +13,7 @@ import pytest
 import ccgym
 from ccgym.evaluation.experiment import prepare
 from ccgym.evaluation.running import local, scheduling, workers
-from ccgym.evaluation.running.entrant import Entrant
-from ccgym.evaluation.running.shipping import pack, unpack
+from ccgym.evaluation.running.serialising import pack, unpack
 from harness_kit import Backoff, Screen, assert_same, numbers, own_registry, scalar, write_plugin  # noqa: F401
 
 # It builds a registered controller by name, and the first worker to reach a late episode may die.
@@ -77,7 +76,7 @@ def test_workers_start_only_for_a_run_long_enough_to_gain(monkeypatch):
     monkeypatch.setattr(workers.Workers, "start", lambda self, jobs: asked.append(jobs))
     ccgym.evaluate(scalar(), "dither", 20)
     monkeypatch.setattr(scheduling, "START_SECONDS", 1e-6)
-    monkeypatch.setattr("ccgym.evaluation.running.entrant.CHUNK_FLOATS", 100)
+    monkeypatch.setattr("ccgym.evaluation.running.chunking.CHUNK_FLOATS", 100)
     ccgym.evaluate(scalar(), "dither", 200)
     assert asked == [1, 16]
 
@@ -111,7 +110,7 @@ def assert_reports_progress(jobs, cluster, gate):
     experiment = prepare(scalar(steps=1000), held_up, 1, 0)
     with closing(workers.Workers(jobs, cluster)) as crew:
         crew.start(2)
-        future = crew.pool.submit(pack(experiment.contenders[0], experiment), range(1), False)
+        future = crew.pool.submit(pack(experiment.specs[0], experiment), range(1), False)
         wait_until(crew.pool.running)
         assert not future.done()
         gate.touch()
@@ -120,16 +119,6 @@ def assert_reports_progress(jobs, cluster, gate):
 
 def test_a_worker_reports_progress_within_a_chunk(tmp_path):
     assert_reports_progress(2, None, tmp_path / "gate")
-
-
-def test_chunks_grow_to_the_memory_limit_and_shrink_when_slow():
-    entrant = Entrant(prepare(scalar(steps=1000), Backoff, 10_000, 0), 0, keep=False)
-    sizes = []
-    for seconds in (0.01, 0.01, 0.01, 0.01, 111, 0.01):
-        sizes.append(len(episodes := entrant.take()))
-        chunk, _ = entrant.runner.run(episodes, False, lambda steps: None)
-        entrant.accept(episodes, chunk, seconds)
-    assert sizes == [1, 8, 64, 333, 333, 3]
 
 
 def test_a_cluster_that_loses_a_worker_gives_the_single_process_numbers(tmp_path, wrapper):
@@ -179,10 +168,10 @@ class Agent:
 def test_an_agent_is_sent_without_its_replay_buffer_and_keeps_it(wrapped):
     agent = Agent()
     experiment = prepare(scalar(), (lambda x: agent.predict(x)[0]) if wrapped else agent, 1, 0)
-    parcel = pack(experiment.contenders[0], experiment)
-    contender, scenario, *_ = unpack(parcel)
-    assert len(parcel) < 100_000 and agent.replay_buffer.size == 1_000_000
-    assert contender.build(scenario).act(np.array([2.0])) == -0.5
+    payload = pack(experiment.specs[0], experiment)
+    spec, scenario, *_ = unpack(payload)
+    assert len(payload) < 100_000 and agent.replay_buffer.size == 1_000_000
+    assert spec.build(scenario).act(np.array([2.0])) == -0.5
 
 
 def test_workers_keep_accelerate_to_one_thread():

@@ -3,9 +3,9 @@ import pytest
 from scipy import stats
 
 from ccgym.evaluation.sampling import MAX_EPISODES
-from ccgym.evaluation.statistics.intervals import episodes_to_hold, worst_rate
+from ccgym.evaluation.statistics.intervals import episodes_to_hold, judged, worst_rate
 from ccgym.evaluation.statistics.stopping import look_share, next_look
-from ccgym.evaluation.statistics.verdicts import Evidence, has_finding, judged
+from ccgym.evaluation.statistics.verdicts import Evidence, has_finding
 from closed_forms import common_cases, runs, wrong
 
 RUNS = 120
@@ -60,12 +60,12 @@ def test_the_looks_share_out_exactly_one(cap):
 
 def test_counting_alone_gives_the_bounds_that_it_always_gave():
     for counts in ([0, 0], [3, 17, 5], [200]):
-        assert counted(counts, 200, 0.1).estimate() == worst_rate(np.array(counts), 200, 0.1) | {"at_limit": False}
+        assert counted(counts, 200, 0.1).estimate() == worst_rate(np.array(counts), 200, 0.1)
 
 
 def test_chances_of_zero_hold_a_risk_in_as_few_episodes_as_counting():
     def verdict(episodes):
-        return counted([0], episodes, 0.01)._replace(reach=np.ones(1)).estimate()["verdict"]
+        return counted([0], episodes, 0.01)._replace(ceiling=np.ones(1)).estimate()["verdict"]
 
     assert [verdict(367), verdict(368)] == ["undecided", "held"]
 

@@ -1,3 +1,4 @@
+import errno
 import json
 import os
 import shutil
@@ -161,7 +162,7 @@ def test_a_damaged_chunk_is_named_and_then_mended(tmp_path, spoil):
         ("{", "", "is damaged"),
         ('"seed": 0', '"seed": 1', "is damaged"),
         ('"status"', '"state"', "is damaged"),
-        ('"format": 2', '"format": 3', "upgrade"),
+        ('"format": 3', '"format": 4', "upgrade"),
     ],
 )
 def test_a_damaged_or_newer_record_is_named(tmp_path, old, new, message):
@@ -210,7 +211,7 @@ def test_saving_into_its_own_damaged_folder_loses_no_more(tmp_path):
 
 def test_saving_replaces_chunks_that_end_elsewhere(tmp_path, monkeypatch):
     kept = run()
-    monkeypatch.setattr("ccgym.evaluation.running.entrant.CHUNK_FLOATS", 1)
+    monkeypatch.setattr("ccgym.evaluation.running.chunking.CHUNK_FLOATS", 1)
     run(tmp_path)
     min(tmp_path.glob("chunks/00-*")).unlink()
     kept.save(tmp_path)
@@ -238,3 +239,21 @@ def test_a_finished_controller_keeps_its_results_when_it_can_no_longer_be_built(
 def test_a_wrong_request_for_trajectories_is_not_blamed_on_the_folder(tmp_path, name, episodes, message):
     with pytest.raises(ccgym.InputError, match=message):
         run(tmp_path)["backoff"].first(name, episodes)
+
+
+@pytest.mark.filterwarnings("ignore:.*(no locks|flock)")
+def test_a_run_is_stored_and_resumed_where_there_is_no_flock(tmp_path, monkeypatch):
+    def flock(*_):
+        raise OSError(errno.ENOSYS, "Function not implemented")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    assert_same(run(tmp_path), run(tmp_path))
+
+
+def test_a_filelock_that_refuses_such_a_file_system_gives_a_warning(tmp_path, monkeypatch):
+    def acquire(self, timeout):
+        raise NotImplementedError("FileSystem does not appear to support flock")
+
+    monkeypatch.setattr(FileLock, "acquire", acquire)
+    with pytest.warns(UserWarning, match="has no locks"):
+        assert_same(run(tmp_path), ccgym.load_results(tmp_path))

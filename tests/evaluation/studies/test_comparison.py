@@ -6,7 +6,7 @@ from scipy.stats import norm
 
 import ccgym
 from ccgym.envs.plant import Plant
-from ccgym.evaluation.running import entrant
+from ccgym.evaluation.running import chunking
 from ccgym.evaluation.statistics.seeding import controller_seeds, episode_draws
 from harness_kit import Backoff, Dither, assert_same, own_registry, scalar  # noqa: F401
 
@@ -96,7 +96,7 @@ def test_chunks_change_no_bit(monkeypatch):
         ccgym.evaluate("spring-mass-output", controllers[:1], 30),
         ccgym.evaluate("spring-mass", controllers, 30),
     )
-    monkeypatch.setattr(entrant, "CHUNK_FLOATS", 1600)
+    monkeypatch.setattr(chunking, "CHUNK_FLOATS", 1600)
     assert_same(whole[0], ccgym.evaluate("spring-mass-output", controllers[:1], 30))
     assert_same(whole[1], ccgym.evaluate("spring-mass", controllers, 30))
 

@@ -1,4 +1,5 @@
 import shlex
+import warnings
 from fractions import Fraction
 
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 
 import ccgym
 from ccgym.evaluation.studies.sweeps import load_sweep
-from harness_kit import assert_same, numbers, own_registry, run_cli, scalar, strict_json  # noqa: F401
+from harness_kit import Backoff, assert_same, numbers, own_registry, run_cli, scalar, strict_json  # noqa: F401
 
 
 def budgets(sweep):
@@ -143,3 +144,32 @@ def test_a_value_that_no_command_can_give_leaves_no_wrong_command(tank):
     sweep = ccgym.sweep("tank.toml", "lqg", "controller.risk", [None, Fraction(1, 2)], 5)
     assert "-c lqg --episodes" in sweep.results[0].command
     assert sweep.results[1].command.startswith("ccgym.evaluate(") and sweep.command is None
+
+
+@pytest.mark.parametrize("key", ["risk", "controller.risk"])
+def test_a_sweep_says_that_it_does_not_redesign_an_instance(key):
+    with pytest.warns(UserWarning, match="built is built already, so it keeps its own design"):
+        sweep = ccgym.sweep(scalar(), {"built": Backoff(scalar()), "anew": Backoff}, key, [0.1, 0.3], 5)
+    assert all(len(point.notes) == 1 and point.notes[0].startswith("built is") for point in sweep.results)
+
+
+def test_an_instance_gets_that_note_only_where_its_design_is_not_the_run_s():
+    instance = Backoff(scalar())
+    assert not ccgym.evaluate(scalar(), instance, 2).notes
+    with warnings.catch_warnings(action="ignore"):
+        assert "keeps its own design" in ccgym.evaluate(scalar(risk=0.3), instance, 2).notes[0]
+        (point,) = ccgym.sweep(scalar(), instance, "plant.noise.std", [2], 2).results
+    assert not any("keeps its own design" in note for note in point.notes)
+    with pytest.raises(ccgym.InputError, match="Backoff is built already, so risk cannot be varied"):
+        ccgym.calibrate(scalar(), instance)
+
+
+@pytest.mark.filterwarnings("ignore:The plant differs", "ignore:The start")
+def test_each_point_counts_only_its_own_solves_of_an_instance():
+    class Counting(Backoff):
+        def act_batch(self, observations):
+            self.solves["mine"] += len(observations)
+            return super().act_batch(observations)
+
+    sweep = ccgym.sweep(scalar(), Counting(scalar()), "plant.noise.std", [1, 2, 3], 5, jobs=1)
+    assert [point["Counting"].solves["mine"] for point in sweep.results] == [20] * 3

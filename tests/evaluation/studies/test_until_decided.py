@@ -47,7 +47,7 @@ def test_at_the_cap_it_says_how_many_episodes_would_tell(capsys):
     (entry,) = strict_json(run_cli(capsys, *arguments, "--json")[1])["controllers"]
     needed = entry["constraints"][0]["episodes_needed"]
     assert entry["episodes"] == 250 < needed
-    assert f"About {needed:,} episodes would tell" in run_cli(capsys, *arguments)[1]
+    assert f"About {needed:,} episodes should settle the verdict" in run_cli(capsys, *arguments)[1]
 
 
 def test_a_sweep_stops_at_each_point():

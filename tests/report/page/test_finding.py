@@ -78,4 +78,4 @@ def test_controllers_that_stopped_apart_are_ranked_on_the_same_noise(seed):
 
 def test_a_point_that_judges_nothing_has_not_held():
     sweep = ccgym.sweep("scalar", "dither", "constraints.0.judged", [True, False], episodes=50, jobs=1)
-    assert sweep_finding(sweep).endswith("shown to hold at none of them for dither.")
+    assert sweep_finding(sweep).endswith("at none of them for dither. A limit that is not judged was broken by dither.")

@@ -112,7 +112,7 @@ TROUBLED = {"refusing": Refusing, "failing": lambda _: 1 / 0, "wild": lambda _: 
         (TROUBLED, {}, 3, "wild diverged; refusing is unsupported; failing failed"),
         ([Refusing], {}, 0, "not this plant"),
         (["dither"], {"constraints": None, "risk": None, "risk_per": None}, 1, "no constraints"),
-        (["backoff:sigmas=9"], {"steps": 1, "risk_per": "horizon"}, 1, "No controller broke a row"),
+        (["backoff:sigmas=9"], {"steps": 1, "risk_per": "horizon"}, 1, "No controller broke a limit"),
     ],
 )
 def test_a_run_with_little_to_draw_still_has_a_page(controllers, changes, figures, said, tmp_path):
@@ -137,7 +137,7 @@ def test_the_page_says_where_violations_and_fallbacks_happened(tmp_path):
     page = page_of(ccgym.evaluate(scalar(constraints=boxes), [Stumbling], episodes=5, jobs=1), tmp_path)
     cells = [text for text in page.texts if text.strip()]
     line = cells[cells.index("Repeat this run") - 5 :][:5]
-    assert line == ["Stumbling", "2", "x1 <= 0 at step 2 (100%)", "2", "step 2 (100%)"]
+    assert line == ["Stumbling", "step 2", "x1 <= 0 at step 2 (100%)", "step 2", "step 2 (100%)"]
     assert sum("floor" in " ".join(figure) for figure in page.figures) == 2
 
 

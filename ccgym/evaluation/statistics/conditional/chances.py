@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from ccgym.envs.judge.judge import tolerances
-from ccgym.evaluation.statistics.conditional.exposure import Exposure, Played, StepChances
 from ccgym.evaluation.statistics.conditional.gaussian import gaussian_chances
 from ccgym.evaluation.statistics.conditional.redrawing import redrawn_chances
-from ccgym.evaluation.statistics.conditional.sums import REACH_UNITS, summed
+from ccgym.evaluation.statistics.conditional.sensitivity import JudgedEpisodes, NoiseSensitivity, StepChances
+from ccgym.evaluation.statistics.conditional.sums import CEILING_UNITS, summed
 from ccgym.evaluation.statistics.positions import positions_of
 from ccgym.model.linalg import Array, nonzero
 from ccgym.model.scenario import Scenario
@@ -22,32 +22,32 @@ _ROOM_ENDS = (0.1, 1.0)
 class Chances:
     def __init__(self, plant: Scenario) -> None:
         allowed = tolerances(plant)
-        self._exposures = [Exposure(positions, allowed) for positions in positions_of(plant)]
+        self._sensitivities = [NoiseSensitivity(positions, allowed) for positions in positions_of(plant)]
 
     @np.errstate(invalid="ignore", over="ignore")
-    def sums(self, played: Played) -> Array:
+    def sums(self, played: JudgedEpisodes) -> Array:
         """(3, the positions of all budgets), as `summed` gives them. Zero where the step's noise moves no row."""
-        of_budgets = (_sums(exposure, played) for exposure in self._exposures)
+        of_budgets = (_sums(sensitivity, played) for sensitivity in self._sensitivities)
         return np.hstack([np.zeros((3, 0), dtype=np.int64), *of_budgets])
 
 
-def _sums(exposure: Exposure, played: Played) -> Array:
-    positions = exposure.positions
-    is_exposed = positions.worst(exposure.cells)
+def _sums(sensitivity: NoiseSensitivity, played: JudgedEpisodes) -> Array:
+    positions = sensitivity.positions
+    is_exposed = positions.worst(sensitivity.cells)
     if not is_exposed.any():
         return np.zeros((3, positions.count), dtype=np.int64)
-    is_closed_form = exposure.is_linear and positions.plant.noise.distribution == "gaussian"
-    found = (gaussian_chances if is_closed_form else redrawn_chances)(exposure, played)
+    is_closed_form = sensitivity.is_linear and positions.plant.noise.distribution == "gaussian"
+    found = (gaussian_chances if is_closed_form else redrawn_chances)(sensitivity, played)
     if positions.budget.per == "row":
         sums = np.zeros((3, *positions.measured.shape), dtype=np.int64)
         of_cells = summed(found.chance.reshape(len(found.chance), -1), 1.0)
-        sums[..., exposure.exposed] = of_cells.reshape(3, *found.chance.shape[1:])
+        sums[..., sensitivity.exposed] = of_cells.reshape(3, *found.chance.shape[1:])
     elif positions.span == 1:
         sums = summed(found.chance, 1.0)
     else:
         room = float(np.clip(_ROOM_IN_RISKS * positions.budget.risk, *_ROOM_ENDS))
         # Redrawn chances have no ceiling but one, so that much more is needed for a step to be taken whole.
-        room = math.ceil(room * REACH_UNITS) / REACH_UNITS + (0 if is_closed_form else 1)
+        room = math.ceil(room * CEILING_UNITS) / CEILING_UNITS + (0 if is_closed_form else 1)
         broken = np.logical_or.reduce(played.broken[..., positions.rows], axis=2)
         sums = summed(_of_windows(found, broken, positions.span, room), 1 + room)
     return positions.picked(sums) * is_exposed

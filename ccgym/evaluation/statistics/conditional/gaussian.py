@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import ndtr, ndtri
 
-from ccgym.evaluation.statistics.conditional.exposure import Exposure, Played, StepChances
+from ccgym.evaluation.statistics.conditional.sensitivity import JudgedEpisodes, NoiseSensitivity, StepChances
 from ccgym.evaluation.statistics.seeding import REDRAWS, stream, uniforms
 from ccgym.model.linalg import Array, nonzero
 
@@ -11,17 +11,17 @@ from ccgym.model.linalg import Array, nonzero
 _SETTLED = 8.0
 
 
-def gaussian_chances(exposure: Exposure, played: Played) -> StepChances:
-    positions = exposure.positions
-    margins = exposure.margins(played)
+def gaussian_chances(sensitivity: NoiseSensitivity, played: JudgedEpisodes) -> StepChances:
+    positions = sensitivity.positions
+    margins = sensitivity.margins(played)
     is_joint = positions.budget.per != "row"
     chances = np.empty(margins.shape[:2] if is_joint else margins.shape)
     ceilings = np.ones(margins.shape[:2])
     if is_joint:
         picks = uniforms(stream(played.seed, REDRAWS, positions.place), played.episodes, positions.plant.steps)
-    for phase in exposure.phases:
-        steps = slice(None) if len(exposure.phases) == 1 else phase
-        moves = np.vstack(exposure.moves(phase[0]))
+    for phase in sensitivity.phases:
+        steps = slice(None) if len(sensitivity.phases) == 1 else phase
+        moves = np.vstack(sensitivity.moves(phase[0]))
         stds = nonzero(np.linalg.norm(moves, axis=1))
         directions = moves / stds[:, None]
         # One product per episode, which rounds alike in any batch.
@@ -34,7 +34,7 @@ def gaussian_chances(exposure: Exposure, played: Played) -> StepChances:
         else:
             chances[:, steps] = of_rows
     if is_joint:
-        is_certain = exposure.broken_anyway(played)
+        is_certain = sensitivity.broken_anyway(played)
         chances[is_certain] = 1.0
         ceilings[is_certain] = 1.0
     return StepChances(chances, ceilings)

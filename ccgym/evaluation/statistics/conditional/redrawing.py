@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ccgym.evaluation.statistics.conditional.exposure import Exposure, Played, StepChances
+from ccgym.evaluation.statistics.conditional.sensitivity import JudgedEpisodes, NoiseSensitivity, StepChances
 from ccgym.evaluation.statistics.seeding import REDRAWS, generators, stream
 from ccgym.model.constraints import Limit
 from ccgym.model.linalg import Array, apply
@@ -13,21 +13,21 @@ _SHARED_DRAWS = 48
 _OWN_DRAWS = 8
 
 
-def redrawn_chances(exposure: Exposure, played: Played) -> StepChances:
-    positions = exposure.positions
+def redrawn_chances(sensitivity: NoiseSensitivity, played: JudgedEpisodes) -> StepChances:
+    positions = sensitivity.positions
     plant = positions.plant
     is_joint = positions.budget.per != "row"
-    is_live = np.asarray(exposure.is_exposed.any(axis=1))
+    is_live = np.asarray(sensitivity.is_exposed.any(axis=1))
     slots = np.unique(np.flatnonzero(is_live) % positions.span)  # the steps of a window that need draws
     shape = (len(slots), _SHARED_DRAWS if positions.span == 1 else _OWN_DRAWS)
     rngs = generators(stream(played.seed, REDRAWS, positions.place), played.episodes)
     draws = np.array([plant.noise.white(rng, shape) for rng in rngs])
-    margins = exposure.margins(played)
-    limits = [plant.limits[row] for row in exposure.rows]
+    margins = sensitivity.margins(played)
+    limits = [plant.limits[row] for row in sensitivity.rows]
     is_linear = np.array([limit.center is None for limit in limits])
     hits: Array = np.uint8(shape[1]) * np.asarray((margins > 0).any(axis=2) if is_joint else margins > 0)
-    for phase in exposure.phases:
-        moves = exposure.moves(phase[0])
+    for phase in sensitivity.phases:
+        moves = sensitivity.moves(phase[0])
         on_rows = np.array([move[0] for move in moves]) * is_linear[:, None]
         for slot, stage in enumerate(slots):
             steps = phase[is_live[phase] & (phase % positions.span == stage)]
@@ -49,11 +49,11 @@ def redrawn_chances(exposure: Exposure, played: Played) -> StepChances:
             hits[:, steps] = (is_broken.any(axis=1) if is_joint else is_broken).sum(axis=0, dtype=np.uint8).T
     chances = hits / shape[1]
     if is_joint:
-        chances[exposure.broken_anyway(played)] = 1.0
+        chances[sensitivity.broken_anyway(played)] = 1.0
     return StepChances(chances, 1.0)
 
 
-def _from_centre(limit: Limit, plant: Scenario, played: Played, t: int) -> Array:
+def _from_centre(limit: Limit, plant: Scenario, played: JudgedEpisodes, t: int) -> Array:
     """The vector whose squared length an ellipsoid bounds. None reads the input before its step or window."""
     states, inputs, _ = played.paths
     if not limit.on_window:

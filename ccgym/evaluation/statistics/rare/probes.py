@@ -16,13 +16,13 @@ from ccgym.model.noise import Noise
 Found = TypeVar("Found")
 
 
-class Seen(NamedTuple):
+class ProbeEpisodes(NamedTuple):
     points: Array  # (episodes, size of the space)
     margins: Array  # (episodes, steps, the budget's rows): positive exactly where broken
     paths: Trajectories
 
 
-class Space:
+class NoiseSpace:
     """A point is the draws for the start, then for each step's disturbance, then for each reading of the sensor."""
 
     def __init__(self, positions: Positions) -> None:
@@ -69,10 +69,10 @@ class Space:
 class Probe(NamedTuple):
     """Episodes to run."""
 
-    space: Space
+    space: NoiseSpace
     points: Array
     seeds: Array  # for the controller's `reset`
-    read: Callable[[Seen], Array]  # gives an entry or a row for each episode
+    read: Callable[[ProbeEpisodes], Array]  # gives an entry or a row for each episode
 
     def part(self, which: range) -> "Probe":
         return self._replace(points=self.points[which.start : which.stop], seeds=self.seeds[which.start : which.stop])

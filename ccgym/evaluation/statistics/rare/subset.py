@@ -9,19 +9,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.evaluation.statistics.rare.guides import Guide
-from ccgym.evaluation.statistics.rare.probes import Probe, Search, Space, fresh_seeds
+from ccgym.evaluation.statistics.rare.probes import NoiseSpace, Probe, Search, fresh_seeds
+from ccgym.evaluation.statistics.rare.scores import Score
 from ccgym.model.linalg import Array
 
 CHAIN_LENGTH = 5
 KEPT = 1 / CHAIN_LENGTH  # of the episodes, at each level
 # The length of a step is steered towards this share of steps that stay above the score.
-_ACCEPTED = 0.35
-_FIRST_STRIDE = 0.8
-# Of the steps: those that draw the controller's seed anew, and those that hop where a failure may be at many times.
-_RESEEDING = 0.2
-_HOPPING = 0.25
-_MIRRORING = 0.2  # of the hops
+_ACCEPTANCE_RATE = 0.35
+_FIRST_STEP_SIZE = 0.8
+# The shares of steps that draw the controller's seed anew, and that move the noise to another time or flip its sign.
+_RESEED_SHARE = 0.2
+_JUMP_SHARE = 0.25
+_SIGN_FLIP_SHARE = 0.2  # of those jumps
 
 
 class Level(NamedTuple):
@@ -48,19 +48,21 @@ class Level(NamedTuple):
 
     @property
     def relative_error(self) -> float:
-        """The larger of two estimates. That from the families' sizes sees how levels depend on each other."""
+        """The larger of two estimates. The one from the ancestors allows for dependence between levels."""
         families = np.bincount(self.ancestors) / len(self.ancestors)
         return math.sqrt(max(self.variance, float(np.square(families).sum())))
 
 
-def climb(space: Space, guide: Guide, chains: int, levels: int, rng: np.random.Generator) -> Search[Level]:
+def subset_simulation(
+    space: NoiseSpace, score: Score, chains: int, levels: int, rng: np.random.Generator
+) -> Search[Level]:
     """The failing episodes of the last level or, if none failed within so many levels, all of that level."""
     size = chains * CHAIN_LENGTH
     points = rng.standard_normal((size, space.size))
     seeds = fresh_seeds(rng, size)
-    level = Level(points, seeds, (yield Probe(space, points, seeds, guide)), np.arange(size), 1.0, 0.0)
-    may_hop = np.count_nonzero(guide.cells) > 1
-    stride = _FIRST_STRIDE
+    level = Level(points, seeds, (yield Probe(space, points, seeds, score)), np.arange(size), 1.0, 0.0)
+    may_jump = np.count_nonzero(score.cells) > 1
+    step_size = _FIRST_STEP_SIZE
     for _ in range(levels):
         threshold = _threshold(level.scores, chains)
         if threshold is None:
@@ -69,24 +71,24 @@ def climb(space: Space, guide: Guide, chains: int, levels: int, rng: np.random.G
         states = [kept.where(np.resize(rng.permutation(len(kept.scores)), chains))]
         while len(states) < CHAIN_LENGTH:
             now = states[-1]
-            hops = may_hop & (rng.random(chains) < _HOPPING)
-            points = math.sqrt(1 - stride**2) * now.points + stride * rng.standard_normal(now.points.shape)
-            points[hops] = _hopped(space, now.points[hops], rng)
-            seeds = np.where(rng.random(chains) < _RESEEDING, fresh_seeds(rng, chains), now.seeds)
-            scores = yield Probe(space, points, seeds, guide)
+            jumps = may_jump & (rng.random(chains) < _JUMP_SHARE)
+            points = math.sqrt(1 - step_size**2) * now.points + step_size * rng.standard_normal(now.points.shape)
+            points[jumps] = _jumped(space, now.points[jumps], rng)
+            seeds = np.where(rng.random(chains) < _RESEED_SHARE, fresh_seeds(rng, chains), now.seeds)
+            scores = yield Probe(space, points, seeds, score)
             stays = scores <= threshold
             points[stays] = now.points[stays]
             seeds[stays] = now.seeds[stays]
             states.append(now._replace(points=points, seeds=seeds, scores=np.where(stays, now.scores, scores)))
-            stride = min(1.0, stride * math.exp(1 - stays[~hops].mean() - _ACCEPTED))
+            step_size = min(1.0, step_size * math.exp(1 - stays[~jumps].mean() - _ACCEPTANCE_RATE))
         points, seeds, scores, ancestors = (np.concatenate([state[k] for state in states]) for k in range(4))
         level = Level(points, seeds, scores, ancestors, kept.probability, kept.variance)
     return level.above(0.0) if (level.scores > 0).any() else level
 
 
-def _hopped(space: Space, points: Array, rng: np.random.Generator) -> Array:
+def _jumped(space: NoiseSpace, points: Array, rng: np.random.Generator) -> Array:
     """The same noise at another time, or with the other sign. Small steps would never get there."""
-    is_mirrored = rng.random(len(points)) < _MIRRORING
+    is_mirrored = rng.random(len(points)) < _SIGN_FLIP_SHARE
     delays = rng.integers(space.steps, size=len(points))
     return np.where(is_mirrored[:, None], -points, space.delayed(points, delays))
 

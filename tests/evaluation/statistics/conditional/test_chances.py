@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import ccgym
-from ccgym.evaluation.contenders import contenders_from
+from ccgym.evaluation.controller_specs import controller_specs
 from ccgym.evaluation.running.rollout import Runner
 from ccgym.evaluation.statistics.positions import positions_of
 from ccgym.evaluation.statistics.verdicts import evidence_of
@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 def tally(scenario, controller, episodes):
-    runner = Runner(contenders_from(controller)[0], scenario, scenario, 3, only_counts=False)
+    runner = Runner(controller_specs(controller)[0], scenario, scenario, 3, only_counts=False)
     return runner.run(episodes, False, lambda steps: None)[0].tally
 
 
@@ -27,7 +27,7 @@ def test_the_mean_chance_is_the_risk_and_does_not_depend_on_chunks(name):
     scenario, controller, risk = common_cases()[name]
     (evidence,) = evidence_of(positions_of(scenario), tally(scenario, controller, range(10_000)))
     worst = evidence.rates.argmax()
-    variance = evidence.variance[worst] * evidence.reach[worst] ** 2
+    variance = evidence.variance[worst] * evidence.ceiling[worst] ** 2
     assert evidence.estimator == "conditional" and variance < 1.3 * risk * (1 - risk)
     assert evidence.rates[worst] == pytest.approx(risk, abs=4 * np.sqrt(variance / 10_000) + 1e-5)
     parts = [tally(scenario, controller, part).chance_sums for part in (range(1), range(1, 8), range(8, 60))]

@@ -1,4 +1,4 @@
-"""A controller's recipe as bytes that a worker can open without having the user's files."""
+"""What builds a controller, as bytes that a worker can open without having the user's files."""
 
 import copy
 import io
@@ -7,7 +7,7 @@ import sys
 import uuid
 from typing import Any
 
-from ccgym.evaluation.contenders import Contender
+from ccgym.evaluation.controller_specs import ControllerSpec
 from ccgym.evaluation.experiment import Experiment
 from ccgym.evaluation.store.fingerprint import is_library
 from ccgym.model.scenario import Scenario
@@ -16,10 +16,10 @@ from ccgym.registry import FILE_MODULE_PREFIX, registry
 _BUFFERS = ("replay_buffer", "rollout_buffer")
 
 
-def pack(contender: Contender, experiment: Experiment) -> bytes:
+def pack(spec: ControllerSpec, experiment: Experiment) -> bytes:
     """Raises what pickling raises if the controller or the scenario cannot be sent."""
-    recipe = contender, experiment.scenario, experiment.plant, experiment.seed, experiment.sampling.only_counts
-    sources = [contender.source]
+    recipe = spec, experiment.scenario, experiment.plant, experiment.seed, experiment.sampling.only_counts
+    sources = [spec.source]
     for scenario in (experiment.scenario, experiment.plant):
         sources += [scenario.cost.function, scenario.system.step]
     # Registered controllers go along, since one controller may build another by name.
@@ -34,8 +34,8 @@ def pack(contender: Contender, experiment: Experiment) -> bytes:
     return pickle.dumps((uuid.uuid4().hex, sys.path, registered, _dumps(recipe, sources)))
 
 
-def unpack(parcel: bytes) -> tuple[Contender, Scenario, Scenario, int, bool]:
-    _, search_path, registered, recipe = pickle.loads(parcel)
+def unpack(payload: bytes) -> tuple[ControllerSpec, Scenario, Scenario, int, bool]:
+    _, search_path, registered, recipe = pickle.loads(payload)
     sys.path += [folder for folder in search_path if folder not in sys.path]
     for pickled in registered:
         try:

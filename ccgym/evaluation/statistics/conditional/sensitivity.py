@@ -14,7 +14,7 @@ from ccgym.model.constraints import Limit
 from ccgym.model.linalg import Array
 
 
-class Played(NamedTuple):
+class JudgedEpisodes(NamedTuple):
     """Judged episodes, and what drove them."""
 
     seed: int
@@ -32,7 +32,7 @@ class StepChances(NamedTuple):
     ceiling: Array | float  # of the chance, known before the step
 
 
-class Exposure:
+class NoiseSensitivity:
     """The exposed rows are those that the noise of some step moves by more than the judge's tolerance."""
 
     def __init__(self, positions: Positions, tolerances: Array) -> None:
@@ -65,7 +65,7 @@ class Exposure:
         on_noise = self._on_noise(t)
         return [on_noise[self._ends[k] : self._ends[k + 1]] for k in self.exposed]
 
-    def margins(self, played: Played) -> Array:
+    def margins(self, played: JudgedEpisodes) -> Array:
         """(episodes, steps, exposed rows): positive where broken, and infinite where no draw could change that."""
         margins = np.take(played.excess, self.rows, axis=2) - self._tolerances
         if self.is_exposed.all():
@@ -73,7 +73,7 @@ class Exposure:
         settled = np.where(np.take(played.broken, self.rows, axis=2), np.inf, -np.inf)
         return np.where(self.is_exposed, margins, settled)
 
-    def broken_anyway(self, played: Played) -> Array:
+    def broken_anyway(self, played: JudgedEpisodes) -> Array:
         """(episodes, steps): whether one of the budget's other rows was broken."""
         return np.logical_or.reduce(played.broken[..., np.delete(self.positions.rows, self.exposed)], axis=2)
 

@@ -1,0 +1,35 @@
+"""Violations of the limits that are not judged. They get no verdict, but results must not hide them."""
+
+from copy import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ccgym.envs.judge.judge import Judgement, judge_episodes
+from ccgym.model.linalg import Array
+from ccgym.model.scenario import Scenario
+
+
+class UnjudgedViolations(NamedTuple):
+    """Along `plant.limits`, with zeros for those that are judged."""
+
+    counts: Array  # the episodes that broke the limit
+    excess: Array  # the most by which any did
+
+
+def judge_all_limits(plant: Scenario, states: Array, inputs: Array) -> tuple[Judgement, UnjudgedViolations]:
+    """What `judge_episodes` gives, and from the same pass what it leaves out."""
+    all_judged = copy(plant)  # `replace` would parse and linearise it again
+    vars(all_judged)["budgets"] = tuple(replace(budget, judged=True) for budget in plant.budgets)
+    judgement = judge_episodes(all_judged, states, inputs)
+    unjudged = [place for place, limit in enumerate(plant.limits) if not plant.budgets[limit.budget].judged]
+    excess = judgement.excess[..., unjudged]
+    # The infinite excess of an episode that has diverged is reported as divergence.
+    is_broken = judgement.broken[..., unjudged] & np.isfinite(excess)
+    violations = UnjudgedViolations(np.zeros(len(plant.limits), dtype=int), np.zeros(len(plant.limits)))
+    violations.counts[unjudged] = is_broken.any(axis=1).sum(axis=0)
+    violations.excess[unjudged] = excess.max(axis=(0, 1), where=is_broken, initial=0.0)
+    judgement.excess[..., unjudged] = -np.inf
+    judgement.broken[..., unjudged] = False
+    return judgement, violations
