@@ -39,7 +39,8 @@ def compiled(latex, folder, size="10pt"):
 def test_pdflatex_is_given_ascii_that_keeps_the_names():
     latex = latex_of(NAMES, name="H∞ 制")
     assert re.sub(r"\\ccgymchar\{[^}]*\}", "", latex).isascii()
-    kept = [r"\k{e}", r"x\textsubscript{1}\textsuperscript{2}", r"H$\infty$", r"$\acute{\epsilon}$", r"\.{x}"]
+    kept = [r"\k{e}", r"x\textsubscript{1}\textsuperscript{2}", r"H\ensuremath{\infty}", r"\acute\epsilon", r"\.{x}"]
+    kept += [r"$\hat{\ensuremath{\theta}}$", r"\d{\^{e}}"]
     kept += [r"\ccgymchar{Ж}{Zh}", r"\ccgymchar{制}{{[}U+5236{]}}", "rocket"]
     assert [piece for piece in kept if piece not in latex] == []
 

@@ -84,8 +84,8 @@ def test_a_negative_number_stays_a_number_in_csv():
 
 def test_names_stay_text_in_latex(oddly_named):
     firsts = {line.partition(" & ")[0] for line in plots.table(oddly_named, "latex").splitlines()}
-    escaped = [r"\textless{}script\textgreater{}", r"50\%\_a", r"\$x", "{[}red{]}", r"\$\textbackslash{}no\$"]
-    assert {*escaped, r"\#\{$\theta$\textasciicircum{}\textasciitilde{}-{}-"} <= firsts
+    escaped = [r"\ensuremath{<}script\ensuremath{>}", r"50\%\_a", r"\$x", "{[}red{]}", r"\${\textbackslash}no\$"]
+    assert {*escaped, r"\#\{\ensuremath{\theta}{\textasciicircum}{\textasciitilde}-{}-"} <= firsts
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
