@@ -66,8 +66,8 @@ def read_timeline(where: str, stamps: Sequence[Stamp], counted: str) -> Timeline
     gaps = np.diff(seconds)
     for k in _uneven(seconds)[:1]:
         before, after, usual = stamps[k], stamps[k + 1], float(np.median(gaps))
-        fault = "repeats a time" if gaps[k] == 0 else "goes back" if gaps[k] < 0 else f"is {_span(gaps[k])} later"
-        expected = f"timestamps {_span(usual)} apart" if usual > 0 else "timestamps that rise evenly"
+        fault = "repeats a time" if gaps[k] == 0 else "goes back" if gaps[k] < 0 else f"is {span(gaps[k])} later"
+        expected = f"timestamps {span(usual)} apart" if usual > 0 else "timestamps that rise evenly"
         advice = "rows are read one per step, so put them in order, with one for every step"
         if abs(abs(gaps[k] - usual) - 3600) < 1 and _is_when_clocks_change(seconds[k + 1]):
             advice = (
@@ -85,12 +85,12 @@ def check_timelines(timelines: Sequence[Timeline], dt: float | None) -> None:
         where, spacing, first = timeline.where, timeline.spacing, timelines[0]
         if dt is not None and not np.isclose(spacing / dt, list(_UNITS.values()), rtol=_DT_ROUNDING, atol=0).any():
             raise InputError(
-                f"{where}: its timestamps are {_span(spacing)} apart, which is not system.dt = {dt:g} in days, hours, "
+                f"{where}: its timestamps are {span(spacing)} apart, which is not system.dt = {dt:g} in days, hours, "
                 "minutes, seconds or milliseconds; rows are read one per step, so resample them or change dt"
             )
         if not np.isclose(spacing, first.spacing, rtol=_DT_ROUNDING, atol=0):
-            expected = f"timestamps {_span(first.spacing)} apart, as in {first.where}"
-            raise InputError(f"{where}: expected {expected}, but found them {_span(spacing)} apart")
+            expected = f"timestamps {span(first.spacing)} apart, as in {first.where}"
+            raise InputError(f"{where}: expected {expected}, but found them {span(spacing)} apart")
         if abs(timeline.start - first.start) > JITTER * spacing:
             starts = f"{where} starts at {timeline.first.text!r}, and {first.where} at {first.first.text!r}"
             warnings.warn(f"{starts}; the first row of each is taken for time 0", stacklevel=2)
@@ -152,7 +152,7 @@ def _is_when_clocks_change(seconds: float) -> bool:
     return moment.month in (3, 4, 9, 10, 11) and moment.hour <= 4
 
 
-def _span(seconds: float) -> str:
+def span(seconds: float) -> str:
     name, unit = next(((name, unit) for name, unit in _UNITS.items() if seconds >= 0.999 * unit), ("second", 1.0))
     count = f"{seconds / unit:.4g}"
     return f"{count} {name}{'' if count == '1' else 's'}"

@@ -1,0 +1,54 @@
+"""Logs, and bringing their rows to a step."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+
+from ccgym import InputError
+from ccgym.model.parsing.files.logs import read_log
+
+NAN = np.nan
+
+
+@pytest.fixture
+def log(tmp_path):
+    def log(*lines):
+        (tmp_path / "log.csv").write_text("\n".join(lines) + "\n")
+        return read_log(tmp_path / "log.csv")
+
+    return log
+
+
+def test_columns_match_by_name_or_by_a_map(log):
+    read = log("Heater 1 (%), Temperature (degC)", "1,20", "2,21")
+    assert read.times is None
+    assert read.sampled(["temperature", "heater_1"]).values.tolist() == [[20, 1], [21, 2]]
+    assert read.column("u", {"u": "Heater 1"}).tolist() == [1, 2]
+    assert read.header("u") is None
+    with pytest.raises(InputError, match=r"no column named 'u'.*--column u=HEADER"):
+        read.column("u")
+
+
+def test_uneven_times_are_brought_to_dt(log):
+    times = np.cumsum(np.random.default_rng(0).uniform(0.7, 1.3, 200))
+    times -= times[0]
+    read = log("Time (s),u,y", *(f"{t},{int(k >= 50)},{3 * t}" for k, t in enumerate(times)))
+    sampled = read.sampled(["u", "y"], 6, held=["u"])
+    steps = 6 * np.arange(len(sampled.values))
+    assert_allclose(sampled.values[:, 1], 3 * steps)
+    assert_allclose(sampled.values[:-1, 0], np.clip((steps[:-1] + 6 - times[50]) / 6, 0, 1))
+    assert "dt = 6 is taken to be 6 seconds" in sampled.notes[0]
+
+
+def test_a_gap_is_not_filled(log):
+    read = log("Time,u,y", *(f"{1800 * k},{k},{-k}" for k in (0, 1, 2, 4, 5)))
+    sampled = read.sampled(["u", "y"], 0.5, held=["u"])
+    assert_array_equal(sampled.values.T, [[0, 1, 2, NAN, 4, 5], [0, -1, -2, NAN, -4, -5]])
+    assert sampled.step_seconds == 1800
+
+
+def test_a_date_is_found(log):
+    sampled = log(",y", *(f"2024-01-0{1 + k // 24} {k % 24:02}:00,{k}" for k in range(60))).sampled(["y"], 1)
+    assert sampled.step_at("2024-01-02") == 24
+    with pytest.raises(InputError, match="within the log"):
+        sampled.step_at("2024-02-02")
