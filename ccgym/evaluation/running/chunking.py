@@ -14,6 +14,8 @@ _MOST_MEMORY_FACTOR = 8
 _GROWTH = 8
 # After this many chunks, imports and compilation count as part of the work.
 _WARM_UP_CHUNKS = 4
+# A chance delay can make batches look useless. So after this many chunks, single episodes try a batch again.
+_RETRY_CHUNKS = 16
 # A coarse clock may give a chunk no time at all, and the pace is divided by.
 _LEAST_SECONDS = 1e-9
 
@@ -55,7 +57,7 @@ class ChunkSizer:
 
     def _estimate_overhead(self, size: int, seconds: float) -> None:
         """From the line through two chunks of clearly different sizes. Until then, all the time may be overhead."""
-        if self._reference is None:
+        if self._reference is None or (size == 1 and self._chunks % _RETRY_CHUNKS == 0):
             self._overhead = seconds
         else:
             other_size, other_seconds = self._reference

@@ -27,6 +27,11 @@ def test_compiling_is_not_taken_for_the_overhead_of_a_batch():
     assert sizes(10, lambda chunk, size: 30 if chunk == 0 else 0.1 * size, 6)[-2:] == [10, 10]
 
 
+def test_one_delayed_chunk_does_not_end_batching():
+    found = sizes(10, lambda chunk, size: 60.0 if chunk == 2 else 1.5, 20)
+    assert found[3] == 1 and found[-1] > 64
+
+
 def test_a_long_episode_has_the_memory_for_a_batch():
     assert sizes(40_000, lambda chunk, size: 15.0, 5)[-1] == 66
 
