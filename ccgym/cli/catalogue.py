@@ -4,7 +4,7 @@ import inspect
 import warnings
 from importlib.resources import files
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NotRequired, TypedDict
 
 import typer
 
@@ -14,6 +14,14 @@ from ccgym.errors import InputError
 from ccgym.evaluation.commands import shell_line
 from ccgym.specs import options_of
 from ccgym.text import printable
+
+
+class _Entry(TypedDict):
+    name: str
+    description: str
+    options: list[str]
+    plugin: str
+    promise: NotRequired[str]  # of a controller
 
 
 def new(file: Annotated[Path, typer.Argument(metavar="[FILE]")] = Path("plant.toml")) -> None:
@@ -54,7 +62,7 @@ def list_all(plugins: given.Plugins = None, as_json: given.Json = False) -> None
             terminal.say()
 
 
-def _controllers() -> list[dict[str, Any]]:
+def _controllers() -> list[_Entry]:
     from ccgym.registry import registry
 
     return [
@@ -64,7 +72,7 @@ def _controllers() -> list[dict[str, Any]]:
     ]
 
 
-def _scenarios() -> list[dict[str, Any]]:
+def _scenarios() -> list[_Entry]:
     from ccgym.plugins import load_scenario
     from ccgym.registry import registry
 
@@ -79,6 +87,6 @@ def _scenarios() -> list[dict[str, Any]]:
     return items
 
 
-def _item(name: str, plugin: str, description: str, source: Any) -> dict[str, Any]:
+def _item(name: str, plugin: str, description: str, source: Any) -> _Entry:
     options = list(options_of(source)) if callable(source) else []
     return {"name": name, "description": " ".join(description.split()), "options": options, "plugin": plugin}

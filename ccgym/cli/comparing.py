@@ -79,7 +79,7 @@ def calibrate(
             print_json(found.summary(), stdout)
         else:
             terminal = Terminal(stdout)
-            if any(trial["controller"] for trial in found.trials):
+            if found.trials:
                 terminal.table(calibration_table(found.summary()))
             terminal.heading(found.message)
         if found.status != "confirmed":

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from ccgym.evaluation.commands import toml_text
 from ccgym.evaluation.results.results import Results
-from ccgym.evaluation.results.summary import BudgetSummary, ControllerSummary, RunSummary, finding_of
+from ccgym.evaluation.results.summary import BudgetSummary, ControllerSummary, RunSummary, finding_of, why_no_cost
 from ccgym.evaluation.statistics.intervals import NO_INTERVAL, episodes_to_hold, shifted
 from ccgym.evaluation.statistics.verdicts import advice_on
 from ccgym.evaluation.store.record import decode
@@ -140,7 +140,7 @@ def _table(
 ) -> ResultTable:
     lengths_differ = len({entry["episodes"] for entry in entries if entry["status"] == "ok"}) > 1
     costs = [_column("episodes", entries, lambda entry: f"{entry['episodes']:,}")] if lengths_differ else []
-    costs.append(Column("cost", [_cost(entry) for entry in entries]))
+    costs.append(Column("cost", [why_no_cost(entry) or with_margin(entry["cost"]) for entry in entries]))
     on_floor = []
     if floor is not None:
         costs.append(_column("above floor", entries, lambda e: with_margin(shifted(e["cost"], -floor), signed=True)))
@@ -168,14 +168,6 @@ def _column(header: str, entries: Sequence[ControllerSummary], cell: Callable[[C
 
 def _difference(entry: ControllerSummary) -> str:
     return difference_text(entry["cost_difference"], entry["cost"]["mean"])
-
-
-def _cost(entry: ControllerSummary) -> str:
-    if entry["status"] != "ok":
-        return entry["status"]
-    if entry["diverged"]:
-        return "diverged"
-    return "infinite" if entry["cost"]["mean"] is None else with_margin(entry["cost"])
 
 
 def _paid(entry: ControllerSummary) -> str:

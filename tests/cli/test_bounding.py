@@ -7,6 +7,7 @@ import ccgym
 from harness_kit import run_cli, strict_json
 
 
+@pytest.mark.slow
 def test_json_and_text_give_the_floor(capsys):
     expected = ccgym.cost_bound(ccgym.load_scenario("corner").replace(steps=5))
     code, out, _ = run_cli(capsys, "bound", "corner", "--set", "steps=5", "--json")
@@ -29,6 +30,7 @@ def test_bad_input(capsys):
     assert "risk" in err
 
 
+@pytest.mark.slow
 def test_compare_shows_the_floor_and_stores_it(capsys, tmp_path):
     floor = ccgym.cost_bound(ccgym.load_scenario("corner").replace(steps=5)).bound
     words = ["compare", "corner", "--set", "steps=5", "-c", "lqg", "-c", "separation", "--episodes", "20", "--bound"]

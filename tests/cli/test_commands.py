@@ -49,6 +49,7 @@ def test_json_is_the_summary_and_stdout_has_nothing_else(capsys):
     assert numbers(strict_json(out)) == numbers(ccgym.evaluate(scenario, "chatty:gain=0.1", 5).summary())
 
 
+@pytest.mark.slow
 def test_the_default_is_the_paper_s_six_for_200_episodes(capsys):
     summary = strict_json(run(capsys, "compare spring-mass-paper --json")[1])
     verdicts = {entry["name"]: entry["constraints"][0]["verdict"] for entry in summary["controllers"]}
@@ -64,6 +65,7 @@ def test_a_failing_controller_gives_exit_1_and_the_others_results(capsys):
     assert "plugin unsound.py failed to import" in err and "failing (plugin chatty.py) raised" in err
 
 
+@pytest.mark.slow
 def test_the_stored_command_repeats_the_run(capsys):
     line = "compare spring-mass -c chatty:gain=0.1 --plugin chatty.py --episodes 4 --seed 7 --out first"
     settings = "--set 'constraints.0.u_max=[1,inf,1]' --set 'name=my plant' --set plant.noise.std=0.2"
@@ -155,6 +157,7 @@ def test_check_plans_with_a_method_that_fits_and_says_when_none_is_feasible(caps
     assert code == 1 and "infeasible" in out
 
 
+@pytest.mark.slow
 def test_list_shows_plugins_too(capsys):
     listing = strict_json(run(capsys, "list --plugin chatty.py --json")[1])
     (chatty,) = (item for item in listing["controllers"] if item["name"] == "chatty")
@@ -166,6 +169,7 @@ def test_list_shows_plugins_too(capsys):
     assert "spring-mass-chain (options: masses)" in run(capsys, "list")[1]
 
 
+@pytest.mark.slow
 def test_sweep_and_calibrate(capsys):
     code, out, _ = run(capsys, "sweep scalar -c backoff --vary controller.risk=0.01,0.4")
     rows = [line.split() for line in out.splitlines() if line.startswith("backoff") and "%" in line]
@@ -177,6 +181,7 @@ def test_sweep_and_calibrate(capsys):
     assert code == 1 and "No sigmas tried" in out
 
 
+@pytest.mark.slow
 def test_help_loads_nothing_heavy_and_an_ascii_pipe_works():
     command = [sys.executable, "-X", "importtime", "-m", "ccgym", "--help"]
     helped = subprocess.run(command, capture_output=True, text=True, check=True)
@@ -194,6 +199,7 @@ def test_help_loads_nothing_heavy_and_an_ascii_pipe_works():
         "list",
     ],
 )
+@pytest.mark.slow
 def test_a_pipe_without_a_reader_costs_neither_the_report_nor_the_exit_code(capsys, line):
     run(capsys, "new scalar")
     reader, writer = os.pipe()

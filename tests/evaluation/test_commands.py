@@ -60,11 +60,13 @@ def repeated(capsys, command):
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_command_has_the_baseline_that_the_names_gave(named, capsys):
     results = ccgym.evaluate("corner", named, 3, jobs=1)
     assert differences(repeated(capsys, results.command)) == differences(results.summary())
 
 
+@pytest.mark.slow
 def test_the_command_of_a_point_keeps_lqg_as_the_baseline(capsys):
     (point,) = ccgym.sweep("corner", ["separation", "lqg"], "controller.risk", [0.2], 3, jobs=1).results
     assert differences(repeated(capsys, point.command)) == differences(point.summary())

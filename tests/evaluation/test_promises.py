@@ -76,6 +76,7 @@ def test_an_instance_is_covered_on_its_own_scenario_alone():
     assert not entry(separation, {"noise.std": 0.3})["closed_loop"]
 
 
+@pytest.mark.slow
 def test_the_note_on_a_broken_promise_names_a_spec_that_keeps_it():
     per_horizon = {"risk_per": "horizon"}
     replanned = entry("allocation", per_horizon | {"cost.R": 1.0, "cost.u_ref": [8.0]}, episodes=400)
@@ -87,6 +88,7 @@ def test_the_note_on_a_broken_promise_names_a_spec_that_keeps_it():
     assert not any("one plan throughout" in note for note in followed["notes"])
 
 
+@pytest.mark.slow
 def test_the_table_says_whose_promise_it_is(capsys):
     _, out, _ = run_cli(capsys, "compare", "corner", "-c", "tube", "-c", "separation", "--episodes", "5")
     assert out.count("risk, loop") == 1
@@ -150,6 +152,7 @@ def test_a_budget_that_plans_paid_to_break_is_blamed_on_the_price(spec):
     assert not any("one plan throughout" in note for note in found["notes"])
 
 
+@pytest.mark.slow
 def test_replanning_is_still_blamed_for_a_budget_that_no_plan_paid_for():
     hard = {"type": "box", "x_max": [350.0]}
     costs = {"cost.R": 1.0, "cost.u_ref": [8.0]}

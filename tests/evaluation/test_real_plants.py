@@ -53,6 +53,7 @@ def test_a_schedule_that_is_only_written_differently_is_no_difference():
     assert not any("differs" in note for note in ccgym.evaluate(periodic, Backoff, 1, plant=spelt_out).notes)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_plant_is_shipped_stored_and_reported(tmp_path):
     here = ccgym.evaluate(nonlinear(), ["lqg"], 30, jobs=1)
     assert_same(ccgym.evaluate(nonlinear(), ["lqg"], 30, jobs=2, out=tmp_path), here)
@@ -87,6 +88,7 @@ def test_new_keys_can_be_swept_from_the_command_line(capsys):
     assert [point["controllers"][0]["constraints"][0]["rate"] > 0.99 for point in (prompt, late)] == [False, True]
 
 
+@pytest.mark.slow
 def test_an_unjudged_budget_counts_nowhere(tmp_path):
     judged = scalar().to_dict()["constraints"]
     with_it = ccgym.evaluate(scalar(constraints=[UNJUDGED, *judged]), {"b": "backoff:risk=0.01"}, 100)
@@ -124,6 +126,7 @@ def test_steps_whose_plan_paid_are_counted(tmp_path):
     assert "paid" not in plots.table(ccgym.evaluate(scalar(), "separation", 1))
 
 
+@pytest.mark.slow
 def test_negative_costs_are_ranked_and_drawn(tmp_path):
     scenario = scalar(cost={"Q": None, "R": None, "u_price": 1})
     results = ccgym.evaluate(scenario, ["lqg", "backoff:sigmas=3", "backoff:sigmas=4"], 100)
@@ -141,6 +144,7 @@ def test_a_controller_may_find_itself_unsupported_as_it_acts(jobs):
     assert (outcome.status, outcome.reason) == ("unsupported", "it is too large")
 
 
+@pytest.mark.slow
 def test_a_horizon_too_long_for_a_dense_g_is_reported_planned_and_checked(capsys, tmp_path):
     long = ["corner", "--set", "horizon=2501", "--set", "steps=3", "-c", "lqg"]
     assert run_cli(capsys, "compare", *long, "--episodes", 2, "--out", tmp_path)[0] == 0

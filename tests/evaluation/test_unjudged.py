@@ -26,6 +26,7 @@ def test_the_note_has_the_episodes_and_the_excess_that_the_trajectories_show(tmp
     assert ccgym.load_results(tmp_path).summary()["controllers"][0]["notes"] == results["lqg"].notes
 
 
+@pytest.mark.slow
 def test_every_view_of_the_results_says_so(capsys, tmp_path):
     code, printed, _ = run_cli(capsys, "compare", WEAK_PUMP, "-c", "lqg", "--episodes", 5, "--out", tmp_path)
     assert code == 0 and "not judged: pump: u1 <= 0.5 in 5 of 5 episodes" in " ".join(printed.split())

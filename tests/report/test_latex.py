@@ -45,6 +45,7 @@ def test_pdflatex_is_given_ascii_that_keeps_the_names():
     assert [piece for piece in kept if piece not in latex] == []
 
 
+@pytest.mark.slow
 def test_an_ordinary_table_is_a_float_per_section_and_a_long_one_loses_no_row():
     assert latex_of(["separation", "icc:beta=0.001:feedback=lqr"]).count(r"\begin{table}") == 2
     names = [f"c{k}" for k in range(100)]
@@ -54,6 +55,7 @@ def test_an_ordinary_table_is_a_float_per_section_and_a_long_one_loses_no_row():
 
 
 @needs_pdflatex
+@pytest.mark.slow
 def test_any_character_compiles(tmp_path):
     characters = "".join(chr(code) for start, stop in SCRIPTS for code in range(start, stop))
     names = [characters[start : start + 12] for start in range(0, len(characters), 12)]
@@ -64,6 +66,7 @@ def test_any_character_compiles(tmp_path):
 
 @needs_pdflatex
 @pytest.mark.parametrize("size", ["10pt", "12pt"])
+@pytest.mark.slow
 def test_nothing_runs_off_the_page(tmp_path, size):
     log = compiled(crowded() + latex_of([f"c{k}" for k in range(100)] + NAMES), tmp_path, size)
     assert not re.findall("Overfull.*|Float too large.*", log)

@@ -107,6 +107,15 @@ def finding_of(budget: BudgetSummary) -> str:
     return "at its limit" if budget["at_limit"] else budget["verdict"]
 
 
+def why_no_cost(entry: ControllerSummary) -> str | None:
+    """In a word: unsupported, error, diverged or infinite."""
+    if entry["status"] != "ok":
+        return entry["status"]
+    if entry["diverged"]:
+        return "diverged"
+    return "infinite" if entry["cost"]["mean"] is None else None
+
+
 def _budget(outcome: Outcome, positions: Positions, risk: RiskFigures) -> BudgetSummary:
     labels = [positions.plant.limits[row].label for row in positions.rows]
     rates = outcome.row_rates[:, positions.rows]

@@ -85,7 +85,7 @@ class Runner:
         if self._is_instance:  # which may also run at other points of a sweep
             self._solves_before = self._solves()
         draws = episode_draws(self._plant, self._seed, episodes)
-        paths, timing = self._play(episodes, controller_seeds(self._seed, episodes), draws, report)
+        paths, timing = self._run_episodes(episodes, controller_seeds(self._seed, episodes), draws, report)
         judged, unjudged = judge_all_limits(scenario, paths.states, paths.inputs)
         costs = _costs(scenario, judged, paths)
         tally = count(scenario, costs, judged.excess, judged.broken, paths.fell_back, timing)._replace(
@@ -97,8 +97,8 @@ class Runner:
             unjudged_excess=unjudged.excess,
         )
         if self._chances is not None:
-            played = JudgedEpisodes(self._seed, episodes, paths, draws.process, judged.excess, judged.broken)
-            tally = tally._replace(chance_sums=self._chances.sums(played))
+            for_chances = JudgedEpisodes(self._seed, episodes, paths, draws.process, judged.excess, judged.broken)
+            tally = tally._replace(chance_sums=self._chances.sums(for_chances))
         so_far = self._solves()
         solves = so_far - self._solves_before
         self._solves_before = so_far
@@ -107,22 +107,22 @@ class Runner:
     def _readings(self, probe: Probe, report: Callable[[int], None]) -> Array:
         draws = probe.space.draws(probe.points)
         try:
-            paths, _ = self._play(range(len(probe.seeds)), probe.seeds.tolist(), draws, report)
+            paths, _ = self._run_episodes(range(len(probe.seeds)), probe.seeds.tolist(), draws, report)
         except InputError as error:  # a true plant need not be defined where a search takes it
             raise ControllerFault(f"led to an error of {error}") from None
         judged = judge_episodes(self._plant.scenario, paths.states, paths.inputs)
         return probe.read(ProbeEpisodes(probe.points, probe.space.margins(judged), paths))
 
-    def _play(
+    def _run_episodes(
         self, episodes: range, seeds: list[int], draws: Draws, report: Callable[[int], None]
     ) -> tuple[Trajectories, Array]:
         """The paths and the timing."""
         if self.is_batched:
             with suppress(_BatchOverflowed):
-                return self._play_in_batches(episodes, len(episodes), seeds, draws, report)
-        return self._play_in_batches(episodes, 1, seeds, draws, report)
+                return self._run_batches(episodes, len(episodes), seeds, draws, report)
+        return self._run_batches(episodes, 1, seeds, draws, report)
 
-    def _play_in_batches(
+    def _run_batches(
         self, episodes: range, batch_size: int, seeds: list[int], draws: Draws, report: Callable[[int], None]
     ) -> tuple[Trajectories, Array]:
         size = len(episodes)

@@ -8,7 +8,7 @@ from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
 
-class Worst:
+class MaxByPosition:
     """From (..., steps, rows) to (..., positions): the largest value of each position's cells.
 
     It goes to workers with a search's episodes, and so holds no scenario, whose functions may not pickle.
@@ -40,7 +40,7 @@ class Positions:
         self.rows = np.array([row for row, limit in enumerate(plant.limits) if limit.budget == place])
         self.measured = measured[:, self.rows]  # (steps, rows)
         self.span = {"horizon": plant.horizon, "episode": plant.steps}.get(self.budget.per, 1)  # the steps of each
-        self.worst = Worst(self.budget.per == "row", self.span, self.measured)
+        self.worst = MaxByPosition(self.budget.per == "row", self.span, self.measured)
         self._present = self.worst.present
         self.count = int(self._present.sum())
 

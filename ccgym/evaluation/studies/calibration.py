@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from contextlib import ExitStack, closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
 from typing import Any, TypedDict
@@ -139,6 +139,10 @@ def _least_risk(base: Experiment) -> float:
     return min(budget.risk for budget in base.plant.budgets if budget.judged)
 
 
+def _trials_may_stop(base: Experiment) -> bool:
+    return base.episodes >= _ROOM_TO_STOP * episodes_to_hold(_least_risk(base)) and not base.sampling.only_counts
+
+
 class _OptionRange:
     """Values by position, from the tightest at 0 to the loosest at `_CELLS`."""
 
@@ -178,34 +182,30 @@ class _ControllerFailed(Exception):
     """The controller failed, so that nothing can be concluded."""
 
 
+@dataclass
 class _Calibrator:
-    def __init__(
-        self, base: Experiment, option: str, scale: _OptionRange, workers: Workers, folder: Path | None, keep: bool
-    ) -> None:
-        self._base = base
-        self._option = option
-        self._scale = scale
-        self._workers = workers
-        self._folder = folder
-        self._keep = keep
-        has_room = base.episodes >= _ROOM_TO_STOP * episodes_to_hold(_least_risk(base))
-        self._stops_early = has_room and not base.sampling.only_counts
-        self._trials: list[Trial] = []
-        self._refusals: list[RefusedOptions] = []
-        self._confirming: Results | None = None
+    base: Experiment
+    option: str
+    scale: _OptionRange
+    workers: Workers
+    folder: Path | None
+    keep: bool
+    trials: list[Trial] = field(default_factory=list)
+    refusal: RefusedOptions | None = None  # the latest
+    confirming: Results | None = None
 
     def result(self) -> Calibration:
         try:
             status, message, value = self._conclude()
         except _ControllerFailed as stopped:
-            return Calibration(self._option, "error", str(stopped), None, self._confirming, self._trials)
-        return Calibration(self._option, status, message, value, self._confirming, self._trials)
+            return Calibration(self.option, "error", str(stopped), None, self.confirming, self.trials)
+        return Calibration(self.option, status, message, value, self.confirming, self.trials)
 
     def _conclude(self) -> tuple[str, str, float | None]:
-        option = self._option
-        scale = self._scale
-        name = self._base.specs[0].name
-        plant = self._base.plant
+        option = self.option
+        scale = self.scale
+        name = self.base.specs[0].name
+        plant = self.base.plant
         if unmeasured := [positions.budget.name for positions in positions_of(plant) if not positions.count]:
             message = (
                 f"Nothing is measured of the budget {unmeasured[0]} in an episode of {plant.steps:,} "
@@ -216,9 +216,9 @@ class _Calibrator:
         # From the loose end, and not by bisection: too tight a setting is infeasible, and may break rows too.
         found: float | None = next((p for p in range(_CELLS, -1, -1) if self._holds(p, "search")), None)
         if found is None:
-            ran = [trial["controller"] for trial in self._trials if trial["controller"]]
-            if not ran:
-                raise self._refusals[-1]
+            ran = [trial["controller"] for trial in self.trials if trial["controller"]]
+            if not ran and self.refusal:
+                raise self.refusal
             if all(entry["status"] == "unsupported" for entry in ran):
                 return "unsupported", f"{name} is unsupported here: {ran[-1]['reason']}", None
             span = f"from {scale.tight:g} to {scale.loose:g}"
@@ -229,7 +229,7 @@ class _Calibrator:
         for back in _BACK_OFF:
             if self._holds(position := max(found - back, 0), "confirmation"):
                 value = scale.at(position)
-                episodes = _CONFIRMATION_FACTOR * self._base.episodes
+                episodes = _CONFIRMATION_FACTOR * self.base.episodes
                 message = f"{name} holds the risk with {option}={value}, confirmed on {episodes:,} fresh episodes."
                 if position == _CELLS:
                     message += " That is the loosest value allowed; a looser one may hold too."
@@ -238,33 +238,33 @@ class _Calibrator:
         return "unconfirmed", f"{message} episodes; try more episodes.", None
 
     def _holds(self, position: float, stage: str) -> bool:
-        value = self._scale.at(position)
+        value = self.scale.at(position)
         confirming = stage == "confirmation"
-        for trial in self._trials:
+        for trial in self.trials:
             if (trial["value"], trial["stage"]) == (value, stage):
                 return trial["held"]
-        experiment = self._base.with_option(self._option, value)
+        experiment = self.base.with_option(self.option, value)
         if confirming:
             episodes = _CONFIRMATION_FACTOR * experiment.episodes
             experiment = replace(experiment, episodes=episodes, seed=experiment.seed + 1)
-        elif self._stops_early:
+        elif _trials_may_stop(self.base):
             experiment = replace(experiment, sampling=experiment.sampling._replace(until="verdict"))
-        out = self._folder and self._folder / f"trial-{len(self._trials):03d}"
+        out = self.folder and self.folder / f"trial-{len(self.trials):03d}"
         trial = Trial(value=value, stage=stage, episodes=experiment.episodes, held=False, controller=None)
-        self._trials.append(trial)
+        self.trials.append(trial)
         try:
-            run = PreparedRuns([experiment], keep=out is not None or (confirming and self._keep))
+            run = PreparedRuns([experiment], keep=out is not None or (confirming and self.keep))
         except RefusedOptions as refusal:  # beyond what the method allows
-            self._refusals.append(refusal)
+            self.refusal = refusal
             return False
         if experiment.sampling.until:  # no flag of `compare` stops as a trial does
-            run.records[0]["command"] = _command(self._base, self._option, self._scale)
-            run.records[0]["specs"] = [self._base.specs[0].text]
-        (results,) = run.finish(self._workers, [out])
+            run.records[0]["command"] = _command(self.base, self.option, self.scale)
+            run.records[0]["specs"] = [self.base.specs[0].text]
+        (results,) = run.finish(self.workers, [out])
         (entry,) = results.summary()["controllers"]
         trial["controller"] = entry
         if entry["status"] == "error":
-            raise _ControllerFailed(f"At {self._option}={value}, {entry['reason']}")
+            raise _ControllerFailed(f"At {self.option}={value}, {entry['reason']}")
         trial["episodes"] = results.episodes
         estimates: Sequence[Estimate] = entry["constraints"]
         if confirming and entry["status"] == "ok":
@@ -274,5 +274,5 @@ class _Calibrator:
             ]
         trial["held"] = entry["status"] == "ok" and all(estimate["verdict"] == "held" for estimate in estimates)
         if confirming and trial["held"]:
-            self._confirming = results
+            self.confirming = results
         return trial["held"]

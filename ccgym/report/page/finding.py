@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from scipy.special import stdtrit
 
 from ccgym.evaluation.results.results import Results, measurements_of
-from ccgym.evaluation.results.summary import ControllerSummary, finding_of, paired_difference
+from ccgym.evaluation.results.summary import ControllerSummary, finding_of, paired_difference, why_no_cost
 from ccgym.evaluation.statistics.intervals import TAIL, mean_interval
 from ccgym.evaluation.studies.sweeps import Sweep
 from ccgym.report.numbers import SOLVER_TOLERANCE, counted, difference_text, with_margin
@@ -26,12 +26,9 @@ _OTHERS = {
 
 def _overall_finding(entry: ControllerSummary) -> str:
     """One word for a controller over all budgets. Without constraints, one with a cost has "held"."""
-    if entry["status"] != "ok":
-        return entry["status"]
-    if entry["diverged"]:
-        return "diverged"
-    if not entry["constraints"] and entry["cost"]["mean"] is None:
-        return "infinite"
+    why = why_no_cost(entry)
+    if why and not (why == "infinite" and entry["constraints"]):  # risks are judged even at an infinite cost
+        return why
     verdicts = set(map(finding_of, entry["constraints"]))
     return next((verdict for verdict in ("broken", "undecided", "at its limit") if verdict in verdicts), "held")
 

@@ -27,6 +27,7 @@ cluster.close()
 
 
 @pytest.mark.parametrize("killed", [True, False])
+@pytest.mark.slow
 def test_losing_the_scheduler_is_one_line_and_the_run_resumes(tmp_path, monkeypatch, capsys, killed):
     pytest.importorskip("distributed")
     monkeypatch.chdir(tmp_path)

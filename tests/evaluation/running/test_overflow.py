@@ -41,6 +41,7 @@ def test_a_fault_on_a_plant_in_huge_units_is_still_a_fault(policy):
     assert ccgym.evaluate(scalar(x0=2.5e25), {"policy": policy}, 2)["policy"].status == "error"
 
 
+@pytest.mark.slow
 def test_a_cost_outside_its_domain_is_infinite_and_no_divergence(tmp_path):
     scenario = scalar(constraints=[{"type": "box", "x_max": 9}], cost={"function": lambda x, u: -cp.sum(cp.log(u))})
     results = ccgym.evaluate(scenario, {"outside": lambda x: [-1.0], "inside": lambda x: [1.0]}, 60, out=tmp_path)

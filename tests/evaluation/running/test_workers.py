@@ -47,6 +47,7 @@ def wrapper(tmp_path):
     return f"wrapper:folder='{tmp_path}'"
 
 
+@pytest.mark.slow
 def test_two_jobs_give_the_numbers_of_one(tmp_path, wrapper):
     lock = threading.Lock()
     controllers = {
@@ -61,6 +62,7 @@ def test_two_jobs_give_the_numbers_of_one(tmp_path, wrapper):
     assert_same(parallel, ccgym.evaluate("spring-mass", controllers, 60, jobs=1))
 
 
+@pytest.mark.slow
 def test_a_controller_that_kills_its_workers_takes_no_other_down():
     controllers = {"before": "dither", "killer": lambda x: os._exit(1), "after": "backoff"}
     with pytest.warns(UserWarning, match="killer lost its workers"):
@@ -117,10 +119,12 @@ def assert_reports_progress(jobs, cluster, gate):
         assert future.result()[0].episodes == range(1)
 
 
+@pytest.mark.slow
 def test_a_worker_reports_progress_within_a_chunk(tmp_path):
     assert_reports_progress(2, None, tmp_path / "gate")
 
 
+@pytest.mark.slow
 def test_a_cluster_that_loses_a_worker_gives_the_single_process_numbers(tmp_path, wrapper):
     distributed = pytest.importorskip("distributed")
     controllers = {"wrapper": wrapper + ":doomed=true", "backoff": "backoff"}
@@ -146,6 +150,7 @@ def test_a_cluster_that_is_not_there_is_named(monkeypatch):
             ccgym.evaluate(scalar(), "dither", cluster=address)
 
 
+@pytest.mark.slow
 def test_a_built_in_method_gives_the_same_bits_in_workers_also_through_fallbacks():
     scenario = ccgym.load_scenario("spring-mass").replace(x0=[0, 0, 0, 30, 0, 0, 0, 0], steps=10)
     alone = ccgym.evaluate(scenario, ["lqg", "separation"], 24, jobs=1)
@@ -174,6 +179,7 @@ def test_an_agent_is_sent_without_its_replay_buffer_and_keeps_it(wrapped):
     assert spec.build(scenario).act(np.array([2.0])) == -0.5
 
 
+@pytest.mark.slow
 def test_workers_keep_accelerate_to_one_thread():
     results = ccgym.evaluate(scalar(), {"env": lambda x: float(os.environ["VECLIB_MAXIMUM_THREADS"])}, 2, jobs=2)
     assert (results["env"].inputs == 1).all()

@@ -18,6 +18,7 @@ def counted(counts, episodes, risk):
 
 
 @pytest.mark.parametrize("name", ["row, all alike", "episode", "uniform, step", "rare episodes carry it"])
+@pytest.mark.slow
 def test_bounds_hold_with_and_without_stopping_and_are_never_much_wider_than_counting_s(name):
     case = common_cases()[name]
     fixed, stopped = zip(*runs(case, RUNS, 100, 200))
@@ -29,6 +30,7 @@ def test_bounds_hold_with_and_without_stopping_and_are_never_much_wider_than_cou
         assert estimate["low"] <= estimate["rate"] <= estimate["high"]
 
 
+@pytest.mark.slow
 def test_a_t_interval_fails_that_test_where_rare_episodes_carry_the_risk():
     case = common_cases()["rare episodes carry it"]
     naive = []
@@ -38,6 +40,7 @@ def test_a_t_interval_fails_that_test_where_rare_episodes_carry_the_risk():
     assert wrong(naive, case.risk)[1] > 3 * MOST_WRONG
 
 
+@pytest.mark.slow
 def test_looking_often_needs_the_looks_to_share_the_chance_of_error():
     looks = [100 * 2**k for k in range(11)]
     counts = np.random.default_rng(0).binomial(np.diff([0, *looks]), 0.3, (400, 11)).cumsum(axis=1)

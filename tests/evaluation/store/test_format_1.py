@@ -30,6 +30,7 @@ def test_a_run_and_a_sweep_give_the_figures_that_they_gave():
 
 
 @pytest.mark.parametrize("verb", COMMANDS)
+@pytest.mark.slow
 def test_the_command_that_made_a_folder_still_takes_it_up(verb, capsys, tmp_path):
     folder = shutil.copytree(STORED / verb, tmp_path / verb)
     for _ in range(2):
@@ -39,6 +40,7 @@ def test_the_command_that_made_a_folder_still_takes_it_up(verb, capsys, tmp_path
     assert run_cli(capsys, verb, *CORNER, *COMMANDS[verb], "--out", folder, "--estimator", "conditional")[0] == 2
 
 
+@pytest.mark.slow
 def test_an_unfinished_run_is_finished_by_counting(capsys, tmp_path, monkeypatch):
     folder = shutil.copytree(STORED / "compare", tmp_path / "run")
     stored = json.loads((folder / "run.json").read_text(encoding="utf-8"))

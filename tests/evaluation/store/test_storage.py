@@ -26,6 +26,7 @@ def contents(folder):
     return {file: file.read_bytes() for file in folder.rglob("*") if file.is_file() and file.name != ".lock"}
 
 
+@pytest.mark.slow
 def test_stored_saved_and_loaded_results_are_the_same(tmp_path):
     kept, stored = run(), run(tmp_path / "out")
     kept.save(tmp_path / "saved")
@@ -103,6 +104,7 @@ def test_ctrl_c_loses_one_chunk_at_most(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(not hasattr(signal, "SIGKILL"), reason="needs kill -9")
+@pytest.mark.slow
 def test_the_same_command_resumes_after_kill_9(tmp_path):
     body = """
     import os
@@ -209,6 +211,7 @@ def test_saving_into_its_own_damaged_folder_loses_no_more(tmp_path):
     assert contents(tmp_path).keys() == left
 
 
+@pytest.mark.slow
 def test_saving_replaces_chunks_that_end_elsewhere(tmp_path, monkeypatch):
     kept = run()
     monkeypatch.setattr("ccgym.evaluation.running.chunking.CHUNK_FLOATS", 1)

@@ -12,6 +12,7 @@ from harness_kit import Backoff, own_registry, run_cli, scalar  # noqa: F401
 ONE_STEP = scalar(horizon=1, steps=1)
 
 
+@pytest.mark.slow
 def test_a_cautious_method_is_loosened_to_just_within_its_risk():
     found = ccgym.calibrate(ONE_STEP, "backoff:extra=1", episodes=4000)
     true_rate = norm.cdf(norm.ppf(found.value) - 1)
@@ -21,6 +22,7 @@ def test_a_cautious_method_is_loosened_to_just_within_its_risk():
     assert found.trials[0]["controller"] is None  # the loosest was refused
 
 
+@pytest.mark.slow
 def test_an_option_may_loosen_downwards():
     found = ccgym.calibrate(ONE_STEP, "backoff", "sigmas", (4.0, 0.0), episodes=2000)
     assert 0.07 < norm.sf(found.value) < 0.1
@@ -56,6 +58,7 @@ def test_a_controller_that_cannot_run_is_said(error, status):
     assert found.status == status and "no boxes" in found.message
 
 
+@pytest.mark.slow
 def test_a_stored_calibration_resumes(tmp_path):
     first = ccgym.calibrate(ONE_STEP, "backoff", episodes=200, out=tmp_path)
     # Timings too, so nothing ran again.
@@ -91,6 +94,7 @@ def test_a_budget_that_is_never_measured_is_named_before_any_trial(unmeasured, o
     assert "Nothing is measured of the budget late in an episode of 3 steps" in found.message
 
 
+@pytest.mark.slow
 def test_the_command_of_a_trial_that_may_stop_early_gives_its_figures(tmp_path, capsys):
     flags = "corner --set steps=3 -c lqg --option risk --between 0.01,0.2 --episodes 400 --seed 3 --json"
     first = json.loads(run_cli(capsys, "calibrate", *flags.split(), "--out", tmp_path)[1])["trials"][0]
@@ -102,6 +106,14 @@ def test_the_command_of_a_trial_that_may_stop_early_gives_its_figures(tmp_path, 
     assert (again["value"], again["controller"]["constraints"]) == (first["value"], first["controller"]["constraints"])
 
 
+@pytest.mark.slow
 def test_the_outline_of_such_a_trial_is_no_plain_run(tmp_path):
     ccgym.calibrate(ONE_STEP, "backoff", between=(0.01, 0.5), episodes=200, out=tmp_path)
     assert ccgym.load_results(tmp_path / "trial-000").command.startswith("ccgym.calibrate(scenario, 'backoff', ")
+
+
+@pytest.mark.filterwarnings("ignore:.*window")
+def test_the_command_line_explains_a_calibration_without_trials(capsys):
+    settings = ["--set", "steps=1", "--set", "risk_per=horizon"]
+    code, printed, _ = run_cli(capsys, "calibrate", "scalar", "-c", "backoff", *settings)
+    assert code == 1 and "Nothing is measured" in printed

@@ -87,6 +87,7 @@ def test_differences_are_paired():
     assert first["cost"]["high"] - first["cost"]["low"] > 1
 
 
+@pytest.mark.slow
 def test_chunks_change_no_bit(monkeypatch):
     def linear(observation):
         return -0.3 * observation[4:7]
@@ -144,6 +145,7 @@ def test_bad_arguments_are_refused(arguments, message):
         ccgym.evaluate(scalar(), **{"controllers": "dither"} | arguments)
 
 
+@pytest.mark.slow
 def test_another_plant_is_simulated_and_noted():
     plant = scalar(noise={"std": 2, "distribution": "uniform"})
     with pytest.warns(UserWarning, match="plant"):

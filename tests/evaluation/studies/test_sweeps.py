@@ -116,6 +116,7 @@ def figures(summary):
         "--set constraints.0.x_max=5 --vary constraints.0.X_max=20,22",
     ],
 )
+@pytest.mark.slow
 def test_each_point_is_what_its_command_gives_and_so_is_the_sweep(tank, capsys, flags):
     assert run_cli(capsys, *f"sweep tank.toml -c lqg --episodes 20 --out run {flags}".split())[0] == 0
     sweep = load_sweep("run")

@@ -13,6 +13,7 @@ def decided(**options):
     return ccgym.evaluate("scalar", THREE, **{"until_decided": True, "estimator": "count", "jobs": 1} | options)
 
 
+@pytest.mark.slow
 def test_each_controller_stops_at_its_own_finding(tmp_path):
     results = decided()
     bold, exact, near = entries = results.summary()["controllers"]
@@ -29,6 +30,7 @@ def test_each_controller_stops_at_its_own_finding(tmp_path):
     assert decided(estimator=None)["exact"].episodes < exact["episodes"] / 4
 
 
+@pytest.mark.slow
 def test_the_stopping_point_depends_on_neither_workers_nor_resuming_nor_a_cap_beyond_it(tmp_path):
     whole = decided()
     assert_same(decided(jobs=2, out=tmp_path / "run"), whole)
@@ -61,6 +63,7 @@ def test_the_command_repeats_the_flags():
     assert results.command.endswith("--estimator count --until-decided --episodes 100000 --seed 0")
 
 
+@pytest.mark.slow
 def test_calibration_stops_its_trials_early_and_comes_closer_than_counting():
     sharp, counting = (ccgym.calibrate(scalar(), Backoff, estimator=name) for name in (None, "count"))
     assert counting.value < 0.09 < sharp.value < 0.1

@@ -29,6 +29,7 @@ def test_a_difference_within_the_solvers_tolerance_is_no_win():
     assert "cannot be told from b" in sentence and "cheap" not in sentence
 
 
+@pytest.mark.slow
 def test_equally_good_controllers_are_rarely_ranked():
     # Each pushes as hard in another direction, so all have the same expected cost.
     plant = scalar(

@@ -53,6 +53,7 @@ def oddly_named():
     return ccgym.evaluate(scenario, dict.fromkeys(NAMES, "backoff"), episodes=20, jobs=1)
 
 
+@pytest.mark.slow
 def test_names_stay_text_on_the_page_and_in_its_figures(oddly_named, tmp_path):
     page = page_of(oddly_named, tmp_path)
     assert "script" not in page.tags and set(NAMES) <= set(page.texts)
@@ -132,6 +133,7 @@ class Stumbling(ccgym.Controller):
         return [9 if self.fell_back else -9]
 
 
+@pytest.mark.slow
 def test_the_page_says_where_violations_and_fallbacks_happened(tmp_path):
     boxes = [{"type": "box", "x_max": 0}, {"type": "box", "u_min": -20, "risk": 0.01, "name": "floor"}]
     page = page_of(ccgym.evaluate(scalar(constraints=boxes), [Stumbling], episodes=5, jobs=1), tmp_path)
@@ -142,6 +144,7 @@ def test_the_page_says_where_violations_and_fallbacks_happened(tmp_path):
 
 
 @pytest.mark.parametrize("words", ["compare corner", "sweep corner --vary risk_per=row,step"])
+@pytest.mark.slow
 def test_out_writes_the_report_and_report_writes_it_again(words, tmp_path, capsys):
     arguments = [
         *words.split(),
@@ -165,6 +168,7 @@ def test_out_writes_the_report_and_report_writes_it_again(words, tmp_path, capsy
     assert written == {name: (tmp_path / name).read_bytes() for name in FILES}
 
 
+@pytest.mark.slow
 def test_a_sweep_whose_points_differ_in_their_budgets_has_a_page(tmp_path):
     one, other = {"type": "box", "x_max": 0}, {"type": "box", "x_min": -3, "risk": 0.2}
     sweep = ccgym.sweep("scalar", ["backoff"], "constraints", [[one, other], [one]], episodes=5, jobs=1)

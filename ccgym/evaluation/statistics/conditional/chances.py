@@ -15,8 +15,8 @@ from ccgym.model.scenario import Scenario
 
 # A window's chances are summed up to this many times the allowed risk, within these ends, and the rest is counted.
 # More would lessen the variance of a risk that is far too high, and widen the bounds of all others.
-_ROOM_IN_RISKS = 3
-_ROOM_ENDS = (0.1, 1.0)
+_CAP_IN_RISKS = 3
+_CAP_RANGE = (0.1, 1.0)
 
 
 class Chances:
@@ -25,36 +25,36 @@ class Chances:
         self._sensitivities = [NoiseSensitivity(positions, allowed) for positions in positions_of(plant)]
 
     @np.errstate(invalid="ignore", over="ignore")
-    def sums(self, played: JudgedEpisodes) -> Array:
+    def sums(self, judged: JudgedEpisodes) -> Array:
         """(3, the positions of all budgets), as `summed` gives them. Zero where the step's noise moves no row."""
-        of_budgets = (_sums(sensitivity, played) for sensitivity in self._sensitivities)
+        of_budgets = (_sums(sensitivity, judged) for sensitivity in self._sensitivities)
         return np.hstack([np.zeros((3, 0), dtype=np.int64), *of_budgets])
 
 
-def _sums(sensitivity: NoiseSensitivity, played: JudgedEpisodes) -> Array:
+def _sums(sensitivity: NoiseSensitivity, judged: JudgedEpisodes) -> Array:
     positions = sensitivity.positions
-    is_exposed = positions.worst(sensitivity.cells)
-    if not is_exposed.any():
+    is_noisy = positions.worst(sensitivity.cells)
+    if not is_noisy.any():
         return np.zeros((3, positions.count), dtype=np.int64)
     is_closed_form = sensitivity.is_linear and positions.plant.noise.distribution == "gaussian"
-    found = (gaussian_chances if is_closed_form else redrawn_chances)(sensitivity, played)
+    found = (gaussian_chances if is_closed_form else redrawn_chances)(sensitivity, judged)
     if positions.budget.per == "row":
         sums = np.zeros((3, *positions.measured.shape), dtype=np.int64)
         of_cells = summed(found.chance.reshape(len(found.chance), -1), 1.0)
-        sums[..., sensitivity.exposed] = of_cells.reshape(3, *found.chance.shape[1:])
+        sums[..., sensitivity.noisy] = of_cells.reshape(3, *found.chance.shape[1:])
     elif positions.span == 1:
         sums = summed(found.chance, 1.0)
     else:
-        room = float(np.clip(_ROOM_IN_RISKS * positions.budget.risk, *_ROOM_ENDS))
+        cap = float(np.clip(_CAP_IN_RISKS * positions.budget.risk, *_CAP_RANGE))
         # Redrawn chances have no ceiling but one, so that much more is needed for a step to be taken whole.
-        room = math.ceil(room * CEILING_UNITS) / CEILING_UNITS + (0 if is_closed_form else 1)
-        broken = np.logical_or.reduce(played.broken[..., positions.rows], axis=2)
-        sums = summed(_of_windows(found, broken, positions.span, room), 1 + room)
-    return positions.picked(sums) * is_exposed
+        cap = math.ceil(cap * CEILING_UNITS) / CEILING_UNITS + (0 if is_closed_form else 1)
+        broken = np.logical_or.reduce(judged.broken[..., positions.rows], axis=2)
+        sums = summed(_of_windows(found, broken, positions.span, cap), 1 + cap)
+    return positions.picked(sums) * is_noisy
 
 
-def _of_windows(found: StepChances, broken: Array, span: int, room: float) -> Array:
-    """(episodes, windows), between 0 and 1 + room: the sum of the steps' chances up to the first that broke a row.
+def _of_windows(found: StepChances, broken: Array, span: int, cap: float) -> Array:
+    """(episodes, windows), between 0 and 1 + cap: the sum of the steps' chances up to the first that broke a row.
 
     Each step is a mix of its chance and its count, by a weight that is known before it, so the mean stays exact.
     """
@@ -66,6 +66,6 @@ def _of_windows(found: StepChances, broken: Array, span: int, room: float) -> Ar
 
     chance, ceiling, is_broken = map(by_window, (found.chance, found.ceiling, broken))
     spent = np.cumsum(chance, axis=2) - chance
-    weight = np.clip((room - spent) / nonzero(ceiling), 0.0, 1.0)
+    weight = np.clip((cap - spent) / nonzero(ceiling), 0.0, 1.0)
     is_first_or_before = np.cumsum(is_broken, axis=2) == is_broken
     return ((weight * chance + (1 - weight) * is_broken) * is_first_or_before).sum(axis=2)

@@ -13,19 +13,19 @@ _SHARED_DRAWS = 48
 _OWN_DRAWS = 8
 
 
-def redrawn_chances(sensitivity: NoiseSensitivity, played: JudgedEpisodes) -> StepChances:
+def redrawn_chances(sensitivity: NoiseSensitivity, judged: JudgedEpisodes) -> StepChances:
     positions = sensitivity.positions
     plant = positions.plant
     is_joint = positions.budget.per != "row"
-    is_live = np.asarray(sensitivity.is_exposed.any(axis=1))
+    is_live = np.asarray(sensitivity.is_noisy.any(axis=1))
     slots = np.unique(np.flatnonzero(is_live) % positions.span)  # the steps of a window that need draws
     shape = (len(slots), _SHARED_DRAWS if positions.span == 1 else _OWN_DRAWS)
-    rngs = generators(stream(played.seed, REDRAWS, positions.place), played.episodes)
+    rngs = generators(stream(judged.seed, REDRAWS, positions.place), judged.episodes)
     draws = np.array([plant.noise.white(rng, shape) for rng in rngs])
-    margins = sensitivity.margins(played)
+    margins = sensitivity.margins(judged)
     limits = [plant.limits[row] for row in sensitivity.rows]
     is_linear = np.array([limit.center is None for limit in limits])
-    hits: Array = np.uint8(shape[1]) * np.asarray((margins > 0).any(axis=2) if is_joint else margins > 0)
+    violations: Array = np.uint8(shape[1]) * np.asarray((margins > 0).any(axis=2) if is_joint else margins > 0)
     for phase in sensitivity.phases:
         moves = sensitivity.moves(phase[0])
         on_rows = np.array([move[0] for move in moves]) * is_linear[:, None]
@@ -35,27 +35,27 @@ def redrawn_chances(sensitivity: NoiseSensitivity, played: JudgedEpisodes) -> St
                 continue
             own_draws = np.ascontiguousarray(draws[:, slot].mT)
             # Draws come first, so that NumPy's loops run along the long axes.
-            pushes = np.ascontiguousarray((on_rows @ own_draws).transpose(2, 1, 0))[:, :, None]
-            aims = margins[:, steps] - np.take(played.noise, steps, axis=1) @ np.ascontiguousarray(on_rows.T)
-            room = np.ascontiguousarray(-aims.T)  # (rows, steps, episodes)
-            is_broken = pushes > room
+            noise_effects = np.ascontiguousarray((on_rows @ own_draws).transpose(2, 1, 0))[:, :, None]
+            noiseless = margins[:, steps] - np.take(judged.noise, steps, axis=1) @ np.ascontiguousarray(on_rows.T)
+            slack = np.ascontiguousarray(-noiseless.T)  # (rows, steps, episodes)
+            is_broken = noise_effects > slack
             for k in np.flatnonzero(~is_linear):
                 moved = moves[k].any(axis=1)
                 for place, t in enumerate(steps):
-                    change = moves[k][moved] @ (own_draws - played.noise[:, t, :, None])
-                    radius = _from_centre(limits[k], plant, played, t)[:, moved, None]
+                    change = moves[k][moved] @ (own_draws - judged.noise[:, t, :, None])
+                    radius = _from_centre(limits[k], plant, judged, t)[:, moved, None]
                     growth = np.ascontiguousarray(change * (2 * radius + change)).sum(axis=1).T
-                    is_broken[:, k, place] = (growth > room[k, place]) | np.isneginf(room[k, place])
-            hits[:, steps] = (is_broken.any(axis=1) if is_joint else is_broken).sum(axis=0, dtype=np.uint8).T
-    chances = hits / shape[1]
+                    is_broken[:, k, place] = (growth > slack[k, place]) | np.isneginf(slack[k, place])
+            violations[:, steps] = (is_broken.any(axis=1) if is_joint else is_broken).sum(axis=0, dtype=np.uint8).T
+    chances = violations / shape[1]
     if is_joint:
-        chances[sensitivity.broken_anyway(played)] = 1.0
+        chances[sensitivity.others_broken(judged)] = 1.0
     return StepChances(chances, 1.0)
 
 
-def _from_centre(limit: Limit, plant: Scenario, played: JudgedEpisodes, t: int) -> Array:
+def _from_centre(limit: Limit, plant: Scenario, judged: JudgedEpisodes, t: int) -> Array:
     """The vector whose squared length an ellipsoid bounds. None reads the input before its step or window."""
-    states, inputs, _ = played.paths
+    states, inputs, _ = judged.paths
     if not limit.on_window:
         read = np.concatenate([states[:, t], inputs[:, t], states[:, t + 1]], axis=1)
         return apply(limit.H[:, : read.shape[1]], read) - limit.center

@@ -26,14 +26,14 @@ class JudgedEpisodes(NamedTuple):
 
 
 class StepChances(NamedTuple):
-    """Per row, (episodes, steps, exposed rows); for any of the budget's rows, (episodes, steps)."""
+    """Per row, (episodes, steps, noisy rows); for any of the budget's rows, (episodes, steps)."""
 
     chance: Array  # in [0, 1]; given the past, its mean is the probability
     ceiling: Array | float  # of the chance, known before the step
 
 
 class NoiseSensitivity:
-    """The exposed rows are those that the noise of some step moves by more than the judge's tolerance."""
+    """The noisy rows are those that the noise of some step moves by more than the judge's tolerance."""
 
     def __init__(self, positions: Positions, tolerances: Array) -> None:
         self.positions = positions
@@ -51,31 +51,33 @@ class NoiseSensitivity:
             squares = np.square(self._on_noise(steps[0])).sum(axis=1)
             spread[steps] = np.sqrt(np.add.reduceat(squares, self._ends[:-1]))
         own_tolerances = tolerances[:, positions.rows]
-        is_round = np.array([limit.center is not None for limit in limits])
+        is_ellipsoid = np.array([limit.center is not None for limit in limits])
         # An ellipsoid's tolerance is in its squared units.
-        self.cells = positions.measured & (spread > np.where(is_round, 0.0, own_tolerances))  # (steps, budget's rows)
-        self.exposed = np.flatnonzero(self.cells.any(axis=0))  # among the budget's rows
-        self.rows = positions.rows[self.exposed]  # among the plant's limits
-        self.is_exposed = self.cells[:, self.exposed]
-        self.is_linear = not is_round[self.exposed].any()
-        self._tolerances = np.where(self.is_exposed, own_tolerances[:, self.exposed], 0.0)
+        self.cells = positions.measured & (
+            spread > np.where(is_ellipsoid, 0.0, own_tolerances)
+        )  # (steps, budget's rows)
+        self.noisy = np.flatnonzero(self.cells.any(axis=0))  # among the budget's rows
+        self.rows = positions.rows[self.noisy]  # among the plant's limits
+        self.is_noisy = self.cells[:, self.noisy]
+        self.is_linear = not is_ellipsoid[self.noisy].any()
+        self._tolerances = np.where(self.is_noisy, own_tolerances[:, self.noisy], 0.0)
 
     def moves(self, t: int) -> list[Array]:
-        """For each exposed limit, the matrix from the step's white noise to its rows."""
+        """For each noisy limit, the matrix from the step's white noise to its rows."""
         on_noise = self._on_noise(t)
-        return [on_noise[self._ends[k] : self._ends[k + 1]] for k in self.exposed]
+        return [on_noise[self._ends[k] : self._ends[k + 1]] for k in self.noisy]
 
-    def margins(self, played: JudgedEpisodes) -> Array:
-        """(episodes, steps, exposed rows): positive where broken, and infinite where no draw could change that."""
-        margins = np.take(played.excess, self.rows, axis=2) - self._tolerances
-        if self.is_exposed.all():
+    def margins(self, judged: JudgedEpisodes) -> Array:
+        """(episodes, steps, noisy rows): positive where broken, and infinite where no draw could change that."""
+        margins = np.take(judged.excess, self.rows, axis=2) - self._tolerances
+        if self.is_noisy.all():
             return margins
-        settled = np.where(np.take(played.broken, self.rows, axis=2), np.inf, -np.inf)
-        return np.where(self.is_exposed, margins, settled)
+        settled = np.where(np.take(judged.broken, self.rows, axis=2), np.inf, -np.inf)
+        return np.where(self.is_noisy, margins, settled)
 
-    def broken_anyway(self, played: JudgedEpisodes) -> Array:
+    def others_broken(self, judged: JudgedEpisodes) -> Array:
         """(episodes, steps): whether one of the budget's other rows was broken."""
-        return np.logical_or.reduce(played.broken[..., np.delete(self.positions.rows, self.exposed)], axis=2)
+        return np.logical_or.reduce(judged.broken[..., np.delete(self.positions.rows, self.noisy)], axis=2)
 
     def _on_noise(self, t: int) -> Array:
         return self._on_states @ self.positions.plant.noise.step(int(t)).direct

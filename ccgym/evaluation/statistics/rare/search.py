@@ -6,7 +6,7 @@ from typing import TypedDict
 
 import numpy as np
 
-from ccgym.evaluation.statistics.positions import Positions, Worst
+from ccgym.evaluation.statistics.positions import MaxByPosition, Positions
 from ccgym.evaluation.statistics.rare.probes import NoiseSpace, Probe, ProbeEpisodes, Search, Unsearchable
 from ccgym.evaluation.statistics.rare.scores import Score, learn_score
 from ccgym.evaluation.statistics.rare.subset import CHAIN_LENGTH, KEPT, Level, subset_simulation
@@ -52,7 +52,7 @@ class SearchResult(TypedDict):
 
 @dataclass(frozen=True, eq=False)
 class _PositionsBroken:
-    worst: Worst
+    worst: MaxByPosition
 
     def __call__(self, seen: ProbeEpisodes) -> Array:
         return self.worst(seen.margins > 0)

@@ -36,6 +36,7 @@ def test_the_mean_chance_is_the_risk_and_does_not_depend_on_chunks(name):
 
 @pytest.mark.parametrize("per", ["row", "step", "horizon", "episode"])
 @pytest.mark.parametrize("distribution", ["gaussian", "laplace"])
+@pytest.mark.slow
 def test_on_a_plant_in_kelvin_the_chances_agree_with_the_counts_everywhere(per, distribution):
     found = case(
         0.3,
@@ -77,6 +78,7 @@ def test_a_window_that_always_breaks_is_measured_at_one():
     assert budget(case(0.1, risk_per="episode", steps=200, **pair(0)))["rate"] == 1
 
 
+@pytest.mark.slow
 def test_separation_on_corner_is_at_its_limit():
     results = ccgym.evaluate("corner", "separation", jobs=1)
     (found,) = results.summary()["controllers"][0]["constraints"]

@@ -31,6 +31,7 @@ def test_a_risk_of_one_in_a_million_is_found_within_a_factor_of_two(name):
     assert name != "one step five times the others" or found["search"]["position"].endswith("at step 12")
 
 
+@pytest.mark.slow
 def test_the_likeliest_failure_is_the_least_noise_that_breaks_the_row(tmp_path):
     found = case(1e-5, steps=8, constraints=below(7.5), **{"system.A": [[0.8]]})
     results = searched(found)
@@ -46,6 +47,7 @@ def test_the_likeliest_failure_is_the_least_noise_that_breaks_the_row(tmp_path):
     assert any("try --rare" in note for note in plain.notes) and not results.notes
 
 
+@pytest.mark.slow
 def test_workers_and_resuming_change_nothing(tmp_path, monkeypatch, brief):
     found = case(1e-4, constraints=below(3.7))
     whole = searched(found)
@@ -123,6 +125,7 @@ def test_what_cannot_be_searched_keeps_its_plain_figures_and_says_why(found, why
     assert budget(results) == budget(ccgym.evaluate(found.scenario, found.controller))
 
 
+@pytest.mark.slow
 def test_the_command_line_searches_and_its_command_says_so(capsys, tmp_path, brief):
     arguments = ["compare", "scalar", "--set", "risk=1e-4", "-c", "backoff:sigmas=4.5", "--rare"]
     summary = strict_json(run_cli(capsys, *arguments, "--json", "--out", tmp_path)[1])
