@@ -6,6 +6,7 @@ from ccgym.model.scenario import Scenario
 
 # A chunk is all that an interruption loses, and must outweigh the cost of sending and storing it.
 CHUNK_SECONDS = 1.0
+_LONG_SECONDS = 3.0
 # The memory for a chunk's trajectories. Episodes beyond the usual length get more, up to a limit, to keep a batch.
 CHUNK_FLOATS = 1_000_000
 _USUAL_STEPS = 1000
@@ -48,8 +49,9 @@ class ChunkSizer:
         if is_typical and self._is_batched:
             self._estimate_overhead(size, seconds)
         self.pace = max(seconds, _LEAST_SECONDS) / size
-        # Small batches overstate the pace.
-        self.knows_pace = is_typical and (seconds > CHUNK_SECONDS / 10 or size == self._largest)
+        # Small batches overstate the pace, but a long chunk is no time to wait for a better guide.
+        enough_seconds = min(max(CHUNK_SECONDS / 10, 2 * self._overhead), _LONG_SECONDS)
+        self.knows_pace = is_typical and (seconds > enough_seconds or size == self._largest)
         target = max(CHUNK_SECONDS, _GROWTH * self._overhead)
         fitting = max(1, min(round(target / self.pace), _GROWTH * size, self._largest))
         is_too_slow = is_typical and seconds > target

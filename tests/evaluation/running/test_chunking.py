@@ -32,6 +32,13 @@ def test_one_delayed_chunk_does_not_end_batching():
     assert found[3] == 1 and found[-1] > 64
 
 
+@pytest.mark.parametrize(("seconds", "knows_pace"), [(1.5, False), (30.0, True)])
+def test_a_short_chunk_that_may_be_all_overhead_starts_no_workers(seconds, knows_pace):
+    sizer = ChunkSizer(scalar(), is_batched=True)
+    sizer.record(1, seconds, had_warm_up=False)
+    assert sizer.knows_pace == knows_pace
+
+
 def test_a_long_episode_has_the_memory_for_a_batch():
     assert sizes(40_000, lambda chunk, size: 15.0, 5)[-1] == 66
 
