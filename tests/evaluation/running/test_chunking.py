@@ -27,6 +27,18 @@ def test_compiling_is_not_taken_for_the_overhead_of_a_batch():
     assert sizes(10, lambda chunk, size: 30 if chunk == 0 else 0.1 * size, 6)[-2:] == [10, 10]
 
 
+def test_one_delayed_chunk_does_not_end_batching():
+    found = sizes(10, lambda chunk, size: 60.0 if chunk == 2 else 1.5, 20)
+    assert found[3] == 1 and found[-1] > 64
+
+
+@pytest.mark.parametrize(("seconds", "knows_pace"), [(1.5, False), (30.0, True)])
+def test_a_short_chunk_that_may_be_all_overhead_starts_no_workers(seconds, knows_pace):
+    sizer = ChunkSizer(scalar(), is_batched=True)
+    sizer.record(1, seconds, had_warm_up=False)
+    assert sizer.knows_pace == knows_pace
+
+
 def test_a_long_episode_has_the_memory_for_a_batch():
     assert sizes(40_000, lambda chunk, size: 15.0, 5)[-1] == 66
 
