@@ -11,6 +11,7 @@ from ccgym.envs.plant import DIVERGED_BEYOND
 from ccgym.errors import InputError, suggestion
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import as_numbers, refuse, shown, vector
+from ccgym.model.parsing.by_name import as_array, is_by_name, read_entries
 from ccgym.model.parsing.editing import edited
 from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.scenario import Scenario
@@ -29,7 +30,7 @@ _SHORTHANDS = {
 # What LinearGaussian-v0 is until keywords say otherwise: a noisy integrator.
 _PLAIN = {"name": "linear-gaussian", "horizon": 10, "x0": 0, "cost": {"Q": 1, "R": 1}}
 _INTEGRATOR = {"A": 1, "B": 1, "std": 0.1}
-_PLANT_KEYS = frozenset({"A", "B", "system", "system.A", "system.B", "system.step", "system.model"})
+_PLANT_KEYS = {"A", "B", "system", "system.A", "system.B", "system.step", "system.model", "system.equations"}
 
 
 def make_scenario(scenario: ScenarioLike, keywords: dict[str, Any]) -> Scenario:
@@ -40,7 +41,7 @@ def make_scenario(scenario: ScenarioLike, keywords: dict[str, Any]) -> Scenario:
     changes = {_SHORTHANDS.get(key, key): value for key, value in keywords.items() if value is not None}
     changes |= {key: None for key, value in keywords.items() if value is None and key not in _SHORTHANDS}
     if scenario is None:
-        return Scenario(**edited(_PLAIN, changes))
+        return Scenario(**edited(_PLAIN, changes, {}))
     if scenario == "spring-mass-chain" and "masses" in changes:
         scenario = f"{scenario}:masses={changes.pop('masses')}"
     loaded = load_scenario(scenario)
@@ -80,7 +81,10 @@ def chosen_start(options: dict[str, Any] | None, states: tuple[str, ...], shape:
         raise InputError(f"options: unknown key {key!r}; {suggestion(str(key), ['x0'])}")
     if options.get("x0") is None:
         return None
-    x0 = as_numbers("x0", options["x0"], ReadingContext(names={"x": states}))
+    stated, context = options["x0"], ReadingContext(names={"x": states})
+    if is_by_name(stated):
+        stated = as_array("x0", read_entries("x0", stated, context), "x", {"x": states}, None)
+    x0 = as_numbers("x0", stated, context)
     return x0 if x0.shape == shape else np.broadcast_to(vector("x0", x0, shape[-1]), shape).copy()
 
 

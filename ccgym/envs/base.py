@@ -41,6 +41,13 @@ class ScenarioEnvBase:
         return self.plant_state.past_inputs.copy()
 
     @property
+    def parameters(self) -> dict[str, Array]:
+        """The true values of the uncertain parameters that were drawn for this episode."""
+        drawn = self.plant_state.drawn
+        batch = self.plant_state.x.shape[:-1]
+        return {name: values.reshape(batch).copy() for name, values in drawn.parameters.items()} if drawn else {}
+
+    @property
     def plant_state(self) -> PlantState:
         if self._state is None:
             raise gym.error.ResetNeeded("call reset() first")

@@ -15,6 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.envs.equations import DrawnPlants, EquationPlant
 from ccgym.model.linalg import Array, apply, psd_factor
 from ccgym.model.noise import NoiseStep
 from ccgym.model.scenario import Scenario
@@ -43,8 +44,8 @@ def batch_product(matrix: Array, vectors: Array) -> Array:
 class Draws(NamedTuple):
     """The white noise of one episode."""
 
-    initial: Array  # for the spread of x0, then for a load
-    process: Array  # (steps, noise.width); row t drives step t
+    initial: Array  # for the spread of x0, then for a load, then for the parameters that are drawn per episode
+    process: Array  # (steps, process_width); row t drives step t. Parameters that are drawn per step come last
     sensor: Array  # (steps + 1, rank of the sensor's covariance); row t is in y(t)
 
 
@@ -61,6 +62,7 @@ class PlantState(NamedTuple):
     applied: Array  # u(t-1), as the actuator delivered it
     memory: Array | None = None  # of correlated noise, and the load
     recent: Array | None = None  # with dead time: u(t-1), u(t-2), ... as applied, along the last axis but one
+    drawn: DrawnPlants | None = None  # with uncertain parameters
 
     @property
     def past_inputs(self) -> Array:
@@ -96,30 +98,42 @@ class Plant:
         self._dynamics = None if system.varies else np.hstack([system.A, system.B, self._direct])
         # A true plant of the user's holds its own offset.
         times = max(len(system.offset), len(noise.means))
-        drift = noise.means if system.step else timetable.over("drift", 0, times)
+        self._equations = EquationPlant(scenario) if EquationPlant.is_needed(scenario) else None
+        drift = noise.means if system.step or self._equations else timetable.over("drift", 0, times)
         self._drift = Schedule(drift, scenario.period) if drift.any() else None
         self._clip = (-system.u_limit, system.u_limit) if np.isfinite(system.u_limit).any() else None
         self._spread = psd_factor(scenario.x0_covariance)
-        self.initial_width = self._spread.shape[1] + noise.initial.shape[1]
+        self._noise_widths = self._spread.shape[1] + noise.initial.shape[1], noise.width
+        self.initial_width = self._noise_widths[0] + scenario.parameters.per_episode.width
+        self.process_width = noise.width + scenario.parameters.per_step.width
         self.sensor_width = scenario.measurement.factor.shape[1] if scenario.measurement else 0
         self._has_sensor_offset = bool(scenario.measurement and scenario.measurement.offset.any())
 
     def draw(self, rng: np.random.Generator, steps: int) -> Draws:
-        """One episode's noise. The disturbances come first: a sensor or a spread in x0 leaves them alone."""
+        """One episode's noise. The disturbances come first: a sensor or a spread in x0 leaves them alone.
+
+        Parameters come last, so that the noise is the same with and without their uncertainty.
+        """
         process = self.scenario.noise.white(rng, (steps,))
-        initial = rng.standard_normal((self.initial_width,))
-        return Draws(initial, process, rng.standard_normal((steps + 1, self.sensor_width)))
+        initial = rng.standard_normal(self._noise_widths[:1])
+        sensor = rng.standard_normal((steps + 1, self.sensor_width))
+        return Draws(_widened(initial, self.initial_width, rng), _widened(process, self.process_width, rng), sensor)
+
+    def draw_step(self, rng: np.random.Generator, count: int) -> Array:
+        """One step's `process` for each of a batch."""
+        return _widened(self.scenario.noise.white(rng, (count,)), self.process_width, rng)
 
     def start(self, initial: Array) -> PlantState:
         """The state at time 0."""
         scenario, batch = self.scenario, initial.shape[:-1]
-        of_x0, of_load = np.split(initial, [self._spread.shape[1]], axis=-1)
+        of_x0, of_load, of_parameters = np.split(initial, [self._spread.shape[1], self._noise_widths[0]], axis=-1)
         x = scenario.x0 + self._product(self._spread, of_x0)
         m, depth, noise = scenario.system.m, scenario.system.delay.max(), scenario.noise
         applied = np.zeros((*batch, m)) + scenario.u_before
         memory = np.ascontiguousarray(self._product(noise.initial, of_load)) if noise.memory_size else None
         recent = np.zeros((*batch, depth, m)) + scenario.u_before if depth else None
-        return PlantState(0, x, applied, memory, recent)
+        drawn = self._equations.start(of_parameters) if self._equations else None
+        return PlantState(0, x, applied, memory, recent, drawn)
 
     def observe(self, state: PlantState, sensor: Array) -> Array:
         """What a controller may see, as a new array: the state or, where there is a sensor, y."""
@@ -140,12 +154,16 @@ class Plant:
 
     def advance(self, state: PlantState, commanded: Array, process: Array) -> PlantState:
         """`step`, for a caller that has silenced NumPy's overflow warnings itself."""
-        t, x, _, memory, recent = state
+        t, x, _, memory, recent, drawn = state
         product, system = self._product, self.scenario.system
         acting = applied = self.clip(commanded)
         if recent is not None:
             acting, recent = arriving(state, applied, system.delay), remembered(recent, applied)
-        if system.step is not None:
+        if self._equations is not None:
+            process, of_parameters = np.split(process, self._noise_widths[1:], axis=-1)
+            error = self._forecast_error(t, memory, process)
+            x = self._equations.step(x, acting, t, error, drawn, of_parameters) + product(self._direct, process)
+        elif system.step is not None:
             x = _true_step(system.step, x, acting, t) + product(self._direct, process)
         else:
             dynamics = self._dynamics_at(t) if self._dynamics is None else self._dynamics
@@ -158,12 +176,19 @@ class Plant:
             memory = keep * memory + product(write, process)
         elif self._is_filtered:
             x += product(self._noise_step(t).direct, process)
-        return PlantState(t + 1, x, applied, memory, recent)
+        return PlantState(t + 1, x, applied, memory, recent, drawn)
 
     @np.errstate(all="ignore")
     def step(self, state: PlantState, commanded: Array, process: Array) -> PlantState:
         """The state one step later."""
         return self.advance(state, commanded, process)
+
+    def _forecast_error(self, t: int, memory: Array | None, process: Array) -> Array | None:
+        noise = self.scenario.noise
+        if noise.forecast_error is None:
+            return None
+        read, direct = noise.forecast_error_step(t)
+        return self._product(direct, process) + (0.0 if memory is None else self._product(read, memory))
 
     def _noise_step(self, t: int) -> NoiseStep:
         noise = self.scenario.noise
@@ -177,6 +202,11 @@ class Plant:
     def _dynamics_at(self, t: int) -> Array:
         schedules = self.scenario.timetable.schedules
         return np.concatenate([schedules["A"].at(t), schedules["B"].at(t), self._direct], axis=1)
+
+
+def _widened(draws: Array, width: int, rng: np.random.Generator) -> Array:
+    more = width - draws.shape[-1]
+    return np.concatenate([draws, rng.standard_normal((*draws.shape[:-1], more))], axis=-1) if more else draws
 
 
 def _true_step(step: StepFunction, x: Array, u: Array, t: int) -> Array:

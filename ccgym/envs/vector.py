@@ -69,7 +69,7 @@ class ScenarioVectorEnv(ScenarioEnvBase, VectorEnv[Array, Array, Array]):
         commanded = np.asfortranarray(checked_action(actions, (count, self.scenario.system.m)))
         if not np.isfinite(commanded).all():
             refuse_lost_action(commanded, before.x)
-        process = self.scenario.noise.white(self.np_random, (count,))
+        process = self._plant.draw_step(self.np_random, count)
         after = self.plant_state = self._plant.advance(before, commanded, process)
         judged = self._judge.step(before, commanded, after)
         if self.recorder:

@@ -7,6 +7,7 @@ import numpy as np
 from ccgym.envs.spaces import observation_size
 from ccgym.errors import InputError
 from ccgym.evaluation.store.fingerprint import fingerprint
+from ccgym.model.facts.in_words import listed
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.schedule import Schedule
 
@@ -28,8 +29,14 @@ def is_same_scenario(one: object, other: Scenario) -> bool:
 def mismatch_notes(design: Scenario, plant: Scenario) -> list[str]:
     notes = []
     if plant.system.step is not None:
+        true = "system.step, while controllers design on A and B"
+        if plant.system.equations is not None:
+            true = "nonlinear, while controllers design on a linearisation along the references"
+        notes.append(f"The true plant is {true}, so no method's promise covers it.")
+    if drawn := listed(list(plant.parameters.uncertain)):
         notes.append(
-            "The true plant is system.step, while controllers design on A and B, so no method's promise covers it."
+            f"The risks are over all the plants that the uncertain parameters ({drawn}) give. Controllers design on "
+            "one of them, so no method's promise covers them."
         )
     if plant is design:
         return notes
@@ -58,7 +65,8 @@ def _parts(scenario: Scenario, steps: int) -> dict[str, list[Any]]:
     way_in = noise.through if noise.through is not None and noise.through.varies else None
     return {
         "dynamics": [in_episode(schedules[name]) for name in ("A", "B", "E", "offset")],
-        "system.step": [id(system.step)],
+        "system.step": [id(None if system.equations else system.step)],
+        "nonlinear equations": [fingerprint(system.equations.as_read if system.equations and system.step else None)],
         "forecast": [in_episode(schedules["forecast"])],
         "delay": [system.delay],
         "inputs before the start": [scenario.u_before],
@@ -67,6 +75,7 @@ def _parts(scenario: Scenario, steps: int) -> dict[str, list[Any]]:
         "noise mean": [in_episode(schedules["noise_mean"])],
         "noise covariance": [*fields(noise, "covariance", "stacked_factor"), in_episode(way_in)],
         "noise correlation": fields(noise, "correlation"),
+        "forecast error": fields(noise.forecast_error, "correlation", "first"),
         "noise distribution": fields(noise, "distribution", "dof", "recorded"),
         "load": [*fields(load, "start", "drift"), in_episode(load.through if load else None)],
         "outputs": fields(scenario.outputs, "C", "D", "offset"),

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from typing import Any
 
+from ccgym.model.parsing.editing import folded_path
 from ccgym.model.parsing.keys import folded
 from ccgym.model.parsing.schema import SPREADS, TABLES
 from ccgym.model.scenario import Scenario
@@ -39,7 +40,7 @@ def _key_by_key(settings: Settings) -> Iterator[tuple[str, Any]]:
     """A dict merges into its table, so it stands for a setting of each of its keys."""
     for key, value in settings.items():
         table, *inner = folded(key.removeprefix(PLANT)).split(".")
-        is_table = (table in TABLES and not inner) or (table == "constraints" and len(inner) == 1)
+        is_table = (table in (*TABLES, "parameters") and not inner) or (table == "constraints" and len(inner) == 1)
         if is_table and isinstance(value, Mapping) and value:
             yield from ((f"{key}.{name}", item) for name, item in value.items())
         else:
@@ -50,4 +51,4 @@ def _subject(key: str) -> str:
     """What a key sets. A noise's std, covariance and samples all set its spread."""
     table, _, name = folded(key).rpartition(".")
     is_spread = table.removeprefix(PLANT) in ("noise", "measurement") and name in SPREADS
-    return f"{table}.spread" if is_spread else folded(key)
+    return f"{table}.spread" if is_spread else folded_path(key)

@@ -30,7 +30,11 @@ class CostBound(NamedTuple):
 
 def find_floor(scenario: Scenario) -> CostBound:
     if scenario.system.step is not None:
-        return CostBound("unsupported", None, "The lower bound needs a linear plant, and this one has system.step.")
+        cause = "system.step" if scenario.system.equations is None else "nonlinear system.equations"
+        return CostBound("unsupported", None, f"The lower bound needs a linear plant, and this one has {cause}.")
+    if uncertain := ", ".join(scenario.parameters.uncertain):
+        reason = f"The lower bound needs one known plant, and this one has uncertain parameters: {uncertain}."
+        return CostBound("unsupported", None, reason)
     if _is_charged_a_function(scenario) and not _function_is_nonnegative(scenario):
         reason = "The lower bound has to leave cost.function out, and cvxpy cannot show that it is never negative."
         return CostBound("unsupported", None, reason)

@@ -13,12 +13,16 @@ from ccgym.model.cost import Cost
 from ccgym.model.facts.unread_rows import unread_rows
 from ccgym.model.linalg import Array
 from ccgym.model.noise import Noise
+from ccgym.model.parameters import Parameters
 from ccgym.model.parsing.arrays import refuse, semidefinite, vector
+from ccgym.model.parsing.by_name import by_position, names_of
 from ccgym.model.parsing.editing import edited
 from ccgym.model.parsing.keys import given, parse_keys
 from ccgym.model.parsing.tables.constraints import build_constraints
 from ccgym.model.parsing.tables.cost import build_cost
+from ccgym.model.parsing.tables.equations import read_equations, with_matrices
 from ccgym.model.parsing.tables.noise import build_measurement, build_noise
+from ccgym.model.parsing.tables.parameters import build_parameters
 from ccgym.model.parsing.tables.system import build_outputs, build_system
 from ccgym.model.parsing.tables.timing import held_stages, input_before
 from ccgym.model.parsing.usage import is_given
@@ -44,6 +48,7 @@ class Scenario:
     replan_every: int
     x0: Array
     x0_covariance: Array
+    parameters: Parameters
     system: System  # in discrete time
     noise: Noise
     measurement: Measurement | None
@@ -56,18 +61,22 @@ class Scenario:
     held: Array  # (horizon,): whether a stage's mean input is that of the stage before
     timetable: Timetable
     given: Mapping[str, Any]  # the keys as they were set, with arrays loaded; not to be changed
+    _as_arrays: Mapping[str, Any]  # the same, with arrays for equations and for tables by name
 
     def __init__(self, /, **keys: Any) -> None:
-        parsed = parse_keys(keys, Path())
-        horizon, steps = parsed.horizon, parsed.steps or 4 * parsed.horizon
+        written = parse_keys(keys, Path())
+        horizon, steps = written.horizon, written.steps or 4 * written.horizon
+        names = names_of(written)
+        equations = read_equations(written, names)
+        parsed = with_matrices(by_position(written, names, written.period), equations, names, steps)
         if parsed.replan_every > horizon:
             refuse("replan_every", f"a whole number from 1 to the horizon, {horizon}", parsed.replan_every)
-        system, stated = build_system(parsed, steps)
+        system, stated = build_system(parsed, steps, equations.system)
         n, m = system.n, system.m
         check_size("steps", "for steps x (states + inputs)", steps * (n + m), MAX_ENTRIES)
         x0 = vector("x0", parsed.x0, n)
         spread = np.zeros(()) if parsed.x0_covariance is None else parsed.x0_covariance
-        outputs = None if parsed.outputs is None else build_outputs(parsed.outputs, n, m)
+        outputs = None if parsed.outputs is None else build_outputs(parsed.outputs, n, m, equations.outputs)
         measurement = None if parsed.measurement is None else build_measurement(parsed.measurement, n, outputs)
         noise = build_noise(parsed, system, stated, measurement)
         cost, riccati = build_cost(parsed, system, outputs)
@@ -88,6 +97,7 @@ class Scenario:
             "replan_every": parsed.replan_every,
             "x0": x0,
             "x0_covariance": semidefinite("x0_covariance", spread, n),
+            "parameters": build_parameters(parsed, equations.system.expressions.names if equations.system else ()),
             "system": system,
             "noise": noise,
             "measurement": measurement,
@@ -99,7 +109,8 @@ class Scenario:
             "period": parsed.period,
             "held": held_stages(parsed.control_horizon, horizon),
             "timetable": timetable,
-            "given": given(parsed),
+            "given": given(written),
+            "_as_arrays": given(parsed),
         }
         self.__setstate__(parts)
 
@@ -111,19 +122,25 @@ class Scenario:
             return self.timetable.rhythm.cycle > 1 or (self.period is not None and self.noise.varies)
         if key.partition(".")[0] == "load" and not self.noise.has_load:
             return False
-        return is_given(self.given, key)
+        return is_given(self._as_arrays, key)
 
     def replace(self, /, **changes: Any) -> "Scenario":
         """A scenario with some keys changed.
 
         A dict merges into its table, dotted keys reach inside one (`**{"constraints.0.u_max": 2}`), and
-        None removes a key. Setting one of `std`, `covariance`, `intensity` and `samples` drops the others.
+        None removes a key. Tables by name, equations and parameters merge too, as in `**{"x0.speed": 1}`.
+        Setting one of `std`, `covariance`, `intensity` and `samples` drops the others.
         """
-        return Scenario(**edited(self.given, changes))
+        return Scenario(**edited(self.given, changes, self.timetable.names))
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that build this scenario again, with arrays loaded, as lists."""
-        return _plain(self.given)
+        keys = _plain(self.given)
+        # The order of equations is that of the states, and JSON need not keep it.
+        for table, order in (("system", "states"), ("outputs", "names")):
+            if "equations" in keys.get(table, {}):
+                keys[table].setdefault(order, list(keys[table]["equations"]))
+        return keys
 
     def __setstate__(self, parts: dict[str, Any]) -> None:
         # Also after unpickling, which makes arrays writeable again.

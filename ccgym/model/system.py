@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from ccgym.errors import InputError
+from ccgym.model.equations import Equations
 from ccgym.model.linalg import Array, apply
 
 StepFunction = Callable[[Array, Array, int], Any]
@@ -33,6 +34,7 @@ class System:
     stated_offset: Array  # (times, n): the key `offset`, not sampled
     hold: Array | None  # of a continuous plant: from a rate that is held over a step to its effect
     step: StepFunction | None  # the true plant, where A, B and the offset only approximate it
+    equations: Equations | None = None  # as stated; nonlinear ones have a `step`
 
     @property
     def n(self) -> int:
@@ -56,6 +58,7 @@ class Outputs:
     D: Array
     offset: Array
     names: tuple[str, ...]
+    equations: Equations | None = None
 
     def of(self, x: Array, u: Array) -> Array:
         """y, for states and inputs along the last axis."""

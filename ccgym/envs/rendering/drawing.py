@@ -55,7 +55,7 @@ def _chain_forces(scenario: Scenario) -> Array | None:
     keys, count = scenario.given["system"], scenario.system.n // 2
     names = tuple(f"{letter}{k + 1}" for letter in "dv" for k in range(count))
     is_chain = scenario.name.startswith("spring-mass") and scenario.system.states == names
-    if is_chain and keys.get("continuous") and keys["B"].ndim < 3:
+    if is_chain and keys.get("continuous") and "B" in keys and keys["B"].ndim < 3:
         return keys["B"].reshape(2 * count, -1)[count:]
     return None
 

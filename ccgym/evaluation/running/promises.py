@@ -26,7 +26,7 @@ def promise_facts(controller: Controller, spec: ControllerSpec, experiment: Expe
 
 def _applies_to(plant: Scenario, controller: Controller, designed_on: Scenario | None) -> bool:
     """Whether the plant is what the promise assumes, and allows at least the risk that was designed for."""
-    if controller.promise == "none" or plant.system.step is not None:
+    if controller.promise == "none" or plant.system.step is not None or plant.parameters.uncertain:
         return False
     if controller.assumes_gaussian and plant.noise.distribution != "gaussian":
         return False

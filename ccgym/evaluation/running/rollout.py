@@ -97,7 +97,8 @@ class Runner:
             unjudged_excess=unjudged.excess,
         )
         if self._chances is not None:
-            for_chances = JudgedEpisodes(self._seed, episodes, paths, draws.process, judged.excess, judged.broken)
+            noise = draws.process[..., : self._plant.scenario.noise.width]
+            for_chances = JudgedEpisodes(self._seed, episodes, paths, noise, judged.excess, judged.broken)
             tally = tally._replace(chance_sums=self._chances.sums(for_chances))
         so_far = self._solves()
         solves = so_far - self._solves_before

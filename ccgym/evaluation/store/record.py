@@ -123,7 +123,7 @@ def linearisations(experiment: Experiment) -> Json:
     return {
         role: encode({"A": scenario.system.A, "B": scenario.system.B, "offset": scenario.system.offset})
         for role, scenario in (("scenario", experiment.scenario), ("plant", experiment.plant))
-        if "A" not in scenario.given["system"] and scenario.system.step is not None
+        if "A" not in scenario.given["system"] and "step" in scenario.given["system"]
     }
 
 

@@ -69,6 +69,11 @@ def _idle_keys(scenario: Scenario) -> list[str]:
         notes.append("cost.y_ref has no effect on the cost: cost.Qy is 0.")
     if scenario.period and scenario.period > 1 and not uses("period"):
         notes.append("period has no effect: no key is a schedule.")
-    if uses("system.step") and (uses("system.forecast") or uses("system.offset")):
+    if "step" in scenario.given["system"] and (uses("system.forecast") or uses("system.offset")):
         notes.append("The true plant is system.step alone: system.offset and system.forecast only inform controllers.")
+    stated = [part.equations for part in (scenario.system, scenario.outputs) if part and part.equations]
+    read = {name for equations in stated for name in equations.expressions.names}
+    disturbances = scenario.system.disturbances if scenario.system.equations else ()
+    if unread := [name for name in (*scenario.parameters.values, *disturbances) if name not in read]:
+        notes.append(f"No equation reads {listed(unread)}.")
     return notes

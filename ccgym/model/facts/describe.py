@@ -54,6 +54,8 @@ def describe(scenario: Scenario) -> dict[str, Any]:
         "delay": dict(zip(system.inputs, system.delay.tolist())),
         "period": scenario.period,
         "schedules": schedule_lengths(scenario),
+        "parameters": dict(scenario.parameters.values),
+        "uncertain": list(scenario.parameters.uncertain),
         "has_load": noise.has_load,
         "in_words": in_words(scenario),
         "caveats": caveats(scenario),

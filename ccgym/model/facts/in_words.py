@@ -3,6 +3,7 @@
 import numpy as np
 
 from ccgym.model.linalg import Array
+from ccgym.model.parameters import Parameter
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import COST_SCHEDULES
 
@@ -16,7 +17,10 @@ def in_words(scenario: Scenario) -> dict[str, str]:
         "Units": _units(scenario),
         "Spread": _spread(scenario),
         "Load": _load(scenario),
-        "Plant": "system.step is simulated; controllers use the linear model A, B and offset" if system.step else "",
+        "Forecast": _forecast_error(scenario),
+        "Plant": _plant(scenario),
+        "Values": listed([f"{name} {value:.6g}" for name, value in scenario.parameters.values.items()], most=30),
+        "Drawn": _drawn(scenario),
         "Delay": listed(delays),
         "Outputs": listed(list(outputs.names)) if outputs else "",
         "Clock": _clock(scenario),
@@ -35,6 +39,8 @@ def schedule_lengths(scenario: Scenario) -> dict[str, int]:
         # through = "B" or "E" follows that matrix, and is no schedule of its own.
         if way is not None and np.ndim(scenario.given[table].get("through")) == 3:
             schedules[f"{table}.through"] = way
+    if noise.forecast_error is not None:
+        schedules["forecast_error.std"] = noise.forecast_error.std
     return {key: len(schedule.rows) for key, schedule in schedules.items() if schedule.varies}
 
 
@@ -52,9 +58,49 @@ def _units(scenario: Scenario) -> str:
     dt = scenario.system.dt
     if dt is None:
         return "time is counted in steps"
-    whose = "the unit of time of A and B" if scenario.system.hold is not None else "your unit of time"
+    stated = "the equations" if scenario.system.equations else "A and B"
+    whose = f"the unit of time of {stated}" if scenario.system.hold is not None else "your unit of time"
     lengths = f"a plan {scenario.horizon * dt:g} and an episode {scenario.steps * dt:g}"
     return f"in {whose}, a step lasts {dt:g}, {lengths}; costs and prices are per step"
+
+
+def _plant(scenario: Scenario) -> str:
+    system = scenario.system
+    if system.equations is None:
+        return "system.step is simulated; controllers use the linear model A, B and offset" if system.step else ""
+    kind = "affine equations"
+    if system.step:
+        kind = "nonlinear equations, simulated as they are; controllers use their tangent along the references"
+    if not system.equations.reads_time:
+        return kind
+    time = "the time at the start of each step" if system.dt else "the step's number"
+    return f"{kind}; t is {time}" + ", and starts again at 0 with each period" * bool(scenario.period)
+
+
+def _drawn(scenario: Scenario) -> str:
+    def law(one: Parameter) -> str:
+        ends = f"from {one.low:.6g} to {one.high:.6g}"
+        if one.std is None:
+            return f"uniform {ends}"
+        return f"std {one.std:.4g}" + f", {ends}" * bool(np.isfinite([one.low, one.high]).any())
+
+    parts = []
+    for per, draw in (("episode", scenario.parameters.per_episode), ("step", scenario.parameters.per_step)):
+        laws = [f"{name} ({law(one)})" for name, one in draw.parameters.items()]
+        joint = ", correlated" if np.count_nonzero(draw.factor) > len(laws) or draw.width < len(laws) else ""
+        parts += [f"at each {per}{joint}: {listed(laws, most=30)}"] if laws else []
+    return "; ".join(parts)
+
+
+def _forecast_error(scenario: Scenario) -> str:
+    error = scenario.noise.forecast_error
+    if error is None:
+        return ""
+    parts = []
+    for name, std, rho in zip(scenario.system.disturbances, error.std.rows.T, error.correlation):
+        size = f"{std.min():.4g}" + (f" to {std.max():.4g}" if np.ptp(std) else "")
+        parts.append(f"{name} errs with a std of {size} and a correlation of {rho:.3g} over a step")
+    return listed(parts)
 
 
 def _stds(scenario: Scenario, factor: Array) -> str:
@@ -73,7 +119,7 @@ def _way_in(scenario: Scenario, table: str) -> str:
 def _spread(scenario: Scenario) -> str:
     keys, noise = scenario.given["noise"], scenario.noise
     when = " at time 0" if noise.through is not None and noise.through.varies else ""
-    derived = f"std per step{when}: {_stds(scenario, noise.factor)}"
+    derived = f"std per step{when}: {_stds(scenario, noise.factor[:, : noise.source.factor.shape[1]])}"
     if "intensity" in keys:
         return f"noise.intensity, integrated over a step, gives the states a {derived}"
     if "through" in keys:

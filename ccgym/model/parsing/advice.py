@@ -26,7 +26,7 @@ _OURS = {
     "disturbance tvp tvpfun settvpfun mdlookahead",
     "system.delay, in whole steps": "deadtime inputdelay iodelay timedelay transportdelay lag",
     "system.delay, in whole steps; it delays inputs, so move an output's delay to those": "outputdelay",
-    "system.step, in Python": "rhs setrhs statefcn updfcn nonlinear",
+    "[system.equations], or system.step in Python": "rhs setrhs statefcn updfcn nonlinear",
     "system.states": "statename statenames statelabels",
     "system.inputs": "inputname inputnames inputlabels",
     "outputs.names": "outputname outputnames outputlabels",
@@ -60,7 +60,7 @@ _OURS = {
     "penaltytermcons slack penalty",
     "a constraint with stages = [-1] and judged = false": "terminalset terminalconstraints terminalbounds setterminal",
     "[[constraints]]": "trajectoryconstraints",
-    "[noise] or [load]: a plan allows for those, and not for uncertain parameters": "nrobust uncertaintyvalues",
+    "[parameters] with a std, or low and high; plans allow only for [noise] and [load]": "nrobust uncertaintyvalues",
     "nothing: results do not depend on units": "scalefactor scaling",
 }
 _TRANSLATIONS = {name: ours for ours, names in _OURS.items() for name in names.split()}

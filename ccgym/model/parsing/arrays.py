@@ -217,6 +217,16 @@ def semidefinite(key: str, array: Array, size: int) -> Array:
     return matrix
 
 
+def correlation_matrix(key: str, array: Array, size: int) -> Array:
+    """Of two things, it may be the one number off the diagonal."""
+    if size == 2 and array.size == 1:
+        array = np.where(np.eye(2, dtype=bool), 1.0, array.item())
+    matrix = semidefinite(key, array, size)
+    for wrong in np.diag(matrix)[np.abs(np.diag(matrix) - 1) > 10 * ROUND_OFF]:
+        refuse(key, "correlations, with ones on the diagonal", shown(wrong))
+    return matrix
+
+
 def _without_round_off(key: str, matrix: Array) -> Array:
     """Zero each row and column that is impossible as it stands and is round-off beside the rest.
 

@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.model.parsing.schema import SPREADS, TABLES, folded
+from ccgym.model.parsing.by_name import Names, as_entries, is_by_name, letter_of, takes_names
+from ccgym.model.parsing.schema import CONSTRAINTS, SPREADS, TABLES, KeyTable, ScenarioKeys, folded
 from ccgym.model.parsing.state_space import ModelOutputs
 
+_KINDS: tuple[type[KeyTable], ...] = (ScenarioKeys, *TABLES.values(), *CONSTRAINTS.values())
+_SPELLINGS = {folded(key): key for kind in _KINDS for key in kind.model_fields}
 
-def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+
+def edited(keys: Mapping[str, Any], changes: Mapping[str, Any], names: Names) -> dict[str, Any]:
     """A copy of `keys` with the changes made. Unknown keys are kept, for the check that follows to refuse."""
     merged = dict(keys)
     table_changes: dict[str, dict[str, Any]] = {}
@@ -19,7 +23,7 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         head, _, rest = dotted.partition(".")
         table = folded(head)
         if table == "constraints" and rest:
-            merged[table] = _edited_constraints(merged.get(table), rest, value)
+            merged[table] = _edited_constraints(merged.get(table), rest, value, names)
         elif table in TABLES and rest:
             table_changes.setdefault(table, {})[rest] = value
         elif table in TABLES and isinstance(value, Mapping):
@@ -27,7 +31,7 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
         elif table == "system" and value is not None:
             table_changes.setdefault(table, {})["model"] = value
         else:
-            merged = _merged(merged, {dotted: value})
+            merged = _merged(merged, {dotted: value}, "", names)
     # What the old model said of its outputs does not hold for a new plant.
     outputs = keys.get("outputs")
     if merged.get("outputs") is outputs and isinstance(outputs, ModelOutputs):
@@ -37,30 +41,75 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any
     for table, changed in table_changes.items():
         old = merged.get(table)
         kept = dict(old or {})
-        for key in _displaced(table, {folded(key): value for key, value in changed.items() if value is not None}):
-            kept.pop(key, None)
-        merged[table] = _merged(kept, changed)
-        names = set(map(folded, changed))
-        if isinstance(old, ModelOutputs) and not names & {"c", "d"}:
-            merged[table] = ModelOutputs(merged[table], old.supplied - names)
+        new = {folded(key).partition(".")[0]: value for key, value in changed.items() if value is not None}
+        for key in _displaced(table, new):
+            if folded(key) not in new:
+                kept.pop(key, None)
+        merged[table] = _merged(kept, changed, f"{table}.", names)
+        touched = {folded(key).partition(".")[0] for key in changed}
+        if isinstance(old, ModelOutputs) and not touched & {"c", "d", "equations"}:
+            merged[table] = ModelOutputs(merged[table], old.supplied - touched)
     # Removed last, so that positions mean the same in every change.
     if isinstance(merged.get("constraints"), list):
         merged["constraints"] = [table for table in merged["constraints"] if table is not None]
     return merged
 
 
+def folded_path(dotted: str) -> str:
+    """`folded`, for a dotted key that may end in a name of the user's, which keeps its case."""
+    head, dot, rest = dotted.partition(".")
+    key = _SPELLINGS.get(folded(head), head)
+    has_names = key in ("parameters", "equations", "terms") or takes_names(key)
+    return folded(head) + dot + (rest if has_names or not rest else folded_path(rest))
+
+
 def _resizes(system: Mapping[str, Any], changes: dict[str, Any]) -> bool:
     """Whether a new B has another size than the old. A file does not show that before it is read."""
     new = changes.get("b")
-    if not isinstance(new, int | float | list | tuple | np.ndarray):
+    if "B" not in system or not isinstance(new, int | float | list | tuple | np.ndarray):
         return False
     shape = np.array(new, dtype=object).shape
     return prod(shape[-2:]) != prod(system["B"].shape[-2:])
 
 
-def _merged(table: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
-    changed = set(map(folded, changes))
-    return {key: value for key, value in table.items() if folded(key) not in changed} | dict(changes)
+def _merged(table: Mapping[str, Any], changes: Mapping[str, Any], prefix: str, names: Names) -> dict[str, Any]:
+    """Of one table, whose keys may be in any case. The user's own names, a level below, may not."""
+    changed: dict[str, Any] = {}
+    for dotted, value in changes.items():
+        head, _, name = str(dotted).partition(".")
+        key = _SPELLINGS.get(folded(head), head)
+        entries = {name: value} if name else value
+        old = changed.get(key, table.get(key))
+        if key == "parameters" and isinstance(entries, Mapping):
+            changed[key] = _merged_parameters(old or {}, entries)
+        elif key in ("equations", "terms") and isinstance(entries, Mapping):
+            changed[key] = {**(old or {}), **entries}
+        elif takes_names(key) and is_by_name(entries):
+            if isinstance(old, np.ndarray):
+                old = as_entries(prefix + key, old, names.get(letter_of(prefix + key, table), ()))
+            changed[key] = {**(old if isinstance(old, Mapping) else {}), **entries}
+        else:
+            changed[dotted] = value
+    replaced = set(map(folded, changed))
+    return {key: value for key, value in table.items() if folded(key) not in replaced} | changed
+
+
+def _merged_parameters(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A number makes a parameter certain, and a table merges."""
+    merged = dict(old)
+    for dotted, value in changes.items():
+        name, _, key = str(dotted).partition(".")
+        change, before = {key: value} if key else value, merged.get(name)
+        if isinstance(change, Mapping) and before is not None:
+            kept = before if isinstance(before, Mapping) else {"value": before}
+            new = {folded(key) for key, value in change.items() if value is not None}
+            displaced = set(map(folded, change))
+            displaced |= {"low", "high"} if "std" in new else set()
+            displaced |= {"std", "value"} if {"low", "high"} <= new else set()
+            displaced |= {"value"} if "guess" in new else set()
+            change = {key: value for key, value in kept.items() if key not in displaced} | dict(change)
+        merged[name] = change
+    return merged
 
 
 def _displaced(table: str, changes: dict[str, Any]) -> list[str]:
@@ -71,11 +120,22 @@ def _displaced(table: str, changes: dict[str, Any]) -> list[str]:
     if "distribution" in changes and folded(changes["distribution"]) != "student_t":
         displaced.append("dof")
     if "model" in changes:
-        displaced += ["A", "B", "continuous", *(["dt"] if getattr(changes["model"], "dt", None) else [])]
+        displaced += [
+            "equations",
+            "terms",
+            "A",
+            "B",
+            "continuous",
+            *(["dt"] if getattr(changes["model"], "dt", None) else []),
+        ]
+    if "equations" in changes:
+        displaced += ["A", "B", "E", "step", "C", "D", "offset"]
+    if {"a", "b"} <= changes.keys() or (table == "outputs" and "c" in changes):
+        displaced += ["equations"]
     return displaced
 
 
-def _edited_constraints(old: Any, dotted: str, value: Any) -> list[Any]:
+def _edited_constraints(old: Any, dotted: str, value: Any, names: Names) -> list[Any]:
     tables = [old] if isinstance(old, Mapping) else list(old or [])
     position, _, key = dotted.partition(".")
     # One past the end adds a constraint.
@@ -88,5 +148,7 @@ def _edited_constraints(old: Any, dotted: str, value: Any) -> list[Any]:
     if place == len(tables):
         tables.append({})
     change = {key: value} if key else value
-    tables[place] = _merged(tables[place] or {}, change) if isinstance(change, Mapping) else change
+    if isinstance(change, Mapping):
+        change = _merged(tables[place] or {}, change, f"constraints.{position}.", names)
+    tables[place] = change
     return tables

@@ -11,9 +11,19 @@ from pydantic import ValidationError
 from ccgym.errors import InputError
 from ccgym.model.parsing.advice import about_key, about_type
 from ccgym.model.parsing.arrays import as_numbers, refuse, shown
+from ccgym.model.parsing.by_name import is_by_name, read_entries, takes_names
 from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.parsing.files.timestamps import Timeline, check_timelines
-from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, UNBOUNDED, KeyTable, OutputKeys, ScenarioKeys, folded
+from ccgym.model.parsing.schema import (
+    CONSTRAINTS,
+    TABLES,
+    UNBOUNDED,
+    KeyTable,
+    OutputKeys,
+    ParameterKeys,
+    ScenarioKeys,
+    folded,
+)
 from ccgym.model.parsing.state_space import ModelOutputs, with_model_unpacked
 from ccgym.model.parsing.time_axis import OVER_TIME, matrices_over_time
 
@@ -27,14 +37,14 @@ class ModelOutputKeys(OutputKeys):
 
 
 def parse_keys(raw: Any, folder: Path) -> ScenarioKeys:
-    """Check a scenario's keys, and load the arrays that they name from `folder`."""
+    """Check a scenario's keys, and load the arrays that they name from `folder`. Tables by name stay dicts."""
     timelines: list[Timeline] = []
     keys = with_model_unpacked(_known_keys(ScenarioKeys, raw, ""))
     parsed = _parse(ScenarioKeys, keys, "", ReadingContext(folder, _given_names(keys), timelines))
     check_timelines(timelines, parsed.system.dt)
     if isinstance(outputs := keys.get("outputs"), ModelOutputs):
         assert parsed.outputs is not None
-        parsed.outputs = ModelOutputKeys.model_validate(given(parsed.outputs))
+        parsed.outputs = ModelOutputKeys().model_copy(update=given(parsed.outputs))
         parsed.outputs._supplied = outputs.supplied
     return parsed
 
@@ -45,6 +55,8 @@ def given(table: KeyTable) -> dict[str, Any]:
     def unpacked(value: Any) -> Any:
         if isinstance(value, list):
             return [unpacked(item) for item in value]
+        if isinstance(value, dict):
+            return {name: unpacked(item) for name, item in value.items()}
         return given(value) if isinstance(value, KeyTable) else value
 
     keys = {key: unpacked(value) for key, value in table if key in table.model_fields_set}
@@ -53,20 +65,26 @@ def given(table: KeyTable) -> dict[str, Any]:
 
 def _given_names(keys: dict[str, Any]) -> dict[str, list[str]]:
     """A look ahead at the names, before anything is checked."""
-    tables = [table for table in (keys.get("system"), keys.get("outputs")) if isinstance(table, Mapping)]
-    letters = {"states": "x", "inputs": "u", "disturbances": "d", "names": "y"}
+    letters = {
+        "system": {"equations": "x", "states": "x", "inputs": "u", "disturbances": "d"},
+        "outputs": {"equations": "y", "names": "y"},
+    }
     return {
-        letters[folded(key)]: list(map(str, names))
-        for table in tables
-        for key, names in table.items()
-        if folded(key) in letters and np.iterable(names) and isinstance(names, Sized) and not isinstance(names, str)
+        letter: list(map(str, names))
+        for table in letters
+        if isinstance(keys.get(table), Mapping)
+        for own, letter in letters[table].items()
+        for key, names in keys[table].items()
+        if folded(key) == own and np.iterable(names) and isinstance(names, Sized) and not isinstance(names, str)
     }
 
 
 def _parse(kind: type[AnyKeyTable], raw: Any, prefix: str, context: ReadingContext) -> AnyKeyTable:
     values = _known_keys(kind, raw, prefix)
+    by_name = {}
     for key, field in kind.model_fields.items():
         where, value = prefix + key, values.get(key)
+        takes_numbers = np.ndarray in (field.annotation, *get_args(field.annotation))
         if value is None:
             if field.is_required():
                 raise InputError(f"{where}: this {'table' if key in TABLES else 'key'} is required, but missing")
@@ -74,6 +92,10 @@ def _parse(kind: type[AnyKeyTable], raw: Any, prefix: str, context: ReadingConte
             values[key] = _parse(TABLES[key], value, f"{where}.", context)
         elif key == "constraints":
             values[key] = _parse_constraints(value, context)
+        elif key == "parameters":
+            values[key] = _parse_parameters(value, context)
+        elif takes_numbers and takes_names(key) and is_by_name(value):
+            by_name[key], values[key] = read_entries(where, value, context), np.zeros(0)
         elif key == "terminal" and isinstance(value, str) and not re.search(r"[\d.]", value):
             if folded(value) != "riccati":
                 refuse(where, 'a square or "riccati"', shown(value))
@@ -84,12 +106,12 @@ def _parse(kind: type[AnyKeyTable], raw: Any, prefix: str, context: ReadingConte
             values[key] = folded(value).upper()
         elif key in OVER_TIME:
             values[key] = matrices_over_time(where, value, context, values)
-        elif np.ndarray in (field.annotation, *get_args(field.annotation)):
+        elif takes_numbers:
             values[key] = as_numbers(where, value, context, UNBOUNDED.get(key))
         elif isinstance(value, np.ndarray | np.generic) and value.size == 1:
             values[key] = value.item()
     try:
-        return kind.model_validate(values)
+        return kind.model_validate(values).model_copy(update=by_name)
     except ValidationError as error:
         key = str(error.errors()[0]["loc"][0])
         expected = kind.model_fields[key].description
@@ -109,6 +131,22 @@ def _known_keys(kind: type[KeyTable], raw: Any, prefix: str) -> dict[str, Any]:
             refuse(prefix + proper, "it once", f"both {written[proper]!r} and {key!r}")
         written[proper] = key
     return {proper: raw[key] for proper, key in written.items() if raw[key] is not None}
+
+
+def _parse_parameters(raw: Any, context: ReadingContext) -> dict[str, float | ParameterKeys]:
+    if not isinstance(raw, Mapping):
+        refuse("parameters", "a table of names", shown(raw))
+    parsed: dict[str, float | ParameterKeys] = {}
+    for name, value in raw.items():
+        where = f"parameters.{name}"
+        if isinstance(value, Mapping):
+            parsed[str(name)] = _parse(ParameterKeys, value, f"{where}.", context)
+        elif value is not None:
+            number = as_numbers(where, value, context)
+            if number.size > 1:
+                refuse(where, "a number, or a table with its value", shown(number))
+            parsed[str(name)] = number.item()
+    return parsed
 
 
 def _parse_constraints(raw: Any, context: ReadingContext) -> list[KeyTable]:

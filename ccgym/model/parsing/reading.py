@@ -9,6 +9,7 @@ from typing import Any
 
 from ccgym.errors import InputError
 from ccgym.model.parsing.files.text import read_text
+from ccgym.model.parsing.formulas import FormulaError
 from ccgym.model.parsing.keys import given, parse_keys
 from ccgym.model.scenario import Scenario
 
@@ -25,7 +26,14 @@ def read_scenario(path: str | os.PathLike[str]) -> Scenario:
         keys = given(parse_keys(_decode(text, is_json), path.parent))
         return Scenario(**{"name": path.stem, **keys})
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
+        line = _line_of(error.text, text) if isinstance(error, FormulaError) else ""
+        raise InputError(f"{path}: {line}{error}") from None
+
+
+def _line_of(formula: str, text: str) -> str:
+    """The start of a message, where a file has this formula once."""
+    lines = [number for number, line in enumerate(text.split("\n"), 1) if f'"{formula}"' in line.replace("'", '"')]
+    return f"line {lines[0]}: " if len(lines) == 1 else ""
 
 
 def _decode(text: str, is_json: bool) -> Any:

@@ -3,7 +3,7 @@
 Arrays are loaded before these models see them; their shapes are checked where the tables are built.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -45,6 +45,13 @@ def _blocks(value: Any) -> Any:
     return value if isinstance(value, str | int | float) else _in_order(value)
 
 
+def _formulas(value: Any) -> Any:
+    if not isinstance(value, Mapping):
+        return value
+    lines = {name: text for name, text in value.items() if text is not None}
+    return {name: str(text) if isinstance(_number(text), int | float) else text for name, text in lines.items()}
+
+
 def _count(most: int) -> Any:
     return Field(ge=1, le=most, description=f"a whole number from 1 to {most:,}")
 
@@ -57,6 +64,10 @@ Text = Annotated[str | None, Field(description="text")]
 Flag = Annotated[bool, Field(description="true or false")]
 Through = Numbers | Literal["B", "E"] | None
 Names = Annotated[list[str] | None, BeforeValidator(_in_order), Field(description="a list of names")]
+Formulas = Annotated[
+    dict[str, str] | None, BeforeValidator(_formulas), Field(description='a table of lines such as speed = "force / 2"')
+]
+Finite = Annotated[Real | None, Field(allow_inf_nan=False, description="a finite number")]
 Risk = Annotated[Real | None, Field(gt=0, lt=1, description="a probability above 0 and below 1 (10% is 0.1)")]
 Scope = Annotated[
     Literal["episode", "horizon", "step", "row"] | None,
@@ -69,7 +80,25 @@ class KeyTable(BaseModel):
     model_config = ConfigDict(arbitrary_types_allowed=True, extra="forbid", defer_build=True)
 
 
+class ParameterKeys(KeyTable):
+    value: Finite = None
+    guess: Finite = None
+    min: Annotated[Real, Field(lt=np.inf, description="a number")] = -np.inf
+    max: Annotated[Real, Field(gt=-np.inf, description="a number")] = np.inf
+    std: Annotated[Real | None, Field(ge=0, allow_inf_nan=False, description="a finite number, 0 or more")] = None
+    low: Finite = None
+    high: Finite = None
+    per: Annotated[Literal["episode", "step"], Word, Field(description='"episode" or "step"')] = "episode"
+
+
+class ParameterCorrelationKeys(KeyTable):
+    names: Annotated[list[str], BeforeValidator(_in_order), Field(min_length=1, description="a list of names")]
+    matrix: Numbers
+
+
 class SystemKeys(KeyTable):
+    equations: Formulas = None
+    terms: Formulas = None
     A: Numbers | None = None
     B: Numbers | None = None
     E: Numbers | None = None
@@ -86,6 +115,7 @@ class SystemKeys(KeyTable):
 
 
 class OutputKeys(KeyTable):
+    equations: Formulas = None
     C: Numbers | None = None
     D: Numbers | None = None
     offset: Numbers | None = None
@@ -107,6 +137,12 @@ class NoiseKeys(KeyTable):
         Field(description='"gaussian", "uniform", "laplace" or "student-t"'),
     ] = "gaussian"
     dof: Annotated[Real | None, Field(gt=2, allow_inf_nan=False, description="a number above 2")] = None
+
+
+class ForecastErrorKeys(KeyTable):
+    std: Numbers
+    correlation: Numbers | None = None
+    cross_correlation: Numbers | None = None
 
 
 class LoadKeys(KeyTable):
@@ -215,9 +251,12 @@ class ScenarioKeys(KeyTable):
     x0_covariance: Numbers | None = None
     risk: Risk = None
     risk_per: Scope = None
+    parameters: dict[str, float | ParameterKeys] = {}
+    parameter_correlation: ParameterCorrelationKeys | None = None
     system: SystemKeys
     outputs: OutputKeys | None = None
     noise: NoiseKeys
+    forecast_error: ForecastErrorKeys | None = None
     load: LoadKeys | None = None
     measurement: MeasurementKeys | None = None
     cost: CostKeys
@@ -225,9 +264,11 @@ class ScenarioKeys(KeyTable):
 
 
 TABLES: dict[str, type[KeyTable]] = {
+    "parameter_correlation": ParameterCorrelationKeys,
     "system": SystemKeys,
     "outputs": OutputKeys,
     "noise": NoiseKeys,
+    "forecast_error": ForecastErrorKeys,
     "load": LoadKeys,
     "measurement": MeasurementKeys,
     "cost": CostKeys,

@@ -12,6 +12,7 @@ from ccgym.model.cost import Cost
 from ccgym.model.linalg import Array, apply
 from ccgym.model.noise import Noise
 from ccgym.model.parsing.arrays import as_numbers, exact, refuse, schedule
+from ccgym.model.parsing.by_name import as_array, is_by_name, letter_of, read_entries, takes_names
 from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.parsing.files.timestamps import Timeline, check_timelines
 from ccgym.model.parsing.schema import UNBOUNDED, folded
@@ -121,7 +122,10 @@ class Timetable:
                 refuse(key, "it once", "it twice")
             name = key.rpartition(".")[2]
             old = bound_keys[key].values if key in bound_keys else schedules[name]
-            numbers = as_numbers(key, value, context, UNBOUNDED.get(name))
+            if takes_names(name) and is_by_name(value):
+                numbers = self._by_name(key, read_entries(key, value, context), old, now)
+            else:
+                numbers = as_numbers(key, value, context, UNBOUNDED.get(name))
             new = Schedule(schedule(key, numbers, old.rows.shape[1]), self.period, now)
             new.rows.flags.writeable = False
             if key in bound_keys:
@@ -132,6 +136,15 @@ class Timetable:
         for stem in {key[:-4] for key in keys if key.endswith(("_min", "_max"))}:
             check_order(bound_keys[f"{stem}_min"], bound_keys[f"{stem}_max"], now)
         return replace(self, schedules=schedules, bound_keys=bound_keys, changed=self.changed | set(keys))
+
+    def _by_name(self, key: str, entries: dict[str, Array], old: Schedule, now: int) -> Array:
+        """An entry that is left out stays as it is, which it can if it is constant from now on."""
+        letter = letter_of(key, {})
+        ahead = old.over(now, len(old.rows))
+        for name, column in zip(self.names[letter], ahead.T):
+            if name not in entries and (column != column[0]).any():
+                refuse(key, "every entry that changes over time", f"none for {name}")
+        return as_array(key, dict(zip(self.names[letter], ahead[0])) | entries, letter, self.names, None)
 
     def _updatable(self, written: str) -> str:
         """The key's proper spelling."""

@@ -9,7 +9,7 @@ import ccgym
 from ccgym.model.parsing.reading import read_scenario
 
 STARTER = (files("ccgym.model") / "starter.toml").read_text()
-TEXT = STARTER.replace('"position"', '"Höhe"')
+TEXT = re.sub(r"x0 = \{.*", "x0 = [-2, 0]", STARTER.replace("position =", '"Höhe" ='))
 
 
 @pytest.fixture

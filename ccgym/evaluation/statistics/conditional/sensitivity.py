@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.envs.equations import added_noise
 from ccgym.evaluation.statistics.positions import Positions
 from ccgym.evaluation.statistics.tally import Trajectories
 from ccgym.model.constraints import Limit
@@ -80,7 +81,7 @@ class NoiseSensitivity:
         return np.logical_or.reduce(judged.broken[..., np.delete(self.positions.rows, self.noisy)], axis=2)
 
     def _on_noise(self, t: int) -> Array:
-        return self._on_states @ self.positions.plant.noise.step(int(t)).direct
+        return self._on_states @ added_noise(self.positions.plant, int(t))
 
     def _on_new_state(self, limit: Limit) -> Array:
         system = self.positions.plant.system

@@ -31,7 +31,7 @@ class NoiseSpace:
         self._noise = scenario.noise
         self._rows = positions.rows
         self._tolerances = np.where(positions.measured, tolerances(scenario)[:, positions.rows], 0.0)
-        self._shapes = (scenario.steps, scenario.noise.width), (scenario.steps + 1, plant.sensor_width)
+        self._shapes = (scenario.steps, plant.process_width), (scenario.steps + 1, plant.sensor_width)
         self._ends = np.cumsum([plant.initial_width, *map(np.prod, self._shapes)])
         self.size = int(self._ends[-1])
         self.steps = scenario.steps
@@ -39,7 +39,7 @@ class NoiseSpace:
 
     def draws(self, points: Array) -> Draws:
         initial, process, sensor = self._parts(points)
-        own = self._noise.factor.shape[1]  # a load's drift comes after these, and is Gaussian
+        own = self._noise.factor.shape[1]  # a load's drift and parameters come after these, and are Gaussian
         process = np.concatenate([_distributed(process[..., :own], self._noise), process[..., own:]], axis=-1)
         return Draws(initial, process, sensor)
 

@@ -70,14 +70,9 @@ def linearised(keys: ScenarioKeys, steps: int) -> tuple[Array, Array, Array]:
         refuse("system.continuous", "it only with A and B, as system.step returns the next state", "neither")
     n, m = _sizes(keys)
     check_size("system", "states and inputs", n + m, MAX_VARIABLES)
-    delay = delays(system.delay, n, m)
-    x_ref = Schedule(schedule("cost.x_ref", keys.cost.x_ref, n, period), period)
-    u_ref = Schedule(schedule("cost.u_ref", keys.cost.u_ref, m, period), period)
     times = period or steps + keys.horizon
     check_shape("system.step", (times, n, n + m))
-    sent = np.arange(times)[:, None] - delay
-    arriving = u_ref.over(0, times)[sent % period if period else np.maximum(sent, 0), np.arange(m)]
-    points = np.hstack([x_ref.over(0, times), arriving])
+    points = np.hstack(reference_path(keys, n, m, times))
 
     with np.errstate(all="ignore"):
         found = [_derivatives(system.step, point, n, t) for t, point in enumerate(points)]
@@ -86,8 +81,18 @@ def linearised(keys: ScenarioKeys, steps: int) -> tuple[Array, Array, Array]:
     steady = (np.abs(slopes - slopes[0]) <= errors + errors[0]).all(axis=0)
     jacobians = np.where(steady, slopes[0], slopes).mT
     offset = values - (jacobians @ points[..., None])[..., 0]
-    A, B, offset = (_trimmed(part, period) for part in (jacobians[..., :n], jacobians[..., n:], offset))
+    A, B, offset = (trimmed(part, period) for part in (jacobians[..., :n], jacobians[..., n:], offset))
     return A, B, offset
+
+
+def reference_path(keys: ScenarioKeys, n: int, m: int, times: int) -> tuple[Array, Array]:
+    """At each time, the state's reference and that of the input which then arrives."""
+    period = keys.period
+    x_ref = Schedule(schedule("cost.x_ref", keys.cost.x_ref, n, period), period)
+    u_ref = Schedule(schedule("cost.u_ref", keys.cost.u_ref, m, period), period)
+    sent = np.arange(times)[:, None] - delays(keys.system.delay, n, m)
+    arriving = u_ref.over(0, times)[sent % period if period else np.maximum(sent, 0), np.arange(m)]
+    return x_ref.over(0, times), arriving
 
 
 def _sizes(keys: ScenarioKeys) -> tuple[int, int]:
@@ -108,7 +113,7 @@ def _sizes(keys: ScenarioKeys) -> tuple[int, int]:
     return n, size(system.inputs, squares, [None if along_path else cost.u_ref, *bounds])
 
 
-def _trimmed(rows: Array, period: int | None) -> Array:
+def trimmed(rows: Array, period: int | None) -> Array:
     """Without the rows that only hold the last change on."""
     changes = np.flatnonzero((rows != rows[-1]).reshape(len(rows), -1).any(axis=1))
     count = 1 if not changes.size else period or changes[-1] + 2

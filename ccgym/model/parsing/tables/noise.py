@@ -1,4 +1,4 @@
-"""The [noise], [load] and [measurement] tables."""
+"""The [noise], [forecast_error], [load] and [measurement] tables."""
 
 import warnings
 from dataclasses import replace
@@ -9,9 +9,9 @@ import numpy as np
 from ccgym.errors import InputError
 from ccgym.model.dynamics import integrated_covariance, shows_load
 from ccgym.model.linalg import Array, apply, left_inverse, psd_factor, triangular_factor
-from ccgym.model.noise import Load, Noise, NoiseSource
-from ccgym.model.parsing.arrays import refuse, rows, semidefinite, shown, square, vector
-from ccgym.model.parsing.schema import SPREADS, LoadKeys, MeasurementKeys, NoiseKeys, ScenarioKeys
+from ccgym.model.noise import ForecastError, Load, Noise, NoiseSource
+from ccgym.model.parsing.arrays import correlation_matrix, refuse, rows, schedule, semidefinite, shown, square, vector
+from ccgym.model.parsing.schema import SPREADS, ForecastErrorKeys, LoadKeys, MeasurementKeys, NoiseKeys, ScenarioKeys
 from ccgym.model.parsing.tables.system import StatedMatrices, entry_matrix, held
 from ccgym.model.schedules.schedule import Schedule, aligned, collapsed, matrix_schedule
 from ccgym.model.sizes import MAX_VARIABLES, check_dense_plan, check_shape, check_size
@@ -64,6 +64,9 @@ def build_noise(scenario: ScenarioKeys, system: System, stated: StatedMatrices, 
     means, factor = mean[None], source.factor
     if through is not None:
         means = apply(through.rows if mean.any() else through.rows[:1], mean)
+    if scenario.forecast_error is not None:
+        source = replace(source, forecast_error=_forecast_error(scenario.forecast_error, entries))
+        entering, factor = _with_forecast_error(entering, source, entries), source.step(0).direct
     if entering is not None:
         factor = entering.at(0) @ factor
         covariance = factor @ factor.T
@@ -196,6 +199,38 @@ def _integrated(intensity: Array, entry: Array | None, entries: _EntryMatrices) 
         refuse("noise.intensity", "a covariance over one step that is finite", "an overflow")
     factors = np.array([triangular_factor(covariance) for covariance in covariances])
     return entries.schedule(factors[:, :, factors.any(axis=(0, 1))])
+
+
+def _forecast_error(keys: ForecastErrorKeys, entries: _EntryMatrices) -> ForecastError:
+    count = len(entries.system.disturbances)
+    if not count:
+        refuse("forecast_error", "a plant with disturbances", "none")
+    std = schedule("forecast_error.std", keys.std, count, entries.period)
+    if std.min() < 0:
+        refuse("forecast_error.std", "standard deviations of 0 or more", shown(std.min()))
+    _second_moment("forecast_error.std", std.max(axis=0))
+    rho = np.zeros(count) if keys.correlation is None else vector("forecast_error.correlation", keys.correlation, count)
+    for wrong in rho[np.abs(rho) >= 1]:
+        refuse("forecast_error.correlation", "numbers above -1 and below 1", shown(wrong))
+    key, stated = "forecast_error.cross_correlation", keys.cross_correlation
+    between = np.eye(count) if stated is None else correlation_matrix(key, stated, count)
+    try:
+        new = semidefinite(key, between * (1 - np.outer(rho, rho)), count)
+    except InputError:
+        refuse(key, "one that errors with such different correlations over time can have", "a stronger one")
+    return ForecastError(Schedule(std, entries.period), rho, triangular_factor(between), triangular_factor(new))
+
+
+def _with_forecast_error(own: Schedule | None, source: NoiseSource, entries: _EntryMatrices) -> Schedule:
+    """The matrix from the whole source to the states."""
+    assert source.forecast_error is not None
+    system, std = entries.system, source.forecast_error.std.rows
+    first = np.eye(system.n)[None] if own is None else own.rows
+    first, E, std = aligned(first, system.E.reshape(-1, *system.E.shape[-2:]), std)
+    times = max(len(first), len(E), len(std))
+    check_shape("forecast_error.std", (times, system.n, first.shape[2] + E.shape[2]))
+    parts = [np.broadcast_to(part, (times, *part.shape[1:])) for part in (first, E * std[:, None])]
+    return entries.schedule(np.concatenate(parts, axis=2))
 
 
 def _load(keys: LoadKeys, entries: _EntryMatrices, sensor: Measurement | None) -> Load | None:

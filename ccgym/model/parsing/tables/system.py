@@ -8,6 +8,7 @@ import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.model.dynamics import zero_order_hold
+from ccgym.model.equations import Equations
 from ccgym.model.linalg import Array, apply
 from ccgym.model.parsing.arrays import check_period, is_flat, refuse, rows, schedule, shown, vector
 from ccgym.model.parsing.schema import OutputKeys, ScenarioKeys, SystemKeys
@@ -26,7 +27,7 @@ class StatedMatrices(NamedTuple):
     E: Array
 
 
-def build_system(scenario: ScenarioKeys, steps: int) -> tuple[System, StatedMatrices]:
+def build_system(scenario: ScenarioKeys, steps: int, equations: Equations | None) -> tuple[System, StatedMatrices]:
     keys, period = scenario.system, scenario.period
     if keys.step is not None and keys.A is None and keys.B is None:
         A, B, offset = linearised(scenario, steps)
@@ -70,11 +71,12 @@ def build_system(scenario: ScenarioKeys, steps: int) -> tuple[System, StatedMatr
         stated_offset=offset,
         hold=None if hold is None else collapsed(hold),
         step=keys.step,
+        equations=equations,
     )
     return system, stated
 
 
-def build_outputs(keys: OutputKeys, n: int, m: int) -> Outputs:
+def build_outputs(keys: OutputKeys, n: int, m: int, equations: Equations | None) -> Outputs:
     if keys.C is None and keys.D is None:
         raise InputError("outputs.C: this key is required, but missing")
     C = None if keys.C is None else rows("outputs.C", keys.C, n)
@@ -91,7 +93,7 @@ def build_outputs(keys: OutputKeys, n: int, m: int) -> Outputs:
         refuse("outputs.D", f"{len(C)} rows, as C has", count)
     offset = np.zeros(count) if keys.offset is None else vector("outputs.offset", keys.offset, count)
     names = _names("outputs.names", keys.names, "y", count)
-    return Outputs(np.zeros((count, n)) if C is None else C, D, offset, names)
+    return Outputs(np.zeros((count, n)) if C is None else C, D, offset, names, equations)
 
 
 def entry_matrix(key: str, array: Array, n: int, period: int | None) -> Array:
