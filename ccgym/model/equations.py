@@ -83,7 +83,7 @@ class Equations:
 
 @dataclass(frozen=True, eq=False)
 class EquationStep:
-    """The `system.step` of nonlinear equations. All but the state is held over a step."""
+    """The `system.step` of nonlinear equations. Inputs and disturbances are held over a step, and time runs."""
 
     equations: Equations
     forecast: Schedule
@@ -96,11 +96,13 @@ class EquationStep:
         known = equations.known(x, u, self.forecast.at(t) + error, t, parameters)
         if not self.continuous:
             return equations.expressions.values(known)
-        per_row = {name: value for name, value in known.items() if np.ndim(value)}
+        per_row = {name: value for name, value in known.items() if np.ndim(value) and name not in equations.states}
 
-        def rates(states: Array, rows: Array) -> Array:
-            held = {name: value[rows] for name, value in per_row.items()}
-            return equations.expressions.values(known | held | dict(zip(equations.states, states.T)))
+        def rates(states: Array, elapsed: Array, rows: Array) -> Array:
+            now = {name: value[rows] for name, value in per_row.items()} | dict(zip(equations.states, states.T))
+            if equations.reads_time:
+                now["t"] = known["t"] + elapsed
+            return equations.expressions.values(known | now)
 
         assert equations.dt is not None
         return integrate(rates, x, equations.dt, self.sizes)

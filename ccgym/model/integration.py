@@ -15,34 +15,38 @@ from ccgym.model.linalg import Array
 _TOLERANCE = 1e-9
 # Near 0, a state counts as this share of its usual size.
 _LEAST_SIZE = 1e-3
-# A solution that needs a smaller share of dt has left the equations' domain, or is on its way to infinity.
+# A substep of this share of dt is taken whatever its error, to get across a jump in the rates.
 _LEAST_SUBSTEP = 1e-13
 _MOST_SUBSTEPS = 5_000
 
 
 @np.errstate(all="ignore")
-def integrate(rates: Callable[[Array, Array], Array], start: Array, dt: float, sizes: Array) -> Array:
-    """The states after dt, or NaN for a row that has none. `rates` takes some rows' states, and their places."""
+def integrate(rates: Callable[[Array, Array, Array], Array], start: Array, dt: float, sizes: Array) -> Array:
+    """The states after dt, or NaN for a row that leaves the equations' domain or overflows.
+
+    `rates` takes the states of some rows, the time that has passed for each, and their places in the batch.
+    """
     from scipy.integrate import RK45
 
     end = np.full(start.shape, np.nan)
     rows = np.arange(len(start))
-    x, rate = start, rates(start, rows)
+    x, rate, least = start, rates(start, np.zeros(len(start)), rows), _LEAST_SUBSTEP * dt
     left = substep = np.full((len(start), 1), dt)
     for _ in range(_MOST_SUBSTEPS):
         stages = [rate]
-        for weights in (*RK45.A[1:], RK45.B):
+        for weights, share in zip((*RK45.A[1:], RK45.B), (*RK45.C[1:], 1.0)):
             trial = x + substep * _weighted(weights, stages)
-            stages.append(rates(trial, rows))
+            stages.append(rates(trial, (dt - left + share * substep)[:, 0], rows))
         allowed = _TOLERANCE * (np.maximum(np.abs(x), np.abs(trial)) + _LEAST_SIZE * sizes)
         error = np.max(np.abs(substep * _weighted(RK45.E, stages)) / allowed, axis=1, keepdims=True)
-        is_accepted = error <= 1
+        is_accepted = (error <= 1) | ((substep <= least) & np.isfinite(error))
+        is_lost = ~is_accepted & (substep <= least)
         x, rate = np.where(is_accepted, trial, x), np.where(is_accepted, stages[-1], rate)
         left = np.where(is_accepted, left - substep, left)
-        substep = substep * np.fmin(np.fmax(0.9 * error**-0.2, 0.2), 5.0)
+        substep = np.maximum(substep * np.fmin(np.fmax(0.9 * error**-0.2, 0.2), 5.0), least)
         is_done = left[:, 0] == 0
         end[rows[is_done]] = x[is_done]
-        goes_on = ~is_done & (substep[:, 0] > _LEAST_SUBSTEP * dt)
+        goes_on = ~is_done & ~is_lost[:, 0]
         if not goes_on.any():
             return end
         rows, x, rate, left, substep = (part[goes_on] for part in (rows, x, rate, left, np.minimum(substep, left)))

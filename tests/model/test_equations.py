@@ -202,6 +202,14 @@ def test_a_reactor_that_ignites_is_integrated_accurately_in_any_batch():
         assert np.array_equal(step(x[k : k + 1], u[k : k + 1], 0)[0], after[k])
 
 
+def test_time_runs_within_a_step_of_nonlinear_equations():
+    continuous = {"continuous": True, "dt": 0.5}
+    step = scalar("u^2 * cos(t)", continuous).system.step
+    assert step(np.zeros((1, 1)), np.ones((1, 1)), 2) == pytest.approx(np.sin(1.5) - np.sin(1), rel=1e-8)
+    step = scalar("1e9 * u^2 * (t >= 0.2)", continuous).system.step
+    assert step(np.zeros((1, 1)), np.ones((1, 1)), 0) == pytest.approx(3e8, rel=1e-8)
+
+
 def test_only_the_row_that_leaves_the_domain_is_lost():
     step = scalar("u - sqrt(x)", {"continuous": True, "dt": 1}, cost={"Q": 1, "R": 1, "x_ref": 1}).system.step
     after = step(np.array([[4.0], [-1.0], [np.nan]]), np.zeros((3, 1)), 0)

@@ -3,6 +3,7 @@ import pytest
 
 import ccgym
 from ccgym.envs.plant import Plant
+from simulation import in_plan_order, near_mean, simulate, to_its_end
 
 STD = np.array([[1.0, 0.0], [2.0, 1.0], [0.5, 3.0]])
 RHO = np.array([0.8, 0.5])
@@ -62,6 +63,18 @@ def test_it_acts_inside_nonlinear_equations():
     squared = responses(HOME.replace(system={"equations": {"y": "b^2 + b"}}))
     np.testing.assert_allclose(squared[:, 1::2], linear[:, 1::2] ** 2 + linear[:, 1::2], atol=1e-12)
     np.testing.assert_allclose(squared[:, ::2], linear[:, ::2], atol=1e-12)
+
+
+@pytest.mark.slow
+def test_plans_and_the_floor_allow_for_it():
+    plant = HOME.replace(**{"system.equations.x": "0.9 * x + u + a - 2 * b", "risk": 0.1, "risk_per": "row"})
+    limited = to_its_end(plant.replace(constraints=[{"type": "box", "x_max": {"x": 3}}]))
+    controller = ccgym.make_controller("separation", limited)
+    plan, run = controller.plan(limited.x0), simulate(limited, controller, 6000)
+    assert near_mean(run.costs, plan.cost)
+    assert in_plan_order(run.excess).std(axis=0) == pytest.approx(plan.std, rel=0.05)
+    free = to_its_end(plant)
+    assert near_mean(simulate(free, ccgym.make_controller("lqg", free), 6000).costs, ccgym.cost_bound(free).bound)
 
 
 def test_beside_recorded_noise():

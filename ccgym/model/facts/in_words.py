@@ -74,6 +74,8 @@ def _plant(scenario: Scenario) -> str:
     if not system.equations.reads_time:
         return kind
     time = "the time at the start of each step" if system.dt else "the step's number"
+    if system.step and system.hold is not None:
+        time = "the running time"
     return f"{kind}; t is {time}" + ", and starts again at 0 with each period" * bool(scenario.period)
 
 

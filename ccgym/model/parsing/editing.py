@@ -7,8 +7,10 @@ from typing import Any
 import numpy as np
 
 from ccgym.errors import InputError
+from ccgym.model.parsing.arrays import as_numbers
 from ccgym.model.parsing.by_name import Names, as_entries, is_by_name, letter_of, takes_names
-from ccgym.model.parsing.schema import CONSTRAINTS, SPREADS, TABLES, KeyTable, ScenarioKeys, folded
+from ccgym.model.parsing.files.array_files import ReadingContext
+from ccgym.model.parsing.schema import CONSTRAINTS, SPREADS, TABLES, UNBOUNDED, KeyTable, ScenarioKeys, folded
 from ccgym.model.parsing.state_space import ModelOutputs
 
 _KINDS: tuple[type[KeyTable], ...] = (ScenarioKeys, *TABLES.values(), *CONSTRAINTS.values())
@@ -41,7 +43,7 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any], names: Names) ->
     for table, changed in table_changes.items():
         old = merged.get(table)
         kept = dict(old or {})
-        new = {folded(key).partition(".")[0]: value for key, value in changed.items() if value is not None}
+        new = {folded(key): value for key, value in changed.items() if value is not None}
         for key in _displaced(table, new):
             if folded(key) not in new:
                 kept.pop(key, None)
@@ -85,8 +87,9 @@ def _merged(table: Mapping[str, Any], changes: Mapping[str, Any], prefix: str, n
         elif key in ("equations", "terms") and isinstance(entries, Mapping):
             changed[key] = {**(old or {}), **entries}
         elif takes_names(key) and is_by_name(entries):
-            if isinstance(old, np.ndarray):
-                old = as_entries(prefix + key, old, names.get(letter_of(prefix + key, table), ()))
+            if names and old is not None and not is_by_name(old) and str(old) != "riccati":
+                array = as_numbers(prefix + key, old, ReadingContext(), UNBOUNDED.get(key))
+                old = as_entries(prefix + key, array, names[letter_of(prefix + key, table)])
             changed[key] = {**(old if isinstance(old, Mapping) else {}), **entries}
         else:
             changed[dotted] = value

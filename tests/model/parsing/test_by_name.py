@@ -57,6 +57,7 @@ def test_an_entry_of_a_list_or_a_number_is_reached_by_its_name():
     )
     assert (np.diag(cost.Q[0]).tolist(), np.diag(cost.R[0]).tolist()) == ([1, 7], [8, 3])
     assert cost.x_ref.tolist() == [[0, 2], [0, 4]]
+    assert np.diag(PLANT.replace(**{"cost.Q": 4, "cost.Q.T": 5}).cost.Q[0]).tolist() == [4, 5]
     with pytest.raises(ccgym.InputError, match="a vector or a diagonal"):
         PLANT.replace(cost={"Q": [[2, 1], [1, 2]]}).replace(**{"cost.Q.t": 3})
 
@@ -78,6 +79,7 @@ def test_an_update_by_name_keeps_the_other_entries():
         ({"cost.x_ref.t": [[1, 2], [3, 4]]}, "a list over time"),
         ({"cost.x_ref.t": np.nan}, r"cost\.x_ref\.t: .*NaN"),
         ({"cost.x_ref": {"t": [1, 2], "T": [1, 2, 3]}, "period": 3}, r"x_ref\.t: .*3 rows as period says"),
+        ({"noise.covariance.t": 1}, "found std and covariance"),
         ({"noise.through": [1, 1]}, "have no names"),
         ({"system.A": {"t": 1}}, "system.A: expected"),
     ],

@@ -114,7 +114,7 @@ def _output_keys(keys: ScenarioKeys, equations: Equations, names: tuple[str, ...
         for name, degree in zip(names, equations.expressions.degrees(variables)):
             if degree >= least:
                 expected = "an output that is affine in the states and inputs, with constant coefficients"
-                refuse(f"outputs.equations.{name}", expected, f"{fault}; a state with that equation may stand for it")
+                refuse(f"outputs.equations.{name}", expected, fault)
     matrices = equations.matrices(step=np.arange(1))
     _check_finite("outputs", names, matrices, "with these parameters")
     return {"C": matrices.A[0], "D": matrices.B[0], "offset": matrices.offset[0], "names": list(names)}
