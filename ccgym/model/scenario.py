@@ -3,6 +3,7 @@
 import warnings
 from collections.abc import Mapping
 from dataclasses import is_dataclass, replace
+from datetime import datetime
 from pathlib import Path
 from typing import Any
 
@@ -18,6 +19,7 @@ from ccgym.model.parsing.arrays import refuse, semidefinite, vector
 from ccgym.model.parsing.by_name import by_position, names_of
 from ccgym.model.parsing.editing import edited
 from ccgym.model.parsing.keys import given, parse_keys
+from ccgym.model.parsing.schedule_files import Source, clock_of, with_sources
 from ccgym.model.parsing.tables.constraints import build_constraints
 from ccgym.model.parsing.tables.cost import build_cost
 from ccgym.model.parsing.tables.equations import read_equations, with_matrices
@@ -58,13 +60,17 @@ class Scenario:
     outputs: Outputs | None
     u_before: Array  # u(t) for all t < 0
     period: int | None
+    start: datetime | None  # the date and time of step 0
+    sources: tuple[Source, ...]  # of the schedules that came from files and DataFrames
     held: Array  # (horizon,): whether a stage's mean input is that of the stage before
     timetable: Timetable
     given: Mapping[str, Any]  # the keys as they were set, with arrays loaded; not to be changed
     _as_arrays: Mapping[str, Any]  # the same, with arrays for equations and for tables by name
 
     def __init__(self, /, **keys: Any) -> None:
-        written = parse_keys(keys, Path())
+        sources: list[Source] = []
+        written = parse_keys(keys, Path(), sources)
+        clock = clock_of(given(written))
         horizon, steps = written.horizon, written.steps or 4 * written.horizon
         names = names_of(written)
         equations = read_equations(written, names)
@@ -81,7 +87,7 @@ class Scenario:
         noise = build_noise(parsed, system, stated, measurement)
         cost, riccati = build_cost(parsed, system, outputs)
         budgets, limits, bound_keys = build_constraints(parsed, system, outputs)
-        timetable = make_timetable(system, outputs, noise, cost, bound_keys, parsed.period, riccati)
+        timetable = make_timetable(system, outputs, noise, cost, bound_keys, clock, riccati)
         if (tail := timetable.tail(horizon)) is not None:
             timetable.tail(steps)  # refuses now what the judge would at an episode's end
             cost = replace(cost, terminal=tail[0][:n, :n].copy())
@@ -107,6 +113,8 @@ class Scenario:
             "outputs": outputs,
             "u_before": input_before(parsed, m),
             "period": parsed.period,
+            "start": clock.start,
+            "sources": tuple(sources),
             "held": held_stages(parsed.control_horizon, horizon),
             "timetable": timetable,
             "given": given(written),
@@ -131,7 +139,8 @@ class Scenario:
         None removes a key. Tables by name, equations and parameters merge too, as in `**{"x0.speed": 1}`.
         Setting one of `std`, `covariance`, `intensity` and `samples` drops the others.
         """
-        return Scenario(**edited(self.given, changes, self.timetable.names))
+        keys = edited(self.given, changes, self.timetable.names)
+        return Scenario(**with_sources(keys, self.given, self.sources))
 
     def to_dict(self) -> dict[str, Any]:
         """The keys that build this scenario again, with arrays loaded, as lists."""

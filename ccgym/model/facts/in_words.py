@@ -26,6 +26,8 @@ def in_words(scenario: Scenario) -> dict[str, str]:
         "Clock": _clock(scenario),
         "Moves": f"mean inputs change at steps {listed(list(map(str, moves)))}" if scenario.held.any() else "",
     }
+    for path, series, _ in scenario.sources:
+        parts[".".join(map(str, path))] = f"{series.where or 'its table'} has {series.in_words()}"
     return {heading: text for heading, text in parts.items() if text}
 
 
@@ -145,6 +147,8 @@ def _clock(scenario: Scenario) -> str:
     lengths = schedule_lengths(scenario)
     if not lengths:
         return ""
+    start = f"time 0 is {scenario.start}; " if scenario.start else ""
     if scenario.period:
-        return f"repeating every {_duration(scenario, scenario.period)}: {listed(list(lengths))}"
-    return f"{listed([f'{key} has {rows} rows' for key, rows in lengths.items()])}; after that, the last row is held"
+        return f"{start}repeating every {_duration(scenario, scenario.period)}: {listed(list(lengths))}"
+    counts = listed([f"{key} has {rows} rows" for key, rows in lengths.items()])
+    return f"{start}{counts}; after that, the last row is held"

@@ -53,7 +53,7 @@ def exact(value: float) -> str:
 
 def as_numbers(key: str, value: Any, context: ReadingContext, unbounded: float | None = None) -> Array:
     """A new float array, free of NaN. `unbounded` is the infinity that may stand for no bound."""
-    if isinstance(value, str | os.PathLike) and _spelt_number(value) is None:
+    if is_file(value):
         try:
             value = read_array(os.fspath(value), context, key)
         except InputError as error:
@@ -69,6 +69,10 @@ def as_numbers(key: str, value: Any, context: ReadingContext, unbounded: float |
         expected = "finite numbers" if unbounded is None else f"numbers, or {unbounded} for no bound"
         refuse(key, expected, f"{array[tuple(place)]}{at}".replace("nan", "NaN"))
     return array
+
+
+def is_file(value: Any) -> bool:
+    return isinstance(value, str | os.PathLike) and _spelt_number(value) is None
 
 
 def _spelt_number(text: object) -> float | None:

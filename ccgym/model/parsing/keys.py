@@ -13,7 +13,7 @@ from ccgym.model.parsing.advice import about_key, about_type
 from ccgym.model.parsing.arrays import as_numbers, refuse, shown
 from ccgym.model.parsing.by_name import is_by_name, read_entries, takes_names
 from ccgym.model.parsing.files.array_files import ReadingContext
-from ccgym.model.parsing.files.timestamps import Timeline, check_timelines
+from ccgym.model.parsing.schedule_files import Source, with_schedules_read
 from ccgym.model.parsing.schema import (
     CONSTRAINTS,
     TABLES,
@@ -36,12 +36,15 @@ class ModelOutputKeys(OutputKeys):
     _supplied: frozenset[str] = frozenset()
 
 
-def parse_keys(raw: Any, folder: Path) -> ScenarioKeys:
-    """Check a scenario's keys, and load the arrays that they name from `folder`. Tables by name stay dicts."""
-    timelines: list[Timeline] = []
+def parse_keys(raw: Any, folder: Path, sources: list[Source] | None = None) -> ScenarioKeys:
+    """Check a scenario's keys, and load the arrays that they name from `folder`. Tables by name stay dicts.
+
+    `sources` gathers those of the schedules.
+    """
     keys = with_model_unpacked(_known_keys(ScenarioKeys, raw, ""))
-    parsed = _parse(ScenarioKeys, keys, "", ReadingContext(folder, _given_names(keys), timelines))
-    check_timelines(timelines, parsed.system.dt)
+    context = ReadingContext(folder, _given_names(keys))
+    keys = with_schedules_read(keys, context, [] if sources is None else sources)
+    parsed = _parse(ScenarioKeys, keys, "", context)
     if isinstance(outputs := keys.get("outputs"), ModelOutputs):
         assert parsed.outputs is not None
         parsed.outputs = ModelOutputKeys().model_copy(update=given(parsed.outputs))

@@ -11,6 +11,7 @@ from ccgym.errors import InputError
 from ccgym.model.parsing.files.text import read_text
 from ccgym.model.parsing.formulas import FormulaError
 from ccgym.model.parsing.keys import given, parse_keys
+from ccgym.model.parsing.schedule_files import Source, with_sources
 from ccgym.model.scenario import Scenario
 
 # What comes along when a matrix is pasted from a paper or a web page: unbreakable spaces, the minus sign.
@@ -23,8 +24,9 @@ def read_scenario(path: str | os.PathLike[str]) -> Scenario:
     text = read_text(path, warn_of_guess=True)
     try:
         is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
-        keys = given(parse_keys(_decode(text, is_json), path.parent))
-        return Scenario(**{"name": path.stem, **keys})
+        sources: list[Source] = []
+        keys = given(parse_keys(_decode(text, is_json), path.parent, sources))
+        return Scenario(**{"name": path.stem, **with_sources(keys, keys, sources)})
     except InputError as error:
         line = _line_of(error.text, text) if isinstance(error, FormulaError) else ""
         raise InputError(f"{path}: {line}{error}") from None

@@ -4,6 +4,7 @@ Arrays are loaded before these models see them; their shapes are checked where t
 """
 
 from collections.abc import Callable, Mapping
+from datetime import datetime
 from typing import Annotated, Any, Literal
 
 import numpy as np
@@ -25,6 +26,16 @@ def _number(value: Any) -> Any:
 
 def _word(value: Any) -> Any:
     return value.strip().lower().replace("_", "-").replace(" ", "-") if isinstance(value, str) else value
+
+
+def unit_of_time(value: Any) -> Any:
+    short = {"d": "day", "h": "hour", "min": "minute", "s": "second", "sec": "second", "ms": "millisecond"}
+    return short.get(folded(value), folded(value).removesuffix("s")) if isinstance(value, str) else value
+
+
+def _moment(value: Any) -> str:
+    """As text, which JSON can hold."""
+    return datetime.fromisoformat(str(value).strip()).isoformat()
 
 
 def _listed(value: Any) -> Any:
@@ -108,6 +119,11 @@ class SystemKeys(KeyTable):
     offset: Numbers | None = None
     continuous: Flag = False
     dt: Annotated[Real | None, Field(gt=0, allow_inf_nan=False, description="a time above 0")] = None
+    time_unit: Annotated[
+        Literal["day", "hour", "minute", "second", "millisecond"] | None,
+        BeforeValidator(unit_of_time),
+        Field(description='"day", "hour", "minute", "second" or "millisecond"'),
+    ] = None
     states: Names = None
     inputs: Names = None
     disturbances: Names = None
@@ -241,6 +257,7 @@ class ScenarioKeys(KeyTable):
     steps: Annotated[Whole | None, _count(MAX_STEPS)] = None
     replan_every: Annotated[Whole, Field(ge=1, description="a whole number from 1 to the horizon")] = 1
     period: Annotated[Whole | None, _count(MAX_STEPS)] = None
+    start: Annotated[str | None, BeforeValidator(_moment), Field(description="a date and time")] = None
     control_horizon: Annotated[
         Whole | list[Whole] | None,
         BeforeValidator(_blocks),

@@ -14,7 +14,8 @@ from ccgym.model.noise import Noise
 from ccgym.model.parsing.arrays import as_numbers, exact, refuse, schedule
 from ccgym.model.parsing.by_name import as_array, is_by_name, letter_of, read_entries, takes_names
 from ccgym.model.parsing.files.array_files import ReadingContext
-from ccgym.model.parsing.files.timestamps import Timeline, check_timelines
+from ccgym.model.parsing.files.series import Clock
+from ccgym.model.parsing.schedule_files import updates_read
 from ccgym.model.parsing.schema import UNBOUNDED, folded
 from ccgym.model.schedules.bounds import BoundKey, check_ellipsoid_bound, check_order
 from ccgym.model.schedules.schedule import Periodicity, Schedule, joint_periodicity, matrix_schedule
@@ -38,7 +39,7 @@ class Timetable:
     riccati: Tail | None
     # To check the tables of an update against.
     names: Mapping[str, tuple[str, ...]]
-    dt: float | None
+    clock: Clock
     changed: frozenset[str] = frozenset()  # the dotted keys that `updated` has replaced
 
     def over(self, name: str, t: int, count: int) -> Array:
@@ -115,11 +116,10 @@ class Timetable:
         """A timetable with the schedules of some dotted keys replaced, by rows that start at the time `now`."""
         schedules, bound_keys = dict(self.schedules), dict(self.bound_keys)
         keys = [self._updatable(key) for key in changes]
-        timelines: list[Timeline] = []
-        context = ReadingContext(names=self.names, timelines=timelines)
-        for key, value in zip(keys, changes.values()):
-            if keys.count(key) > 1:
-                refuse(key, "it once", "it twice")
+        for key in [key for key in keys if keys.count(key) > 1]:
+            refuse(key, "it once", "it twice")
+        context, clock = ReadingContext(names=self.names), self.clock._replace(now=now)
+        for key, value in updates_read(dict(zip(keys, changes.values())), context, clock).items():
             name = key.rpartition(".")[2]
             old = bound_keys[key].values if key in bound_keys else schedules[name]
             if takes_names(name) and is_by_name(value):
@@ -132,7 +132,6 @@ class Timetable:
                 bound_keys[key] = _with_new_bounds(bound_keys[key], new)
             else:
                 schedules[name] = new
-        check_timelines(timelines, self.dt)
         for stem in {key[:-4] for key in keys if key.endswith(("_min", "_max"))}:
             check_order(bound_keys[f"{stem}_min"], bound_keys[f"{stem}_max"], now)
         return replace(self, schedules=schedules, bound_keys=bound_keys, changed=self.changed | set(keys))
@@ -184,10 +183,11 @@ def make_timetable(
     noise: Noise,
     cost: Cost,
     bound_keys: list[BoundKey],
-    period: int | None,
+    clock: Clock,
     riccati: Tail | None,
 ) -> Timetable:
     """From the parts of a scenario."""
+    period = clock.period
     hold = np.zeros((0, 0)) if system.hold is None else system.hold
     matrices = {"A": system.A, "B": system.B, "E": system.E, "hold": hold}
     vectors = {
@@ -202,7 +202,7 @@ def make_timetable(
     count = sum(int((bound_key.places >= 0).sum()) for bound_key in bound_keys)
     by_key = {bound_key.key: bound_key for bound_key in bound_keys}
     names = {"x": system.states, "u": system.inputs, "d": system.disturbances, "y": outputs.names if outputs else ()}
-    return Timetable(schedules, by_key, count, period, outputs, cost.Qy, riccati, names, system.dt)
+    return Timetable(schedules, by_key, count, period, outputs, cost.Qy, riccati, names, clock)
 
 
 def _with_new_bounds(old: BoundKey, values: Schedule) -> BoundKey:

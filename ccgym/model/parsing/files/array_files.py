@@ -13,13 +13,15 @@ import numpy as np
 from ccgym.errors import InputError
 from ccgym.model.parsing.files.headers import check_labels, without_numbered_header
 from ccgym.model.parsing.files.matlab import choose, read_matlab
-from ccgym.model.parsing.files.spreadsheet import read_spreadsheet
+from ccgym.model.parsing.files.rows import WORKBOOKS
+from ccgym.model.parsing.files.spreadsheet import Sheet, read_spreadsheet
 from ccgym.model.parsing.files.text import check_file
-from ccgym.model.parsing.files.timestamps import Timeline, read_timeline
-from ccgym.model.parsing.schema import SCHEDULES
 from ccgym.model.sizes import MAX_BINARY_BYTES, check_shape
 
-_REFERENCE = re.compile(r"(.+\.npy)|(.+\.(?:csv|tsv|txt|dat|npz|mat))(?:\s*:\s*(.+))?", re.IGNORECASE)
+_REFERENCE = re.compile(
+    rf"(.+\.npy)|(.+?\.(?:csv|tsv|txt|dat|epw|npz|mat|(?:{WORKBOOKS})(?:#[^:]+)?))(?:\s*:\s*(.+))?", re.IGNORECASE
+)
+_BINARY = (".npy", ".npz", ".mat")
 
 
 class ReadingContext(NamedTuple):
@@ -27,49 +29,55 @@ class ReadingContext(NamedTuple):
 
     folder: Path = Path()
     names: Mapping[str, Sequence[str]] = {}  # of states, inputs, disturbances and outputs, under x, u, d and y
-    timelines: list[Timeline] | None = None  # gathers those of the schedules that are read
 
 
 def read_array(reference: str, context: ReadingContext, key: str) -> Any:
     """The dense or sparse array that "A.csv", "year.csv:price", "A.npy", "plant.npz:A" or "plant.mat:A" names."""
-    match = _REFERENCE.fullmatch(reference.strip())
-    if not match:
-        expected = 'numbers, or a file such as "A.csv", "A.npy", "plant.npz:A" or "plant.mat:A"'
-        advice = "; save the sheet as CSV" if re.search(r"\.(xlsx?|ods)\b", reference, re.IGNORECASE) else ""
-        raise InputError(f"expected {expected}, but found {reference[:60]!r}{advice}")
-    # A scenario written on Windows should load anywhere.
-    path = context.folder / os.path.expanduser((match[1] or match[2]).replace("\\", "/"))
+    if sheet := read_sheet(reference, context, key):
+        return sheet.numbers
+    path, name = _parts(reference, context)
     kind = path.suffix.lower()
-    if kind not in (".npy", ".npz", ".mat"):
-        return _read_sheet(path, match[3], context, key)
     check_file(path, MAX_BINARY_BYTES)
     try:
         with path.open("rb") as stream:
             if kind == ".npy":
                 return _read_npy(stream, str(path))
-            return (_read_npz if kind == ".npz" else read_matlab)(stream, str(path), match[3])
+            return (_read_npz if kind == ".npz" else read_matlab)(stream, str(path), name)
     except InputError:
         raise
     except Exception as error:  # the readers raise a dozen kinds on a damaged file
         raise InputError(f"{path}: expected a {kind} file, but it cannot be read as one ({error})") from None
 
 
-def _read_sheet(path: Path, columns: str | None, context: ReadingContext, key: str) -> Any:
-    sheet, name = read_spreadsheet(path, columns), key.rpartition(".")[2]
-    if len(sheet.stamps) > 1 and name in SCHEDULES:
-        timeline = read_timeline(str(path), sheet.stamps, "line")
-        if context.timelines is not None:
-            context.timelines.append(timeline._replace(where=f"{key} ({path.name})"))
-    elif sheet.gaps and name in SCHEDULES:
+def read_sheet(
+    reference: str, context: ReadingContext, key: str, *, is_schedule: bool = False, missing: bool = False
+) -> Sheet | None:
+    """The same, if the file is a table."""
+    path, columns = _parts(reference, context)
+    if path.suffix.lower() in _BINARY:
+        return None
+    variables = frozenset(name for names in context.names.values() for name in names)
+    sheet = read_spreadsheet(path, columns, is_schedule=is_schedule, missing=missing, variables=variables)
+    if sheet.gaps and is_schedule and not sheet.is_timed:
         warnings.warn(
             f"{key}: {path}: line {sheet.gaps[0]} has no value and is passed over, so the rows below it come a step "
             "earlier. Fill it in, or delete it",
             stacklevel=2,
         )
     if columns is not None:
-        return sheet.numbers
+        return sheet
     check_labels(key, sheet.headings, sheet.row_names, context.names, str(path))
-    return without_numbered_header(sheet, name, f"{key}: {path}")
+    numbers = without_numbered_header(sheet, key.rpartition(".")[2], f"{key}: {path}")
+    return sheet._replace(numbers=numbers, lines=sheet.lines[-len(numbers) :])
+
+
+def _parts(reference: str, context: ReadingContext) -> tuple[Path, str | None]:
+    match = _REFERENCE.fullmatch(reference.strip())
+    if not match:
+        expected = 'numbers, or a file such as "A.csv", "A.xlsx", "A.npy", "plant.npz:A" or "plant.mat:A"'
+        raise InputError(f"expected {expected}, but found {reference[:60]!r}")
+    # A scenario written on Windows should load anywhere.
+    return context.folder / os.path.expanduser((match[1] or match[2]).replace("\\", "/")), match[3]
 
 
 def _read_npy(stream: IO[bytes], where: str) -> Any:

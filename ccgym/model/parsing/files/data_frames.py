@@ -1,38 +1,46 @@
 """The checks of a CSV file, for a DataFrame, a Series or a structured array. pandas itself is never imported."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.parsing.files.headers import check_labels
-from ccgym.model.parsing.files.timestamps import JITTER, Stamp, is_stamp, read_timeline
-from ccgym.model.parsing.schema import SCHEDULES
+from ccgym.model.parsing.files.resampling import JITTER
+from ccgym.model.parsing.files.table import located
+from ccgym.model.parsing.files.timestamps import Times, is_stamp, read_stamps
 
 
 def check_data_frame(key: str, table: Any, context: ReadingContext) -> None:
-    """The order of its labels and, for a schedule, the spacing of its index. Anything else passes."""
+    """The order of its labels. Anything else passes."""
     fields = table.dtype.names if isinstance(table, np.ndarray) else None
     columns = [str(label) for label in getattr(table, "columns", fields or ())]
-    # A list has a method of this name.
-    index = table.index if hasattr(getattr(table, "index", None), "dtype") else np.zeros(0)
-    rows = [str(label) for label in index] if index.dtype.kind == "O" else []
-    check_labels(key, columns, rows, context.names, key)
-    if key.rpartition(".")[2] in SCHEDULES and len(index) > 1:
-        _check_times(key, index, context)
+    index = _index(table)
+    check_labels(key, columns, [str(label) for label in index] if index.dtype.kind == "O" else [], context.names, key)
 
 
-def _check_times(key: str, index: Any, context: ReadingContext) -> None:
+def times_of(key: str, table: Any) -> Times | None:
+    """Those in a schedule's index."""
+    index = _index(table)
+    if len(index) < 2:
+        return None
     if index.dtype.kind in "iuf":
         _warn_of_gaps(key, np.asarray(index, dtype=float))
-        return
-    times = index + np.datetime64("1970-01-01") if index.dtype.kind == "m" else index
-    stamps = [Stamp(row, str(time)) for row, time in enumerate(times, start=1)]
-    if any(is_stamp(stamp.text) for stamp in stamps):
-        timeline = read_timeline(key, stamps, "row")
-        if context.timelines is not None:
-            context.timelines.append(timeline)
+        return None
+    is_elapsed = index.dtype.kind == "m"
+    texts = [str(time) for time in (index + np.datetime64("1970-01-01") if is_elapsed else index)]
+    if not any(map(is_stamp, texts)):
+        return None
+    with located(key):
+        times = read_stamps(texts, range(1, len(texts) + 1), "row")
+    return replace(times, kind="elapsed", texts=list(map(str, index))) if is_elapsed else times
+
+
+def _index(table: Any) -> Any:
+    # A list has a method of this name.
+    return table.index if hasattr(getattr(table, "index", None), "dtype") else np.zeros(0)
 
 
 def _warn_of_gaps(key: str, index: Any) -> None:

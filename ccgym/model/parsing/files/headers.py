@@ -55,7 +55,7 @@ def without_numbered_header(sheet: Sheet, name: str, where: str) -> Array:
     """pandas writes 0,1,... above columns that have no names. A matrix may well start so too."""
     numbers, (first, *rest) = sheet.numbers, sheet.cells
     width = len(first)
-    if sheet.headings or sheet.stamps or not rest or first != [str(k) for k in range(width)]:
+    if sheet.headings or sheet.is_timed or not rest or first != [str(k) for k in range(width)]:
         return numbers
     if name in _SQUARES and width > 1:
         return numbers[1:] if len(rest) == width else numbers

@@ -2,8 +2,8 @@
 
 import os
 import re
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from datetime import datetime, timedelta
 from pathlib import Path
 
@@ -12,6 +12,7 @@ import numpy as np
 from ccgym.errors import InputError, suggestion
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.files.resampling import (
+    JITTER,
     UNITS,
     averaged,
     in_steps,
@@ -20,8 +21,10 @@ from ccgym.model.parsing.files.resampling import (
     nearest_unit,
     usual_spacing,
 )
-from ccgym.model.parsing.files.spreadsheet import read_spreadsheet
-from ccgym.model.parsing.files.timestamps import read_timeline, span
+from ccgym.model.parsing.files.table import Table, located, matching, placeholders
+from ccgym.model.parsing.files.time_columns import TIME_HEADING
+from ccgym.model.parsing.files.timestamps import Times, as_moment, check_rising, moment, seconds_of, span
+from ccgym.model.parsing.schema import unit_of_time
 from ccgym.model.sizes import check_shape
 
 
@@ -34,19 +37,23 @@ class SampledLog:
     step_seconds: float | None  # None if the log's times have no unit
     start: datetime | None  # of row 0, on the log's clock; None without dates
     notes: tuple[str, ...]  # what was assumed or is missing, for the user
+    utc_offset: float | None = None
+    doubt: str = ""
 
-    def step_at(self, moment: str | datetime) -> int:
+    def step_at(self, date: str | datetime) -> int:
         """The first step at or after a date and time, which must be within the log."""
         if self.start is None or self.step_seconds is None:
-            raise InputError(f"expected a log with dates in which to find {moment}, but it has none")
-        try:
-            moment = datetime.fromisoformat(str(moment))
-        except ValueError:
-            raise InputError(f"expected a date such as 2024-03-31 or 2024-03-31 06:00, but found {moment!r}") from None
-        step = int(np.ceil((moment - self.start).total_seconds() / self.step_seconds - 1e-6))
+            raise InputError(f"expected a log with dates in which to find {date}, but it has none")
+        if self.doubt:
+            raise InputError(f"cannot find {date} in the log: {self.doubt}")
+        when = as_moment(date)
+        seconds = seconds_of(when) - seconds_of(self.start)
+        if self.utc_offset is not None and (offset := when.utcoffset()) is not None:
+            seconds += self.utc_offset - offset.total_seconds()
+        step = int(np.ceil(seconds / self.step_seconds - JITTER))
         if not 0 <= step < len(self.values):
             end = self.start + timedelta(seconds=(len(self.values) - 1) * self.step_seconds)
-            raise InputError(f"expected a time within the log, from {self.start} to {end}, but found {moment}")
+            raise InputError(f"expected a time within the log, from {self.start} to {end}, but found {date}")
         return step
 
 
@@ -57,16 +64,20 @@ class Log:
     times: Array | None  # rising from 0: in seconds if there is a `unit`, and otherwise as written
     unit: str | None  # a key of UNITS, in which the times are written; "second" for timestamps
     start: datetime | None  # of the first row, if it has a date
+    faults: Mapping[str, str] = field(default_factory=dict)  # why the other columns cannot be read, by header
+    utc_offset: float | None = None  # of `start`, in seconds
+    doubt: str = ""  # why the dates may be other ones
 
     def header(self, name: str, headers: Mapping[str, str] = {}) -> str | None:
         """The column for a name, or None. `headers` maps names to headers, and what it names must be there."""
         wanted = headers.get(name, name)
-        for plain in (str, str.casefold, lambda text: re.sub(r"[(\[].*|[\W_]", "", text.casefold())):
-            found = [header for header in self.columns if plain(header) == plain(wanted)]
-            if len(found) > 1:
-                raise InputError(f"{self.where}: expected one column named {wanted!r}, but found {', '.join(found)}")
-            if found:
-                return found[0]
+        found = matching(wanted, [*self.columns, *self.faults])
+        if len(found) > 1:
+            raise InputError(f"{self.where}: expected one column named {wanted!r}, but found {', '.join(found)}")
+        if found and found[0] in self.faults:
+            raise InputError(self.faults[found[0]])
+        if found:
+            return found[0]
         if name in headers:
             raise InputError(f"{self.where}: found no column named {wanted!r}; {suggestion(wanted, self.columns)}")
         return None
@@ -92,6 +103,9 @@ class Log:
         Those that are `held`, as inputs and disturbances are, give their mean over the step that follows. The others
         give their value at the step. `time_unit` is that of dt, a key of UNITS. Without it a note says which was taken.
         """
+        time_unit = unit_of_time(time_unit)
+        if time_unit not in (None, *UNITS):
+            raise InputError(f"expected a unit of time, but found {time_unit!r}; {suggestion(str(time_unit), UNITS)}")
         columns = [self.column(name, headers) for name in names]
         if self.times is None:
             notes = [f"{self.where} has no column of times, so each row is taken for one step."]
@@ -105,10 +119,12 @@ class Log:
             values = np.column_stack([at(times, column, spacing, count) for at, column in zip(methods, columns)])
             if spacing > 1.5:
                 notes.append(f"The rows of {self.where} are {spacing:.3g} steps apart; those between are filled in.")
+        if self.doubt:
+            notes.append(f"The dates of {self.where} are not certain: {self.doubt}.")
         for name, missing in zip(names, np.isnan(values).sum(axis=0)):
             if missing:
                 notes.append(f"{name} has no value at {missing} of the {len(values)} steps of {self.where}.")
-        return SampledLog(values, dt, step_seconds, self.start, tuple(notes))
+        return SampledLog(values, dt, step_seconds, self.start, tuple(notes), self.utc_offset, self.doubt)
 
     def _step(
         self, spacing: float, dt: float | None, time_unit: str | None
@@ -127,16 +143,53 @@ class Log:
         return dt, step, step, [] if self.unit and (time_unit or match) else [note]
 
 
-def read_log(path: str | os.PathLike[str]) -> Log:
-    """The log in a file."""
-    sheet = read_spreadsheet(Path(os.path.expanduser(path)))
-    columns = dict(zip(sheet.headings[-sheet.numbers.shape[1] :], sheet.numbers.T))
-    if len(sheet.stamps) > 1:
-        timeline = read_timeline(str(path), sheet.stamps, "line")
-        start = datetime(1970, 1, 1) + timedelta(seconds=timeline.start)
-        return Log(str(path), columns, timeline.spacing * np.arange(len(sheet.stamps)), "second", start)
-    for header in columns:
-        if re.match(r"time\b", header, re.IGNORECASE):
-            times = columns.pop(header)
-            return Log(str(path), columns, times - times[0], "second" if "(s" in header else None, None)
-    return Log(str(path), columns, None, None, None)
+def read_log(path: str | os.PathLike[str], names: Iterable[str] = ()) -> Log:
+    """The log in a table with a header. `names` that it may have help to find that header, and a workbook's sheet."""
+    table = Table(Path(os.path.expanduser(path)), list(names))
+    with located(path):
+        if not table.header.cells:
+            raise InputError(f"line {table.lines[0]}: expected a header that names the columns, but found numbers")
+        table.check_aligned()
+        timed = table.time_columns.places if table.time_columns else []
+        times, order = table.times() if timed else (None, np.arange(len(table.body)))
+        if len(order) < 2:
+            raise InputError("expected at least two rows, but found one")
+        if times:
+            check_rising(times)
+    table.keep_rows(order)
+    # Without times, only its place says when a row is, so an empty one is a step without values.
+    empty = np.searchsorted(table.lines, [] if times else table.empty_lines())
+    columns, faults = {}, {}
+    for place, header in enumerate(table.header.cells):
+        if place in timed or not header:
+            continue
+        header += f" (column {place + 1})" * (table.header.cells.count(header) > 1)
+        try:
+            columns[header] = np.insert(_measurements(table, place), empty, np.nan)
+        except InputError as error:
+            faults[header] = f"{path}: column {header!r}: {error}"
+    if times is None:
+        for header, cell in zip(table.header.cells, table.body[0].cells):
+            if header in faults and TIME_HEADING.match(header) and re.search(r"\d", cell):
+                expected = f"seconds or a time such as 2024-03-31 06:00 under {header!r}"
+                raise InputError(f"{path}: line {table.lines[0]}: expected {expected}, but found {cell[:40]!r}")
+        return Log(str(path), columns, None, None, None, faults)
+    has_dates = times.kind in ("dates", "typical year")
+    start = moment(times.clock[0]) if has_dates else None
+    ahead = float(times.ahead[0]) if times.has_zone else None
+    return Log(str(path), columns, times.seconds - times.seconds[0], times.unit, start, faults, ahead, _doubt(times))
+
+
+def _measurements(table: Table, place: int) -> Array:
+    values = table.numbers([place], missing=True)[:, 0]
+    for row in np.flatnonzero(np.isinf(values))[:1]:
+        raise InputError(f"line {table.lines[row]}: expected a finite number, but found {table.cells(place)[row]!r}")
+    if np.isnan(values).all():
+        raise InputError("expected numbers, but found none")
+    return np.where(placeholders(values), np.nan, values)
+
+
+def _doubt(times: Times) -> str:
+    if times.kind == "typical year":
+        return f"its months are of different years or of none, and are put in {moment(times.clock[0]).year}"
+    return times.doubt

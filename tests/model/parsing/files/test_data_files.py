@@ -109,7 +109,7 @@ def test_binary_formats(load, tmp_path):
         ("p.npz", "name the array after a colon; expected one of: A, B"),
         ("p.mat:Z", "no array named 'Z'"),
         ("p.mat:t", "a MATLAB char"),
-        ("A.xlsx", "or a file such as"),
+        ("A.pdf", "or a file such as"),
     ]:
         with pytest.raises(InputError, match=message):
             load(reference)

@@ -38,6 +38,9 @@ def test_uneven_times_are_brought_to_dt(log):
     assert_allclose(sampled.values[:, 1], 3 * steps)
     assert_allclose(sampled.values[:-1, 0], np.clip((steps[:-1] + 6 - times[50]) / 6, 0, 1))
     assert "dt = 6 is taken to be 6 seconds" in sampled.notes[0]
+    assert read.sampled(["y"], 0.1, time_unit="min").step_seconds == 6
+    with pytest.raises(InputError, match="expected a unit of time"):
+        read.sampled(["y"], 1, time_unit="week")
 
 
 def test_a_gap_is_not_filled(log):
@@ -52,3 +55,44 @@ def test_a_date_is_found(log):
     assert sampled.step_at("2024-01-02") == 24
     with pytest.raises(InputError, match="within the log"):
         sampled.step_at("2024-02-02")
+
+
+def test_missing_values(log):
+    read = log("u,y,on", ",1,true", "n/a,-999,false", ",,", "4,#N/A,ON", "5,")
+    assert_array_equal(read.column("u"), [NAN, NAN, NAN, 4, 5])
+    assert_array_equal(read.column("y"), [1, NAN, NAN, NAN, NAN])
+    assert_array_equal(read.column("on"), [1, 0, NAN, 1, NAN])
+    assert "u has no value at 3 of the 5 steps" in read.sampled(["u"]).notes[1]
+
+
+def test_a_faulty_column_is_refused_only_when_it_is_asked_for(log):
+    read = log("u,y,note", "1,2,calm", "2,about 3,windy", "3,4,")
+    assert list(read.columns) == ["u"]
+    with pytest.raises(InputError, match="column 'y': line 3: expected a number, but found 'about 3'"):
+        read.column("y")
+
+
+@pytest.mark.parametrize(
+    "above",
+    [["# time,u,y"], ["Rig 3", "time,u,y", "s,%,degC"], [",Inputs,Outputs", "time,u,y"], ["gain,2,3", "time,u,y"]],
+)
+def test_the_header_is_found(log, above):
+    read = log(*above, "0,1,2", "5,3,4", "10,5,6")
+    assert {name: column.tolist() for name, column in read.columns.items()} == {"u": [1, 3, 5], "y": [2, 4, 6]}
+    assert read.times.tolist() == [0, 5, 10]
+
+
+@pytest.mark.parametrize(
+    ("lines", "message"),
+    [
+        (["1,2", "3,4"], "line 1: expected a header"),
+        (["time,y", "0,1", "1,2", "1,3", "2,4"], "line 4: expected timestamps that rise"),
+        (["time,y", "0,1", ",2", "2,3", "3,4"], "line 3: expected a time under 'time'"),
+        (["u y z", "1 2 3", "4 6", "7 8 9"], "line 3: expected 3 cells"),
+        (["time,y", "0 h,1", "2 h,2"], "line 2: expected seconds or a time"),
+        (["y,y", "1,2", "3,4"], "expected one column named 'y'"),
+    ],
+)
+def test_refusals(log, lines, message):
+    with pytest.raises(InputError, match=message):
+        log(*lines).column("y")

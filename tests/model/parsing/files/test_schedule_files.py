@@ -70,7 +70,7 @@ def test_a_date_and_a_time_in_two_columns(file):
     ("stamps", "message"),
     [
         (hours(5) + hours(5, datetime(2023, 1, 1, 4)), "line 7: .* repeats a time; rows are read one per step"),
-        (hours(5)[::-1], "line 3: .* goes back"),
+        ([*hours(5), START], "line 7: .* goes back"),
         (
             hours(5, datetime(2023, 3, 25, 21)) + hours(5, datetime(2023, 3, 26, 3)),
             "2 hours later; if that is daylight",
