@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from ccgym.evaluation.studies.calibration import calibrate
     from ccgym.evaluation.studies.comparison import evaluate
     from ccgym.evaluation.studies.sweeps import sweep
+    from ccgym.fitting import fit
     from ccgym.model.scenario import Scenario
     from ccgym.plugins import hookimpl, load_scenario, make_controller, register
     from ccgym.safety import SafetyFilter
@@ -44,6 +45,7 @@ _HOMES = {
     "calibrate": "evaluation.studies.calibration",
     "cost_bound": "bounding",
     "evaluate": "evaluation.studies.comparison",
+    "fit": "fitting",
     "hookimpl": "plugins",
     "load_results": "evaluation.results.loading",
     "load_scenario": "plugins",
@@ -68,6 +70,7 @@ __all__ = [
     "calibrate",
     "cost_bound",
     "evaluate",
+    "fit",
     "hookimpl",
     "load_results",
     "load_scenario",

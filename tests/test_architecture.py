@@ -14,14 +14,14 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors", "text"},
     {"model"},
-    {"stages"},
+    {"stages", "identification"},
     {"solvers"},
     {"control", "lower_bound"},
     {"specs", "registry", "plugins"},
     {"envs", "bounding"},
     {"evaluation", "safety"},
     {"report", "testing"},
-    {"plots", "cli", "__main__"},
+    {"plots", "fitting", "cli", "__main__"},
 ]
 LEVEL = {part: level for level, parts in enumerate(LAYERS) for part in parts}
 PACKAGES = [ROOT / "ccgym", ROOT / "controllers" / "ccgym_controllers", ROOT / "scenarios" / "ccgym_scenarios"]

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from ccgym.cli import catalogue, comparing, inspecting
+from ccgym.cli import catalogue, comparing, fitting, inspecting
 
 app = typer.Typer(
     no_args_is_help=True,
@@ -21,6 +21,7 @@ app.command()(comparing.report)
 app.command()(inspecting.plan)
 app.command()(inspecting.check)
 app.command()(inspecting.bound)
+app.command()(fitting.fit)
 app.command()(catalogue.new)
 app.command("list")(catalogue.list_all)
 

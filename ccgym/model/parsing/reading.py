@@ -22,10 +22,21 @@ def read_scenario(path: str | os.PathLike[str]) -> Scenario:
     """The scenario in a file. Arrays that it names are found relative to it."""
     path = Path(os.path.expanduser(path))
     text = read_text(path, warn_of_guess=True)
+    return scenario_in(path, text, decoded(path, text))
+
+
+def decoded(path: Path, text: str) -> Any:
     try:
-        is_json = path.suffix.lower() == ".json" or text.lstrip().startswith("{")
+        return _decode(text, is_json=path.suffix.lower() == ".json" or text.lstrip().startswith("{"))
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+
+
+def scenario_in(path: Path, text: str, keys: Any) -> Scenario:
+    """From the keys that a file's text was decoded to."""
+    try:
         sources: list[Source] = []
-        keys = given(parse_keys(_decode(text, is_json), path.parent, sources))
+        keys = given(parse_keys(keys, path.parent, sources))
         return Scenario(**{"name": path.stem, **with_sources(keys, keys, sources)})
     except InputError as error:
         line = _line_of(error.text, text) if isinstance(error, FormulaError) else ""

@@ -174,6 +174,14 @@ class MeasurementKeys(KeyTable):
     covariance: Numbers | None = None
 
 
+class FittedOnKeys(KeyTable):
+    log: Annotated[str, Field(description="text")]
+    columns: Annotated[list[str], BeforeValidator(_in_order), Field(description="a list of headers")]
+    rows: Annotated[Whole, Field(ge=1, description="a whole number above 0")]
+    steps: Annotated[Whole, Field(ge=1, description="a whole number above 0")]
+    digest: Annotated[str, Field(description="text")]
+
+
 class CostKeys(KeyTable):
     Q: Numbers | None = None
     R: Numbers | None = None
@@ -278,6 +286,7 @@ class ScenarioKeys(KeyTable):
     measurement: MeasurementKeys | None = None
     cost: CostKeys
     constraints: list[ConstraintKeys] = []
+    fitted_on: FittedOnKeys | None = None
 
 
 TABLES: dict[str, type[KeyTable]] = {
@@ -289,6 +298,7 @@ TABLES: dict[str, type[KeyTable]] = {
     "load": LoadKeys,
     "measurement": MeasurementKeys,
     "cost": CostKeys,
+    "fitted_on": FittedOnKeys,
 }
 CONSTRAINTS: dict[str, type[ConstraintKeys]] = {
     "box": BoxKeys,

@@ -1,0 +1,1 @@
+"""From a log to a plant: its equations, its noise, and how well both are known."""
