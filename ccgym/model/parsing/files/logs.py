@@ -134,13 +134,16 @@ class Log:
             dt = spacing / UNITS[time_unit or self.unit] if self.unit else spacing
             return float(f"{dt:.6g}"), spacing, spacing if self.unit else None, []
         match = matching_unit(spacing, dt)
-        if self.unit is None and match in (None, "second"):
-            note = f"The times of {self.where} have no unit, and are taken to be in that of dt."
-            return dt, dt, dt * UNITS[time_unit] if time_unit else None, [] if match else [note]
         unit = time_unit or match or nearest_unit(spacing, dt)
         step = spacing if unit == match else dt * UNITS[unit]
+        # Times without a unit are in seconds or in that of dt, whichever brings them nearer to a step.
+        if self.unit is None and abs(np.log(dt / spacing)) <= abs(np.log(step / spacing)) + JITTER:
+            note = f"The times of {self.where} have no unit, and are taken to be in that of dt."
+            return dt, dt, dt * UNITS[time_unit] if time_unit else None, [] if match else [note]
         note = f"dt = {dt:g} is taken to be {span(step)}; the rows of {self.where} are {span(spacing)} apart."
-        return dt, step, step, [] if self.unit and (time_unit or match) else [note]
+        # A dt of 1 matches rows of a second, a minute and an hour alike.
+        is_certain = self.unit and (time_unit or (match and dt != 1))
+        return dt, step, step, [] if is_certain else [note]
 
 
 def read_log(path: str | os.PathLike[str], names: Iterable[str] = ()) -> Log:
@@ -149,6 +152,8 @@ def read_log(path: str | os.PathLike[str], names: Iterable[str] = ()) -> Log:
     with located(path):
         if not table.header.cells:
             raise InputError(f"line {table.lines[0]}: expected a header that names the columns, but found numbers")
+        if table.is_cut_off():  # as a logger leaves it when it is stopped
+            table.keep_rows(range(len(table.body) - 1))
         table.check_aligned()
         timed = table.time_columns.places if table.time_columns else []
         times, order = table.times() if timed else (None, np.arange(len(table.body)))

@@ -26,7 +26,9 @@ def matching_unit(spacing: float, dt: float) -> str | None:
 
 
 def nearest_unit(spacing: float, dt: float) -> str:
-    return min(UNITS, key=lambda unit: abs(np.log(dt * UNITS[unit] / spacing)))
+    """The unit that brings dt nearest to the spacing. Nobody counts a few milliseconds."""
+    units = [unit for unit in UNITS if unit != "millisecond" or dt >= 10]
+    return min(units, key=lambda unit: abs(np.log(dt * UNITS[unit] / spacing)))
 
 
 def in_steps(times: Array, step: float) -> Array:

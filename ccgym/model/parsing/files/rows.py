@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ccgym.errors import InputError, suggestion
+from ccgym.model.parsing.files.numerals import is_number
 from ccgym.model.parsing.files.text import check_file, read_text
 from ccgym.model.sizes import MAX_BINARY_BYTES, MAX_ENTRIES, check_size
 
@@ -106,7 +107,7 @@ def _delimiter(lines: list[str]) -> str:
     sample = lower_half([line for line in lines if _NUMBER_IN_LINE.search(line)] or lines)
     sample = [_SPACE_IN_STAMP.sub("T", re.sub(r'"[^"]*"', "0", line)).strip(" ") for line in sample]
     for delimiter in ";\t|":
-        if 2 * sum(delimiter in line.strip() for line in sample) >= len(sample) > 0:
+        if 2 * sum(_separates(delimiter, line.strip()) for line in sample) >= len(sample) > 0:
             return delimiter
     numeric = [line.strip() for line in lines if re.match(r"\s*[-+]?\d", line)]
     # In "0,05" the comma cannot separate two numbers.
@@ -120,6 +121,11 @@ def _delimiter(lines: list[str]) -> str:
     if any("," in line for line in [*sample, *numeric]):
         return ","
     return "\t" if any("\t" in line for line in sample) else " "
+
+
+def _separates(delimiter: str, line: str) -> bool:
+    """Between commas, a name such as BZN|DE may hold one."""
+    return delimiter in line and ("," not in line or any(map(is_number, re.split(rf"[{delimiter} ]", line))))
 
 
 def _split(lines: dict[int, str], delimiter: str) -> list[Row]:

@@ -75,6 +75,8 @@ def _by_name(table: Table, columns: str) -> list[int]:
             raise InputError(f"line {row.line}: expected one column named {name!r}, but found several: {found}")
         places.append(row.cells.index(first))
     table.check_aligned()
+    if table.is_cut_off() and len(table.body[-1].cells) - 1 in places:
+        raise InputError(f"line {table.lines[-1]}: expected a whole row, but it is cut off; complete it, or delete it")
     return places
 
 

@@ -6,6 +6,7 @@ Titles, legends, comments and empty rows are set aside. A cell that might have b
 import re
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 
@@ -14,6 +15,7 @@ import numpy as np
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.files.numerals import Marks, as_floats, decimal_mark, is_data, is_missing, is_number
+from ccgym.model.parsing.files.resampling import usual_spacing
 from ccgym.model.parsing.files.rows import Row, lower_half, read_rows
 from ccgym.model.parsing.files.time_columns import TIME_HEADING, TimeColumns, stamp_places, time_columns
 from ccgym.model.parsing.files.timestamps import Times, in_zone, is_newest_first, is_stamp
@@ -25,6 +27,9 @@ _USUAL_UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/%\u00b0].*|\W+|[kMm]?(Wh?|Pa|V|A|g|m|s|J|N|Hz|bar)|deg ?[CF]?|[CKh]|sec|min|rpm|EUR|USD|units?"
 )
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt):?", re.IGNORECASE)
+_ENDING = re.compile(r"ending|(period|interval).?end|\bhe\b", re.IGNORECASE)
+_STARTING = re.compile(r"start|begin|from", re.IGNORECASE)
+_MOST_HEADER_LINES = 100
 _SWITCH = {"true": "1", "on": "1", "false": "0", "off": "0"}
 # What loggers and weather services write for a missing value.
 _PLACEHOLDERS = (-999, -999.9, -999.99, -9999, -9999.9, -99999)
@@ -60,7 +65,7 @@ class Table:
     def __init__(self, path: Path, names: Sequence[str] | None = None) -> None:
         self.where = str(path)
         rows, self._empty, comments, self.delimiter = read_rows(path, names or ())
-        with_data = [row for row in rows if any(is_data(cell) or is_stamp(cell) for cell in row.cells)]
+        with_data = [row for row in rows if any(map(is_data, row.cells)) or any(map(is_stamp, row.cells))]
         if not with_data:
             found = f"; line {rows[-1].line} has {rows[-1].cells[0][:40]!r}" if rows else ""
             raise InputError(f"{path}: expected rows of numbers, but found none{found}")
@@ -107,6 +112,11 @@ class Table:
                 expected = f"{count} cells, as the header on line {self.header.line} has"
                 raise InputError(f"line {line}: expected {expected}, but found {len(cells)}{advice}")
 
+    def is_cut_off(self) -> bool:
+        """Whether the last row lacks numbers that the one before has, so that its last cell may lack digits."""
+        cells = self.body[-1].cells
+        return len(self.body) > 1 and bool(cells[-1]) and any(map(is_data, self.body[-2].cells[len(cells) :]))
+
     @cached_property
     def time_columns(self) -> TimeColumns | None:
         units = self.below_header[0].cells if self.below_header else []
@@ -120,6 +130,8 @@ class Table:
         times = self.time_columns.read()
         if len(places) > 1 and times.texts[0] != self.body[0].at(places[0]):
             heading += " " + " ".join(self.header.at(place) for place in places[1:])
+        if _ENDING.search(heading) and not _STARTING.search(heading) and np.ptp(times.clock):
+            times = replace(times, clock=times.clock - abs(usual_spacing(times.clock)))
         zoned, skipped = in_zone(times, heading)
         others = [place for place in range(self.width) if place not in places]
         # Some files keep an empty row for the hour that the clocks skip. With values there, the clock never changes.
@@ -130,7 +142,8 @@ class Table:
 
     def empty_lines(self) -> list[int]:
         """Those among the rows that may stand for missing values."""
-        inside = [row for row in self._empty if self._first_line < row.line < self._last_line]
+        top = self.above[-1].line if self.above and self.delimiter else self._first_line
+        inside = [row for row in self._empty if (top if row.cells else self._first_line) < row.line < self._last_line]
         blank = [row.line for row in inside if not row.cells]
         # A blank line is a missing value only in a file of one column, and not if the file is double-spaced.
         counts_blank = self.width == 1 and len(blank) < len(self.body) - 1
@@ -169,12 +182,17 @@ class Table:
         start = first_typical(0)
         end = next((k for k in range(len(rows), start, -1) if is_typical(rows[k - 1])), start + 1)
         # Details such as "Latitude,48" may be like the rows, but a header follows them.
-        for k in range(start + 1, end - 1):
-            if is_data(rows[k - 1].at(0)) or is_stamp(rows[k - 1].at(0)):
+        are_labelled = True
+        for k in range(start + 1, min(end - 1, _MOST_HEADER_LINES)):
+            is_apart = rows[k].line > rows[k - 1].line + 1
+            are_labelled = are_labelled and not is_data(rows[k - 1].at(0)) and not is_stamp(rows[k - 1].at(0))
+            if not are_labelled and (stamps or k > start + 2):
                 break
-            is_set_off = k == 1 or rows[k].line > rows[k - 1].line + 1 or is_data(rows[end - 1].at(0))
+            is_new = all(rows[k].cells != row.cells for row in rows[:k])
+            is_set_off = is_apart or (are_labelled and (k == 1 or is_data(rows[end - 1].at(0))))
             has_name = any(matching(name, rows[k].cells) for name in names)
-            if (is_set_off or has_name) and is_above(rows[k]) and sum(map(bool, rows[k].cells)) >= width - 1:
+            is_wide = sum(map(bool, rows[k].cells)) >= width - 1
+            if (is_set_off or has_name) and is_new and is_wide and is_above(rows[k]):
                 start = first_typical(k)
                 break
         while start and not is_above(rows[start - 1]):
@@ -189,7 +207,7 @@ class Table:
         if is_data(row.at(0)) or any(is_stamp(later.at(place)) for later in rows[k:] for place in self.stamps):
             return False
         is_apart = row.line > rows[k - 1].line + 1
-        is_short = sum(map(bool, row.cells)) < width
+        is_short = sum(map(bool, row.cells)) < width and (is_apart or len(row.cells) < width or not self.delimiter)
         has_value = any(is_data(row.at(place)) for place in values)
         if self.stamps:
             return is_apart or not has_value

@@ -104,6 +104,9 @@ def _written_out(body: list[Row], stamps: list[int], header: list[str]) -> tuple
         places += fields.values()
     elif not (clocks or ranges or ({"hour", "minute"} <= fields.keys() and "day" not in fields)):
         return None
+    # Numbered days that repeat, as beside a settlement period, do not tell a row's time.
+    if date and not (clocks or of_day or any(map(is_stamp, body[-1].cells))) and len(set(map(date, body))) < len(body):
+        return None
     clock = (lambda row: row.at(clocks[0])) if clocks else _clock(of_day, header, body)
     places += [] if clocks else of_day.values()
     return list(dict.fromkeys(places)), (lambda row: f"{date(row)} {clock(row)}".strip()) if date else clock
@@ -152,13 +155,13 @@ def _whole(cell: str) -> str:
 
 
 def _clock(fields: dict[str, int], header: list[str], body: list[Row]) -> Text:
-    """Hours that are numbered from 1 to 24 are taken at their start."""
+    """Hours that are numbered from 1 to 24 are taken at their start. Under "hour ending", the table sees to that."""
     if "hour" not in fields:
         return lambda row: ""
     hours = {_whole(row.at(fields["hour"])).lstrip("0") for row in body}
-    is_ending = re.search(r"ending|^he$", header[fields["hour"]], re.IGNORECASE) or ("24" in hours and "" not in hours)
+    is_said = re.search(r"ending|^he$", header[fields["hour"]], re.IGNORECASE)
     is_hhmm = any(re.fullmatch(r"\d{3,4}", hour) for hour in hours)
-    early = int(bool(is_ending) and "minute" not in fields)
+    early = int("24" in hours and "" not in hours and "minute" not in fields and not is_said)
 
     def clock(row: Row) -> str:
         hour = row.at(fields["hour"])

@@ -28,6 +28,7 @@ _STAMP = re.compile(
 COMPACT = re.compile(
     r"((?:19|20)\d\d)(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])(?:[ T:_]?([01]\d|2[0-4]):?([0-5]\d)?:?([0-5]\d)?(Z?))?"
 )
+_DURATION = re.compile(r"(\d+) days?,? (\d\d?:[\d:.]+)")
 # Between the start and the end of an interval. A bare hyphen before a time is an offset, if there is a date.
 _UNTIL = re.compile(r"\s+(?:[-\u2013]|to)\s+(?=\d)|\u2013(?=\d)|(?:(?<=^\d\d:\d\d)|(?<=^\d:\d\d))-(?=\d\d?:\d\d$)")
 # Hours ahead of UTC. CST, IST and others stand for several zones.
@@ -189,11 +190,11 @@ def in_zone(times: Times, heading: str) -> tuple[Times, Array]:
 
 def _parts(text: str) -> _Parts | None:
     match = _STAMP.fullmatch(text)
-    if not match or match["sign"]:
-        start, *end = _UNTIL.split(text, maxsplit=1)
-        if end:
-            return _parts(start) if is_stamp(end[0]) else None
+    if (not match or match["sign"] == "-") and (until := _UNTIL.search(text)):
+        return _parts(text[: until.start()]) if _STAMP.fullmatch(text, until.end()) else None
     if not match or not (match["date"] or match["hour"]):
+        if (duration := _DURATION.fullmatch(text)) and (rest := _parts(duration[2])):
+            return rest._replace(time=rest.time + DAY * int(duration[1]))
         compact = COMPACT.fullmatch(text)
         return compact and _parts("{}-{}-{} {}:{}:{}".format(*compact.groups("00")[:6]) + (compact[7] or ""))
     day, hour, minute, second, half, zone = match.group("date", "hour", "minute", "second", "half", "zone")

@@ -129,6 +129,9 @@ def test_a_weather_file_marks_what_is_missing(file):
         *(("YY,MM,DD,hh,mm", "%y,%m,%d,%H,%M"), ("date,hour", "%Y-%m-%d,%H%M"), ("date,time", "%Y%m%d,%H:%M")),
         ("Date,Hour", lambda when: f"{when:%Y-%m-%d},{when.hour + 1}"),
         ("date,time", lambda when: f"{when:%Y-%m-%d,%H:%M}-{when + timedelta(hours=1):%H:%M}"),
+        ("Date,Hour Ending", lambda when: f"{when:%Y-%m-%d},{when.hour + 1}:00"),
+        ("Date,HE", lambda when: f"{when:%Y-%m-%d},{when.hour + 1}"),
+        ("MTU,Area", "%d/%m/%Y %H:%M:%S - %d/%m/%Y %H:59:59,BZN|XX"),
         ("unix", lambda when: f"{when.replace(tzinfo=UTC).timestamp():.0f}000"),
     ],
 )
@@ -215,6 +218,8 @@ def test_a_typical_year(file):
         (["day;sun", "a;212", "b;1.410"], "'1.410' on line 3 may be a decimal or thousands"),
         (["day;sun", "a;212", "b;1,410"], "'1,410' on line 3 may be a decimal or thousands"),
         (["sun", "1,5", "2,5"], "line 2: expected 1 cells, as the header on line 1 has, but found 2"),
+        (["x,sun,y", "1,15,1", "2,16,1", "3,1"], "line 4: expected a whole row"),
+        (["sun,y", "1,1", "2,1", "error,"], "line 4: expected a number"),
         (["x,sun", "1,5", "2,6", "Total,11"], "line 4: expected data, but found 'Total'"),
         (["time,sun", "0:00,5", "1:0O,6", "2:00,7", "3:00,8"], "line 3: expected a timestamp"),
         (["time,sun", "O:00,5", "1:00,6", "2:00,7", "3:00,8"], "line 2: expected a timestamp"),
@@ -232,6 +237,12 @@ def test_what_may_be_misread_gets_a_warning(file):
         read(file("wind;sun", "0,5;1,200", "1;900") + ":sun")
     with pytest.warns(UserWarning, match="line 3: -999 is read as a number, but may mark a missing one"):
         read(file("sun", "4", "-999", "5"))
+
+
+def test_details_above_a_table_without_times(file):
+    assert read(file("lat,lon", "48,11", "", "x,sun", "1,5", "2,6") + ":sun").tolist() == [5, 6]
+    assert read(file("Site,Town", "Height,40", "", "day,sun", "a,5", "b,6") + ":sun").tolist() == [5, 6]
+    assert read(file("Year,Month,Day,Period,sun", "2024,1,1,1,5", "2024,1,1,2,6") + ":sun").tolist() == [5, 6]
 
 
 def test_a_stray_quote_swallows_no_row(file):

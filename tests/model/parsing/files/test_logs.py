@@ -48,6 +48,8 @@ def test_a_gap_is_not_filled(log):
     sampled = read.sampled(["u", "y"], 0.5, held=["u"])
     assert_array_equal(sampled.values.T, [[0, 1, 2, NAN, 4, 5], [0, -1, -2, NAN, -4, -5]])
     assert sampled.step_seconds == 1800
+    assert read.sampled(["y"], 1).values[:, 0].tolist() == [0, -2, -4]
+    assert read.sampled(["y"], 3600).values[:, 0].tolist() == [0, -2, -4]
 
 
 def test_a_date_is_found(log):
@@ -63,6 +65,11 @@ def test_missing_values(log):
     assert_array_equal(read.column("y"), [1, NAN, NAN, NAN, NAN])
     assert_array_equal(read.column("on"), [1, 0, NAN, 1, NAN])
     assert "u has no value at 3 of the 5 steps" in read.sampled(["u"]).notes[1]
+
+
+def test_durations_and_a_last_row_that_is_cut_off(log):
+    read = log(",y,u", "0 days 23:00:00,11,1", "1 days 00:00:00,12,1", "1 days 02:00:00,13,1", "1 days 03:00:00,1")
+    assert (read.times.tolist(), read.column("y").tolist()) == ([0, 3600, 10800], [11, 12, 13])
 
 
 def test_a_faulty_column_is_refused_only_when_it_is_asked_for(log):
