@@ -72,6 +72,7 @@ def decimal_mark(own: Marks, whole: Marks, delimiter: str, where: str) -> str:
     other = _OTHER[mark]
     # One 0,5 beside one 1.200 may be a slip, unless the table is seen to group its thousands.
     unclear = own.either.get(other) if not proved or other not in whole.grouping | whole.padded else None
+    unclear = unclear or (own.either.get(mark) if mark in whole.grouping else None)
     is_plain = mark == "." and delimiter in (",", "")
     unclear = unclear or (None if proved or is_plain else own.padded.get(mark))
     if unclear:

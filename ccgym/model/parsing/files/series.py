@@ -89,7 +89,7 @@ def on_steps(schedules: dict[str, Series], clock: Clock) -> dict[str, Array]:
 
 
 def _told(times: Times, k: int) -> str:
-    if times.kind in ("elapsed", "times of day"):
+    if times.doubt or times.kind in ("elapsed", "times of day"):
         return times.texts[k]
     when = moment(round(times.clock[k]))
     return when.strftime("%d %b %H:%M") if times.kind == "typical year" else str(when).removesuffix(":00")
@@ -193,8 +193,6 @@ def _lead(series: Series, start: datetime | None) -> float:
     times = series.times
     if start is None or times is None or (times.kind == "elapsed" and not _is_one_day(series)):
         return 0.0
-    if times.doubt and not (series.period and _is_one_day(series)):
-        raise InputError(times.doubt)
     if times.kind == "typical year":
         first = moment(times.clock[0])
         year = first.year + (f"{start:%m%d}" < f"{first:%m%d}" and moment(times.clock[-1]).year > first.year)
@@ -205,6 +203,12 @@ def _lead(series: Series, start: datetime | None) -> float:
     offset = start.utcoffset()
     ahead = offset.total_seconds() if offset is not None and times.has_zone else _ahead_at(times, start)
     lead = seconds_of(start) - ahead - times.seconds[0]
+    if times.doubt and not (series.period and DAY % round(_cycle(series), 3) == 0):
+        # Of several readings of its dates, only one may have the start.
+        leads = [lead - shift for shift in times.shifts if 0 <= lead - shift < _cycle(series)]
+        if len(leads) != 1:
+            raise InputError(times.doubt)
+        return leads[0]
     return lead % DAY if times.kind in ("times of day", "elapsed") else lead
 
 

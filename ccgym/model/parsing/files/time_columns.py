@@ -23,7 +23,7 @@ from ccgym.model.parsing.files.timestamps import (
     read_stamps,
 )
 
-TIME_HEADING = re.compile(r"(?<![a-z])(time|date|stamp|epoch|unix|datum|zeit|yyyy)", re.IGNORECASE)
+TIME_HEADING = re.compile(r"(?<![a-z])(time|date|stamp|epoch|unix|datum|zeit|yyyy)|(?-i:UTC|GMT|MTU)", re.IGNORECASE)
 _FIELDS = {
     "year": "year|yr|yyyy|yy|jahr",
     "month": "month|mo|mon|monat",

@@ -60,6 +60,7 @@ class Times:
     unit: str | None = "second"  # in which they are written
     has_zone: bool = False
     doubt: str = ""  # why the dates may be other ones
+    shifts: tuple[float, ...] = ()  # by how much, where the other readings keep the spacing
     counted: str = "line"
 
     @property
@@ -267,7 +268,9 @@ def _likeliest(readings: list[Times], is_dotted: bool) -> Times:
         for k in np.flatnonzero(other.clock != best.clock)[:1]:
             either = " or ".join(f"{moment(each.clock[k]):%d %B %Y}" for each in (best, other))
             doubt = f"{best.counted} {best.lines[k]}: {best.texts[k]!r} may be {either}; write dates as 2024-03-31"
-            return replace(best, doubt=doubt)
+            apart = [each.clock - best.clock for each in others]
+            shifts = () if np.ptp(apart, axis=1).any() else tuple({each[0] for each in apart} | {0.0})
+            return replace(best, doubt=doubt, shifts=shifts)
     return best
 
 

@@ -132,6 +132,7 @@ def test_a_weather_file_marks_what_is_missing(file):
         ("Date,Hour Ending", lambda when: f"{when:%Y-%m-%d},{when.hour + 1}:00"),
         ("Date,HE", lambda when: f"{when:%Y-%m-%d},{when.hour + 1}"),
         ("MTU,Area", "%d/%m/%Y %H:%M:%S - %d/%m/%Y %H:59:59,BZN|XX"),
+        ("HourUTC", lambda when: f"{45321 + (when - datetime(2024, 1, 30)) / timedelta(days=1):.6f}"),
         ("unix", lambda when: f"{when.replace(tzinfo=UTC).timestamp():.0f}000"),
     ],
 )
@@ -177,8 +178,11 @@ def test_zones_are_told_apart(file):
 def test_dates_that_may_be_either_are_refused_where_that_matters(file):
     path = file("time,price", *(f"05/01/2024 {k:02}:00,{k}" for k in range(9)))
     assert len(read(path)) == 9
+    daily = {"file": DOWNLOADS / "hour-ranges.csv", "column": "North", "period": True}
+    assert read(daily, start="2026-07-07 02:00")[0] == PRICES[2]
+    assert read(path, start="2024-01-05 02:00")[0] == read(path, start="2024-05-01 02:00")[0] == 2
     with pytest.raises(InputError, match="line 2: '05/01/2024 00:00' may be 05 January 2024 or 01 May 2024; write"):
-        read(path, start="2024-01-05 02:00")
+        read({"file": path, "period": True}, start="2024-02-05 02:00")
     with pytest.raises(InputError, match="may be 05 January"):
         read_log(path).sampled(["price"]).step_at("2024-01-05 02:00")
 
@@ -217,6 +221,7 @@ def test_a_typical_year(file):
     [
         (["day;sun", "a;212", "b;1.410"], "'1.410' on line 3 may be a decimal or thousands"),
         (["day;sun", "a;212", "b;1,410"], "'1,410' on line 3 may be a decimal or thousands"),
+        (["x;sun", "1.200,5;212.0", "2,5;1.410"], "'1.410' on line 3 may be a decimal or thousands"),
         (["sun", "1,5", "2,5"], "line 2: expected 1 cells, as the header on line 1 has, but found 2"),
         (["x,sun,y", "1,15,1", "2,16,1", "3,1"], "line 4: expected a whole row"),
         (["sun,y", "1,1", "2,1", "error,"], "line 4: expected a number"),
