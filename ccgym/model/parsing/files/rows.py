@@ -17,6 +17,7 @@ _COMMENT = re.compile(r"\s*(%|//|```|#(?!N/A|[A-Z/0]+[!?]))")
 _SPACED_THOUSANDS = re.compile(r"(?<=\d)[ '\u00a0\u202f\u2019](?=\d{3}(?!\d))")
 _NUMBER_IN_LINE = re.compile(r"(^|[\s,;|\"])[-+]?[.,]?\d[\d.,]*([eE][-+]?\d+)?($|[\s,;|\"])")
 _SPACE_IN_STAMP = re.compile(r"(?<=\d) +(?=\d\d?:\d\d)|(?<=:\d\d) +(?=[-+]\d\d:?\d\d)")
+_SPACE_BEFORE_HALF = re.compile(r"(?<=:\d\d) (?=[AP]M\b)", re.IGNORECASE)
 # The fields of EnergyPlus's weather format after the time and the flags, and from which value on each is missing.
 _EPW_FIELDS = {
     "Dry Bulb Temperature": 99.9,
@@ -131,7 +132,7 @@ def _separates(delimiter: str, line: str) -> bool:
 def _split(lines: dict[int, str], delimiter: str) -> list[Row]:
     """A quoted cell may go on over several lines, but a stray quote must not swallow the rows below it."""
     numbers = list(lines)
-    texts = [line.strip() if delimiter == " " else line for line in lines.values()]
+    texts = [_SPACE_BEFORE_HALF.sub("", line.strip()) if delimiter == " " else line for line in lines.values()]
     reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
     rows, done = [], 0
     for cells in reader:

@@ -250,5 +250,9 @@ def test_details_above_a_table_without_times(file):
     assert read(file("Year,Month,Day,Period,sun", "2024,1,1,1,5", "2024,1,1,2,6") + ":sun").tolist() == [5, 6]
 
 
+def test_a_date_and_a_time_between_spaces(file):
+    assert read(file("time sun", "12/25/2024 12:00 AM 5", "12/25/2024 01:00 AM 6") + ":sun").tolist() == [5, 6]
+
+
 def test_a_stray_quote_swallows_no_row(file):
     assert read(file("sun,note", '1,"open', "2,calm", '3,5 ft"', "4,calm") + ":sun").tolist() == [1, 2, 3, 4]
