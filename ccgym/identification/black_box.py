@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.identification.kalman import LinearModel, Signals, signals
+from ccgym.identification.kalman import LinearModel, Signals, signals, with_fitted_start, without_blind_rows
 from ccgym.identification.likelihood import LEAST_VARIANCE, Estimate, maximise, with_unbiased_noise
 from ccgym.identification.subspace import likely_delays, subspace_model
 from ccgym.model.linalg import Array
@@ -20,11 +20,13 @@ from ccgym.model.linalg import Array
 HIGHEST_ORDER = 12
 # Orders and dead times are compared on this many rows at most.
 SEARCHED_ROWS = 10_000
+# The regression's dead times may be this much too short.
+_DELAY_MARGIN = 3
 _SUBSPACE_LAGS = (8, 25)
 # The gain in deviance at which a search ends, and its most iterations.
 _GLANCE, _ROUGH, _FINE = (0.1, 6), (0.1, 30), (1e-3, 300)
-# A smaller gain in Schwarz's criterion is no evidence for a higher order (Kass and Raftery, 1995).
-_LEAST_EVIDENCE = 2
+# A smaller gain in Schwarz's criterion is no strong evidence for a higher order (Kass and Raftery, 1995).
+_LEAST_EVIDENCE = 6
 # A smaller one may come from searching on, and not from another dead time.
 _LEAST_GAIN = 0.5
 # An output or a difference with less than this outside the states before it follows from them.
@@ -113,8 +115,8 @@ def canonical(model: LinearModel) -> tuple[CanonicalForm, Array]:
 def identify(u: Array, d: Array, y: Array, order: int | None, report: Callable[[str], None]) -> Candidate:
     """The best model by Schwarz's criterion. Orders rise until two in a row bring no gain."""
     rows = _liveliest(np.hstack([u, d]))
-    search = _Search(u[rows], d[rows], y[rows])
-    delay = likely_delays(search.signals(np.zeros(u.shape[1], dtype=int)), u.shape[1])
+    delay = likely_delays(signals(u[rows], d[rows], y[rows], np.zeros(u.shape[1], dtype=int)), u.shape[1])
+    search = _Search(u[rows], d[rows], y[rows], int(delay.max()) + _DELAY_MARGIN)
     best: Candidate | None = None
     for n in range(1, (order or max(HIGHEST_ORDER, 2 * y.shape[1])) + 1):
         if not order and best and (n > max(len(best.form.states), y.shape[1] - 1) + 2 or not search.supports(n)):
@@ -128,7 +130,7 @@ def identify(u: Array, d: Array, y: Array, order: int | None, report: Callable[[
     if best is None or (order and len(best.form.states) != order):
         raise InputError(f"the log supports no model of order {order or 1}: its outputs show fewer states")
     report(f"order {len(best.form.states)}, all rows")
-    return _Search(u, d, y).finished(best)
+    return _Search(u, d, y, int(best.delay.max())).finished(best)
 
 
 def _liveliest(v: Array) -> slice:
@@ -142,9 +144,11 @@ class _Search(NamedTuple):
     u: Array
     d: Array
     y: Array
+    skipped: int  # the first rows, which inputs from before the log drive; the same for all that are compared
 
     def signals(self, delay: Array) -> Signals:
-        return signals(self.u, self.d, self.y, delay)
+        y = without_blind_rows(self.y, np.hstack([self.u, self.d]), self.skipped)
+        return Signals(*(part[self.skipped :] for part in signals(self.u, self.d, y, delay)))
 
     def supports(self, order: int) -> bool:
         """Whether there are five readings for each parameter."""
@@ -160,7 +164,9 @@ class _Search(NamedTuple):
 
     def finished(self, rough: Candidate) -> Candidate:
         """The log's means are the plant's point of rest, unless Akaike's criterion asks for offsets from them."""
-        best = self.refined(rough.form, rough.estimate.theta, rough.delay, _FINE)
+        theta, first = rough.estimate.theta.copy(), rough.form.free.sum()
+        theta[first : first + len(rough.form.states)] = with_fitted_start(rough.model, self.signals(rough.delay)).x0
+        best = self.refined(rough.form, theta, rough.delay, _FINE)
         centred = self.refined(best.form, best.estimate.theta, best.delay, _FINE, offsets=False)
         form, delay, estimate, criterion = (
             centred if centred.criterion < best.criterion + 2 * len(best.form.offsets) else best

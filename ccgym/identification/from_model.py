@@ -101,7 +101,7 @@ def from_model(model: Model, sensor: Sensor, record: Record, time: int, report: 
         draft.forecast = fit_forecast(record.d[:, [everyone.index(name) for name in names]], scenario.period, time)
         system = document[spelling(document, "system")]
         means = schedules(names, draft.forecast.mean)
-        if isinstance(system, tomlkit.items.Table) and spelling(system, "forecast") not in system:
+        if not isinstance(system, tomlkit.items.InlineTable) and spelling(system, "forecast") not in system:
             about = "The log's mean" + " at each time of the period" * bool(scenario.period) + "."
             tables += table(f"{spelling(document, 'system')}.forecast", about, means)
         else:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.identification.kalman import LinearModel, interpolated, run_filter, with_fitted_start
+from ccgym.identification.kalman import LinearModel, interpolated, run_filter, with_fitted_start, without_blind_rows
 from ccgym.identification.likelihood import LEAST_VARIANCE, Estimate, covariance, maximise, with_unbiased_noise
 from ccgym.identification.plant import Sensor, assembled, own_noise, plain_model, signals_of, with_noise
 from ccgym.identification.record import Record
@@ -19,6 +19,7 @@ from ccgym.model.scenario import Scenario
 _NOISE_STARTS = ((1.0, 0.1), (1e-2, 1.0), (0.0, 1.0))
 # A positive parameter is searched within this many powers of e of its guess, and by so many at a time.
 _WIDEST, _LONGEST_STEP = 20.0, 1.5
+_OTHER_GUESSES = 3.5
 
 
 class GreyBox(NamedTuple):
@@ -51,6 +52,12 @@ def fit_model(
         raise InputError(
             "with these guesses the model gives the log no likelihood: it overflows, or has no noise in an output"
         )
+    # Where a response is far too quick or too slow for the log, the likelihood is flat and leads nowhere.
+    if search.is_positive.any() and search.is_flat(best):
+        for shift in (-_OTHER_GUESSES, _OTHER_GUESSES):
+            report("search from other guesses")
+            other = search.run(search.start(*_NOISE_STARTS[0], shift), 0.01)
+            best = other if other.deviance < best.deviance - 1 else best
     best, count = search.run(best.theta, 1e-4), len(best.theta) - search.cuts[1]
     return search.result(with_unbiased_noise(search.model, search.data, best, search.low, search.high, count))
 
@@ -64,6 +71,8 @@ class _Search:
     def __init__(self, scenario: Scenario, sensor: Sensor, record: Record, time: int, fits_noise: bool) -> None:
         self.scenario, self.sensor, self.time = scenario, sensor, time
         self.data, stated = signals_of(scenario, record, time), guessed(scenario)
+        logged = np.hstack([record.u, record.d[:, np.isfinite(record.d).any(axis=0)]])
+        self.data = self.data._replace(y=without_blind_rows(record.y, logged, int(scenario.system.delay.max())))
         self.names = list(stated)
         self.guess = np.array([keys["guess"] for keys in stated.values()])
         low = np.array([keys.get("low", keys.get("min", -np.inf)) for keys in stated.values()])
@@ -151,10 +160,12 @@ class _Search:
         R = np.diag(sensor_noise * self.sensor_size) if self.fits_sensor else model.R
         return model._replace(x0=x0 * self.x0_size, Q=model.Q + np.tensordot(noise * self.noise_size, effects, 1), R=R)
 
-    def start(self, noise: float, sensor_noise: float) -> Array:
+    def start(self, noise: float, sensor_noise: float, shift: float = 0.0) -> Array:
+        """`shift` is added to the logarithms of the guesses."""
         count, states, _ = self.cuts
         theta = np.full(len(self.low), sensor_noise)
         theta[:count], theta[count:states], theta[states : self.cuts[2]] = self._searched(self.guess), 0, noise
+        theta[:count] += shift * self.is_positive
         theta[count : count + self.scenario.system.n] = self.scenario.x0 / self.x0_size[: self.scenario.system.n]
         if (model := self.model(theta)) is not None:
             theta[count:states] = with_fitted_start(model, self.data).x0 / self.x0_size
@@ -164,6 +175,11 @@ class _Search:
         longest = np.full(len(theta), np.inf)
         longest[: len(self.names)][self.is_positive] = _LONGEST_STEP
         return maximise(self.model, self.data, theta, self.low, self.high, tolerance, longest_step=longest)
+
+    def is_flat(self, estimate: Estimate) -> bool:
+        """Whether a positive parameter is not known to within a factor of e."""
+        spread, undetermined = covariance(estimate.information)
+        return bool((undetermined | (np.diag(spread) > 1))[: len(self.names)][self.is_positive].any())
 
     def result(self, estimate: Estimate) -> GreyBox:
         searched, _, noise, sensor_noise = np.split(estimate.theta, self.cuts)

@@ -5,6 +5,7 @@ from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from scipy.ndimage import binary_opening
 
 from ccgym.model.linalg import Array, nonzero
 
@@ -13,6 +14,7 @@ _WARM_UP = 100
 # A covariance that changes by less than this share in a step has settled.
 _SETTLED = 1e-13
 _FIRST_ROWS = 500
+_LONG_GAP = 5
 
 
 class LinearModel(NamedTuple):
@@ -52,6 +54,18 @@ def signals(u: Array, d: Array, y: Array, delay: Array) -> Signals:
     columns = [_filled(column) for column in (*arriving, *d.T, np.ones(len(y)))]
     v, variance = (np.column_stack(part) for part in zip(*columns))
     return Signals(v, variance, np.array(y, dtype=float, order="C"))
+
+
+def without_blind_rows(y: Array, v: Array, delay: int) -> Array:
+    """The readings, less those that unknown inputs drive: from before the log, or from a long gap in it.
+
+    Their variance is only a bound, which a fit would lower by making the inputs weaker.
+    """
+    gaps = binary_opening(np.isnan(v), np.ones((_LONG_GAP, 1))).any(axis=1)
+    blind = np.convolve(gaps, [0] + [1] * (delay + 1))[: len(y)] > 0
+    blind[1 : delay + 1] = True
+    kept = np.where(blind[:, None], np.nan, y)
+    return kept if (2 * np.isfinite(kept).sum(axis=0) >= np.isfinite(y).sum(axis=0)).all() else y
 
 
 def interpolated(column: Array) -> Array:

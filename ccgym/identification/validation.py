@@ -100,6 +100,13 @@ def misfit(trace: Trace, record: Record) -> Iterator[str]:
             f"{trace.name} is over {_OUTLIER:g} standard deviations from its prediction at {len(outliers)} of the "
             f"fitted steps, most at {record.place(int(worst))}. Such values pull the fit: blank those that are faults."
         )
+    for name, column in zip(record.names.inputs + record.names.disturbances, np.hstack([record.u, record.d]).T):
+        both = np.nan_to_num([z[1:], np.diff(column)])
+        if abs(both[0] @ both[1]) > max(0.5, 4 / np.sqrt(len(z))) * np.linalg.norm(both, axis=1).prod():
+            yield (
+                f"{trace.name} moves with {name} within a step. That is harmless if a controller set {name} from it. "
+                "Otherwise the model misses this effect, which comes too soon for it: take a shorter dt."
+            )
     lags, count = 10, np.isfinite(z).sum()
     correlation = autocorrelation(z, lags)
     if np.abs(correlation).max() > 0.1 and stats.chi2.sf(count * correlation @ correlation, lags) < _FALSE_ALARMS:

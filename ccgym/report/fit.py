@@ -99,7 +99,7 @@ def _sections(fit: Fit) -> Iterator[Section]:
 
 
 def _share(percent: float) -> str:
-    return f"{percent:.1f}%" if percent > -1e4 else f"{percent:.2g}%"
+    return f"{percent:z.1f}%" if percent > -1e4 else f"{percent:.2g}%"
 
 
 def _std(estimate: Estimated) -> str:

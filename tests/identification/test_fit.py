@@ -71,6 +71,32 @@ def test_two_inputs_and_two_outputs_with_gaps(log):
         assert all(map(is_near, gains.values(), truths))
 
 
+def test_a_long_dead_time_is_not_taken_for_a_state(log):
+    rng = np.random.default_rng(0)
+    u = known.switching(rng, 600, 7)
+    y = signal.lfilter([0] * 41 + [0.1], [1, -0.9], u) + 0.03 * rng.standard_normal(600)
+    found = ccgym.fit(log({"u": np.where(np.arange(600) // 50 == 4, np.nan, u), "y": y}), inputs="u", outputs="y")
+    assert (found.order, found.delay) == (1, [40]) and is_near(found.gains["y"]["u"], 1)
+
+
+def test_guesses_may_be_a_hundred_times_too_small(log):
+    guesses = {name: {"guess": truth / 100, "min": 0} for name, truth in known.ROOM_TRUTH.items()}
+    found = ccgym.fit(log(known.room(0)), model=tomllib.loads(known.ROOM) | {"parameters": guesses})
+    assert all(is_near(found.parameters[name], truth) for name, truth in known.ROOM_TRUTH.items())
+
+
+def test_a_model_may_have_dotted_keys_in_any_case(log, tmp_path):
+    system = (
+        'System.inputs = ["pump"]\nSystem.disturbances = ["rain"]\nSystem.equations.level = "0.9 * level + gain * pump"'
+    )
+    (tmp_path / "tank.toml").write_text(
+        f"horizon = 3\nX0 = 9\n{system}\n[parameters.gain]\nguess = 1\n[cost]\nQ = 1\nR = 1"
+    )
+    found = ccgym.fit(log(known.tank(0) | {"rain": np.arange(200) % 2}), model="tank.toml")
+    assert is_near(found.parameters["gain"], 0.2) and abs(found.scenario.x0[0]) < 0.3
+    assert found.scenario.system.forecast.tolist() == [[0.5]]
+
+
 def test_a_model_gets_its_parameters_start_noise_and_forecast(log):
     columns = {name: column[7:] for name, column in known.room(0, 3000, missing=0.1).items()}
     found = ccgym.fit(log(columns), model="room.toml", out="fits/room")
@@ -151,6 +177,8 @@ def test_it_says_what_the_log_cannot_show(log):
     assert found.gains["level"]["idle"] == (0, None) and is_near(found.gains["level"]["pump"], 2)
     columns["level"][50] += 5
     assert says(ccgym.fit(log(columns), model=known.TANK), "most at step 50")
+    columns["level"] += 3 * columns["pump"]
+    assert says(ccgym.fit(log(columns), inputs="pump", outputs="level", order=1), "moves with pump within a step")
     bounded = known.TANK["parameters"] | {"keep": {"guess": 0.5, "max": 0.6}}
     found = ccgym.fit(log(known.tank(0)), model=tank_with(parameters=bounded))
     assert says(found, "keep ended at its bound, 0.6")
