@@ -64,14 +64,19 @@ def calibrate(
     between: Annotated[
         str | None, typer.Option(metavar="TIGHT,LOOSE", help="The range to search; optional for risk.")
     ] = None,
-    episodes: Annotated[int, typer.Option(metavar="E", help="At most, per trial; four times as many confirm.")] = 1000,
+    episodes: Annotated[
+        int | None, typer.Option(metavar="E", help="At most, per trial; four times as many confirm. Default: 1000.")
+    ] = None,
 ) -> None:
     """Find the loosest design setting that still holds the risk."""
     with command(run.plugins, run.out) as stdout:
+        from ccgym.evaluation.sampling import TRIAL_EPISODES
         from ccgym.evaluation.studies.calibration import run_calibration
         from ccgym.report.table import calibration_table
         from ccgym.report.terminal import Terminal
 
+        if episodes is None and run.replay is None:
+            episodes = TRIAL_EPISODES
         base = run.experiment([given.only(specs)], episodes)
         ends = None if between is None else given.values("--between", between)
         found = run_calibration(base, option, ends, run.jobs, run.cluster, run.out, keep=False)

@@ -70,6 +70,12 @@ class RunOptions(ScenarioOptions):
     ] = None
     cluster: Annotated[str | None, Option(metavar="ADDRESS", help="Run on this Dask scheduler's workers.")] = None
     out: Annotated[str | None, Option(metavar="DIR", help="Store the run here; the same command resumes it.")] = None
+    replay: Annotated[
+        str | None, Option(metavar="LOG", help="Run one closed loop through this log; --episodes cuts it short.")
+    ] = None
+    columns: Annotated[
+        list[str] | None, Option("--column", metavar="NAME=HEADER", help="A name's column in the log; repeatable.")
+    ] = None
 
     def experiment(
         self, specs: list[str] | None, episodes: int | None, until_decided: bool = False, rare: bool = False
@@ -78,7 +84,10 @@ class RunOptions(ScenarioOptions):
         from ccgym.evaluation.sampling import checked_sampling
 
         sampling = checked_sampling(self.estimator, until_decided, rare)
-        experiment = prepare(self.scenario, specs or None, episodes, self.seed, self.plant, sampling)
+        columns = headers(self.columns)
+        experiment = prepare(
+            self.scenario, specs or None, episodes, self.seed, self.plant, sampling, None, self.replay, columns
+        )
         return experiment.changed(changes(self.settings))
 
 
@@ -109,6 +118,15 @@ def changes(settings: list[str] | None) -> dict[str, Any]:
     return {key: _value(f"--set {key}", text) for key, text in pairs}
 
 
+def headers(columns: list[str] | None) -> dict[str, str]:
+    """From `--column`."""
+    pairs = [_key_and_text("--column", column, "NAME=HEADER, such as outdoor=T_ext") for column in columns or []]
+    names = [name for name, _ in pairs]
+    if twice := [name for name in names if names.count(name) > 1]:
+        raise InputError(f"--column: expected one header for {twice[0]}, but found {names.count(twice[0])}")
+    return {name: header.strip() for name, header in pairs}
+
+
 def key_and_values(vary: str) -> tuple[str, list[Any]]:
     """From `--vary KEY=A,B,C` or `--vary KEY=[A,B,C]`."""
     key, text = _key_and_text("--vary", vary)
@@ -136,10 +154,10 @@ def _split(text: str) -> list[str]:
     return pieces
 
 
-def _key_and_text(flag: str, setting: str) -> tuple[str, str]:
+def _key_and_text(flag: str, setting: str, form: str = "KEY=VALUE, such as horizon=10") -> tuple[str, str]:
     key, equals, text = setting.partition("=")
     if not (key.strip() and equals):
-        raise InputError(f"{flag}: expected KEY=VALUE, such as horizon=10, but found {setting!r}")
+        raise InputError(f"{flag}: expected {form}, but found {setting!r}")
     return key.strip(), text
 
 

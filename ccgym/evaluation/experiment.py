@@ -11,6 +11,8 @@ from ccgym.evaluation.agents import Wrappers
 from ccgym.evaluation.commands import is_writable, shell_line, toml_text
 from ccgym.evaluation.controller_specs import ControllerSpec, controller_specs, with_wrappers
 from ccgym.evaluation.mismatch import check_fit, is_same_scenario, mismatch_notes
+from ccgym.evaluation.replay.loop import Recording
+from ccgym.evaluation.replay.reading import Replay, ReplayedLog, read_replay, start_in_phase
 from ccgym.evaluation.sampling import DEFAULT_SAMPLING, EPISODES, EPISODES_UNTIL_DECIDED, MAX_EPISODES, Sampling
 from ccgym.evaluation.settings import Settings, applied, combined
 from ccgym.model.facts.caveats import caveats
@@ -35,6 +37,26 @@ class Experiment:
     sampling: Sampling = DEFAULT_SAMPLING
     with_floor: bool = False  # whether the results give the plant's floor too
     varies_design: bool = False  # whether it is a point of a sweep over the scenario or an option
+    replay: Replay | None = None
+    replayed: ReplayedLog | None = None  # what `with_log_read` makes of it
+
+    def with_log_read(self) -> "Experiment":
+        """Ready to run. How a log is read, and so the number of episodes, depends on the plant with all settings."""
+        if self.replay is None:
+            return self
+        if self.with_floor:
+            raise InputError("give either replay or bound: the floor is for the scenario's noise, and not a log's")
+        # A list over the period keeps the time of day that it had before `start` was set.
+        start = start_in_phase(self.replay, self.plant, (self.given[1] or self.given[0]).start)
+        ready = self if start == self.plant.start else self.changed({"start": str(start)})
+        replayed = read_replay(self.replay, ready.plant, ready.scenario)
+        return replace(ready, replayed=replayed, episodes=len(replayed.recording.counted))
+
+    @property
+    def runner_arguments(self) -> tuple[Scenario, Scenario, int, bool, Recording | None]:
+        if self.replayed:
+            return self.replayed.design, self.replayed.plant, self.seed, True, self.replayed.recording
+        return self.scenario, self.plant, self.seed, self.sampling.only_counts, None
 
     def changed(self, changes: Settings) -> "Experiment":
         """With other values for dotted keys of the scenario, or of the plant if they start with `plant.`.
@@ -67,7 +89,8 @@ class Experiment:
         for file in sorted(registry().files):
             words += ["--plugin", file]
         words += ["--bound"] * self.with_floor
-        return shell_line([*words, *self.sampling.flags(), "--episodes", str(self.episodes), "--seed", str(self.seed)])
+        words += self.replay.flags() if self.replay else [*self.sampling.flags(), "--episodes", str(self.episodes)]
+        return shell_line([*words, "--seed", str(self.seed)])
 
     def _specs(self, more: tuple[str, ...]) -> list[str]:
         """The command line has no names but the specs. These are ordered and spelt to keep the run's baseline."""
@@ -81,7 +104,8 @@ class Experiment:
 
     def notes(self) -> list[str]:
         of_plant = [] if self.plant is self.scenario else caveats(self.plant)
-        notes = [*self.remarks, *caveats(self.scenario), *of_plant, *mismatch_notes(self.scenario, self.plant)]
+        mismatch = mismatch_notes(self.scenario, self.plant, draws_parameters=self.replay is None)
+        notes = [*self.remarks, *caveats(self.scenario), *of_plant, *mismatch]
         notes += [
             f"{spec.name} is built already, so it keeps its own design and does not follow this run's scenario or "
             "options. To have it designed anew, give its spec or its class."
@@ -102,7 +126,10 @@ def prepare(
     plant: ScenarioLike | None = None,
     sampling: Sampling = DEFAULT_SAMPLING,
     wrappers: Mapping[str, Wrappers] | None = None,
+    replay: str | os.PathLike[str] | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Experiment:
+    is_cut_short = episodes is not None
     if episodes is None:
         episodes = EPISODES_UNTIL_DECIDED if sampling.until else EPISODES
     episodes = whole_number("episodes", episodes, 1)
@@ -117,7 +144,13 @@ def prepare(
         words = (str(scenario), *(() if plant is None else ("--plant", str(plant))))
     given = design, None if plant is None else simulated
     specs = with_wrappers(controller_specs(controllers), {} if wrappers is None else wrappers)
-    return Experiment(design, simulated, specs, episodes, seed, given, words, sampling=sampling)
+    experiment = Experiment(design, simulated, specs, episodes, seed, given, words, sampling=sampling)
+    if replay is None:
+        if columns:
+            raise InputError("columns names the columns of a log, so give replay too")
+        return experiment
+    request = Replay.of(replay, columns, episodes if is_cut_short else None)
+    return replace(experiment, replay=request, sampling=sampling.for_replay())
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

@@ -26,14 +26,14 @@ def is_same_scenario(one: object, other: Scenario) -> bool:
     return one is other or (isinstance(one, Scenario) and fingerprint(one.to_dict()) == fingerprint(other.to_dict()))
 
 
-def mismatch_notes(design: Scenario, plant: Scenario) -> list[str]:
+def mismatch_notes(design: Scenario, plant: Scenario, draws_parameters: bool = True) -> list[str]:
     notes = []
     if plant.system.step is not None:
         true = "system.step, while controllers design on A and B"
         if plant.system.equations is not None:
             true = "nonlinear, while controllers design on a linearisation along the references"
         notes.append(f"The true plant is {true}, so no method's promise covers it.")
-    if drawn := listed(list(plant.parameters.uncertain)):
+    if draws_parameters and (drawn := listed(list(plant.parameters.uncertain))):
         notes.append(
             f"The risks are over all the plants that the uncertain parameters ({drawn}) give. Controllers design on "
             "one of them, so no method's promise covers them."

@@ -6,6 +6,7 @@ from ccgym.errors import InputError, suggestion
 
 ESTIMATORS = ("conditional", "count")
 EPISODES = 200
+TRIAL_EPISODES = 1000
 MAX_EPISODES = 100_000_000
 EPISODES_UNTIL_DECIDED = 100_000
 
@@ -19,6 +20,16 @@ class Sampling(NamedTuple):
     @property
     def only_counts(self) -> bool:
         return self.estimator == "count"
+
+    def for_replay(self) -> "Sampling":
+        refused = {
+            "rare: a search for rare events chooses its own noise": self.rare,
+            "until_decided: a log has no more episodes to add": self.until,
+            "the conditional estimator: the distribution of a log's noise is unknown": self.estimator == "conditional",
+        }
+        for reason in filter(refused.get, refused):
+            raise InputError(f"give either replay or {reason}")
+        return Sampling("count")
 
     def identity(self) -> dict[str, str | bool]:
         """Nothing for plain counting, which is all that format 1 knew."""

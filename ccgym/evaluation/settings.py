@@ -12,7 +12,7 @@ Settings = Mapping[str, Any]
 
 PLANT = "plant."
 # These say how a run is judged, which is the plant's business: a change to them applies to it too.
-_JUDGING_KEYS = ("steps", "risk", "risk_per")
+_JUDGING_KEYS = ("steps", "risk", "risk_per", "start")
 
 
 def applied(settings: Settings, design: Scenario, plant: Scenario | None) -> tuple[Scenario, Scenario]:

@@ -67,7 +67,7 @@ def comparison_table(summary: RunSummary) -> ResultTable:
     labels = [Column("controller", [entry["name"] for entry in entries], numeric=False)]
     notes = _notes(labels[0].cells, entries, summary["notes"])
     title = f"{_subject(summary)}: {_up_to([summary])} episodes of {summary['steps']:,} steps"
-    title += f", seed {summary['seed']}"
+    title += f", {_noise_source(summary)}"
     return _table(title, labels, entries, notes, summary["baseline"], summary["horizon"], summary.get("bound"))
 
 
@@ -89,7 +89,7 @@ def sweep_table(summary: SweepSummary) -> ResultTable:
     labels = [Column("controller", names, numeric=False), Column(key.rpartition(".")[2], values)]
     of_runs = list(dict.fromkeys(note for point in points for note in point["notes"]))
     notes = _notes([f"{name} at {value}" for name, value in zip(names, values)], entries, of_runs)
-    title = f"{_subject(first)}, over {key}: {_up_to(points)} episodes a point, seed {first['seed']}"
+    title = f"{_subject(first)}, over {key}: {_up_to(points)} episodes a point, {_noise_source(first)}"
     horizon = first["horizon"] if all(point["horizon"] == first["horizon"] for point in points) else None
     return _table(title, labels, entries, notes, baseline, horizon)
 
@@ -102,7 +102,7 @@ def calibration_table(summary: CalibrationSummary) -> ResultTable:
     entries = [trial["controller"] for trial in trials if trial["controller"]]
     values = [toml_text(trial["value"]) for trial in trials]
     stages = ["search" if trial["stage"] == "search" else "confirm" for trial in trials]
-    notes = _notes([f"{option}={value}" for value in values], entries, [], advises_episodes=False)
+    notes = _notes([f"{option}={value}" for value in values], entries, summary["notes"], advises_episodes=False)
     if refused := [toml_text(trial["value"]) for trial in summary["trials"] if not trial["controller"]]:
         notes.append(f"The controller refused {option} = {', '.join(refused)}.")
     if "confirm" in stages:
@@ -121,6 +121,11 @@ def baseline_is_constant(entries: Sequence[ControllerSummary], baseline: str | N
 def _up_to(summaries: Sequence[RunSummary]) -> str:
     most = max(summary["episodes"] for summary in summaries)
     return f"until decided, up to {most:,}" if summaries[0]["until_decided"] else f"{most:,}"
+
+
+def _noise_source(summary: RunSummary) -> str:
+    seed = f"seed {summary['seed']}"
+    return f"replayed from {summary['replay']['log']}, {seed}" if "replay" in summary else seed
 
 
 def _subject(summary: RunSummary) -> str:

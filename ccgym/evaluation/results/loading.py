@@ -43,7 +43,8 @@ def _resumes(record: Record) -> bool:
     """Whether its command would resume it. One that renames controllers or calibrates starts another run."""
     run = record["run"]
     names = shell_line(word for controller in run["controllers"] for word in ("-c", controller["name"]))
-    return f" {names} --" in (record.get("command") or "") and run.get("until") != "verdict"
+    command = record.get("command") or ""
+    return f" {names} --" in command and not command.startswith("ccgym calibrate")
 
 
 def _chunks(path: Path, record: Record, index: int, episodes: int) -> list[Chunk]:

@@ -8,7 +8,8 @@ from typing import TypedDict
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.evaluation.statistics.intervals import Estimate, Rate, judged, worst_rate
+from ccgym.evaluation.statistics.dependence import effective_count
+from ccgym.evaluation.statistics.intervals import Estimate, Rate, Worth, judged, worst_rate
 from ccgym.evaluation.statistics.positions import positions_of
 from ccgym.evaluation.statistics.rare.search import SearchResult
 from ccgym.evaluation.statistics.stopping import look_share
@@ -58,6 +59,11 @@ class Measurements:
             raise InputError(f"{self.name} has no episodes ({self.facts.status}): {self.facts.reason}")
         return merge([completed_tally(chunk, self.plant) for chunk in self.chunks])
 
+    @property
+    def worth(self) -> Worth:
+        """How many independent samples a figure of each episode is worth."""
+        return len if self.tally.effective_episodes is None else effective_count
+
     @cached_property
     def evidence(self) -> list[Evidence]:
         return evidence_of(self.budgets, self.tally)
@@ -93,7 +99,7 @@ class Measurements:
     def _risk(self, evidence: Evidence, search: SearchResult | None) -> RiskFigures:
         plain = evidence.estimate(1.0 if self._cap is None else look_share(self.episodes, self._cap))
         combined = _combined(plain, search, evidence.risk) if search else None
-        counted = worst_rate(evidence.counts, self.episodes, evidence.risk)
+        counted = worst_rate(evidence.counts, self.episodes, evidence.risk) if self.worth is len else plain
         is_open = combined is None and plain["rate"] is not None and not has_finding(plain)
         return {
             **(combined or plain),

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Iterator, Mapping, Sequence
+from copy import deepcopy
 
 import numpy as np
 
@@ -77,7 +78,8 @@ class Results(Mapping[str, Outcome]):
     def _outline(self) -> str:
         run = self._record["run"]
         given = [repr(spec) if spec else _placeholder(each) for spec, each in zip(self._specs, run["controllers"])]
-        if run.get("until") == "verdict":  # only a calibration's trials stop so
+        replay = self._record.get("replay")
+        if run.get("until") == "verdict" or (replay and replay["part"]):  # a calibration's trial
             call = f"calibrate(scenario, {given[0]}, option, between"
         elif self._specs == list(self):
             call = f"evaluate(scenario, {self._specs}"
@@ -86,13 +88,17 @@ class Results(Mapping[str, Outcome]):
             call = f"evaluate(scenario, {{{named}}}"
         keywords = {
             "plant=plant": self.plant is not self.scenario,
-            "estimator='count'": "estimator" not in run,
+            "estimator='count'": "estimator" not in run and not replay,
             "until_decided=True": run.get("until") == "finding",
             "rare=True": "rare" in run,
             "bound=True": "floor" in self._record,
         }
+        episodes = run["episodes"]
+        if replay:
+            keywords |= {f"replay={replay['log']!r}": True, f"columns={replay['columns']}": bool(replay["columns"])}
+            episodes = replay["cap"]
         used = "".join(f", {keyword}" for keyword, is_used in keywords.items() if is_used)
-        return f"ccgym.{call}, episodes={run['episodes']}, seed={self.seed}{used})"
+        return f"ccgym.{call}, episodes={episodes}, seed={self.seed}{used})"
 
     def summary(self) -> RunSummary:
         """The dict that `--json` prints."""
@@ -114,6 +120,8 @@ class Results(Mapping[str, Outcome]):
         }
         if "floor" not in self._record:
             del summary["bound"]
+        if "replay" in self._record:
+            summary["replay"] = deepcopy(self._record["replay"])
         return summary
 
     def save(self, folder: str | os.PathLike[str]) -> None:

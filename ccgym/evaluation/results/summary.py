@@ -6,6 +6,7 @@ from typing import NotRequired, TypedDict
 
 import numpy as np
 
+from ccgym.evaluation.replay.reading import ReplaySummary
 from ccgym.evaluation.results.measurements import Measurements, RiskFigures
 from ccgym.evaluation.results.outcome import Outcome
 from ccgym.evaluation.statistics.intervals import NO_INTERVAL, Interval, mean_interval, share_interval
@@ -66,16 +67,20 @@ class RunSummary(TypedDict):
     seed: int
     baseline: str | None
     bound: NotRequired[float | None]
+    replay: NotRequired[ReplaySummary]
     notes: list[str]
     controllers: list[ControllerSummary]
 
 
 def summarise(outcome: Outcome, measured: Measurements, baseline: Outcome | None) -> ControllerSummary:
     tally = measured.tally if outcome.status == "ok" else None
+    violation = (
+        share_interval(tally.broken_steps / measured.plant.steps, measured.worth) if tally else NO_INTERVAL.copy()
+    )
     difference = NO_INTERVAL.copy()
     # An episode without a cost may come after those that both ran.
     if tally and baseline is not None and baseline is not outcome and np.isfinite(tally.costs).all():
-        difference = mean_interval(paired_difference(outcome, baseline))
+        difference = mean_interval(paired_difference(outcome, baseline), measured.worth)
     return {
         "name": outcome.name,
         "status": outcome.status,
@@ -83,9 +88,9 @@ def summarise(outcome: Outcome, measured: Measurements, baseline: Outcome | None
         "promise": outcome.promise,
         "closed_loop": measured.closed_loop,
         "episodes": outcome.episodes,
-        "cost": mean_interval(tally.costs) if tally else NO_INTERVAL.copy(),
+        "cost": mean_interval(tally.costs, measured.worth) if tally else NO_INTERVAL.copy(),
         "cost_difference": difference,
-        "step_violation": share_interval(tally.broken_steps / measured.plant.steps) if tally else NO_INTERVAL.copy(),
+        "step_violation": violation,
         "constraints": [_budget(outcome, *each) for each in zip(measured.budgets, measured.risks)] if tally else [],
         "fallback_steps": int(tally.fallback_counts.sum()) if tally else None,
         "paid_steps": int(tally.paid_steps) if tally and tally.paid_steps is not None else None,

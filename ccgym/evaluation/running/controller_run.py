@@ -5,6 +5,7 @@ Both go in rounds. What comes next depends on whole rounds only, and so not on w
 
 import warnings
 
+from ccgym.control.chance import ChanceController, plans_whole_episode
 from ccgym.errors import InputError, Unsupported
 from ccgym.evaluation.agents import WrappedAgent
 from ccgym.evaluation.experiment import Experiment
@@ -19,6 +20,8 @@ from ccgym.evaluation.store.folder import RunFolder
 from ccgym.evaluation.store.migration import stored_facts
 from ccgym.evaluation.store.record import FORMAT, ControllerFacts, Status
 from ccgym.model.linalg import Array
+
+_NO_WHOLE_PLAN = "give either replay or span=episode: that plans once, and a replay never resets a controller"
 
 
 class RefusedOptions(InputError):
@@ -97,7 +100,7 @@ class ControllerRun:
 
     def take(self, workers: int = 1) -> tuple[range, Task]:
         """The next episodes of the round, and what the runner needs for them."""
-        size = self.sizer.next_size(self.owed, workers)
+        size = self.owed if self.experiment.replay else self.sizer.next_size(self.owed, workers)
         gap = self._missing.pop(0)
         self.give_back(gap[size:])
         episodes = gap[:size]
@@ -126,8 +129,12 @@ class ControllerRun:
 
     def _build(self) -> None:
         experiment = self.experiment
-        only_counts = experiment.sampling.only_counts
-        self.runner = Runner(self.spec, experiment.scenario, experiment.plant, experiment.seed, only_counts)
+        if experiment.replay and self.spec.options.get("span") == "episode":
+            raise InputError(_NO_WHOLE_PLAN)
+        self.runner = Runner(self.spec, *experiment.runner_arguments)
+        controller = self.runner.controller
+        if experiment.replay and isinstance(controller, ChanceController) and plans_whole_episode(controller):
+            raise InputError(_NO_WHOLE_PLAN)
         self.sizer = ChunkSizer(experiment.plant, self.runner.is_batched)
 
     def _stop(self, status: Status, reason: str) -> None:

@@ -12,7 +12,7 @@ from ccgym.model.scenario import Scenario
 def promise_facts(controller: Controller, spec: ControllerSpec, experiment: Experiment) -> ControllerFacts:
     facts = ControllerFacts(promise=str(controller.promise), assumes_gaussian=bool(controller.assumes_gaussian))
     designed_on = getattr(controller, "scenario", None) if spec.is_instance else experiment.scenario
-    if not _applies_to(experiment.plant, controller, designed_on):
+    if experiment.replay or not _applies_to(experiment.plant, controller, designed_on):
         return facts
     if controller.closed_loop is True:
         facts.closed_loop = not _ends_within_a_plan(controller, experiment.plant)

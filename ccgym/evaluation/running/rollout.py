@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
+from functools import partial
 from time import perf_counter
 from typing import Any
 
@@ -15,6 +16,7 @@ from ccgym.envs.judge.judge import Judgement, judge_episodes
 from ccgym.envs.plant import DIVERGED_BEYOND, Draws, Plant
 from ccgym.errors import InputError, Unsupported
 from ccgym.evaluation.controller_specs import ControllerSpec
+from ccgym.evaluation.replay.loop import Recording, ReplayedPlant, in_episodes, judge_replay
 from ccgym.evaluation.running.controller_checks import (
     ControllerFault,
     UnsupportedAtRuntime,
@@ -26,10 +28,11 @@ from ccgym.evaluation.running.controller_checks import (
 from ccgym.evaluation.running.stopwatch import Stopwatch
 from ccgym.evaluation.statistics.conditional.chances import Chances
 from ccgym.evaluation.statistics.conditional.sensitivity import JudgedEpisodes
+from ccgym.evaluation.statistics.dependence import effective_by_budget
 from ccgym.evaluation.statistics.rare.probes import Probe, ProbeEpisodes
 from ccgym.evaluation.statistics.seeding import controller_seeds, episode_draws
 from ccgym.evaluation.statistics.tally import SINGLE_PRECISION_RANGE, Chunk, Trajectories, clipped_steps, count
-from ccgym.evaluation.statistics.unjudged import judge_all_limits
+from ccgym.evaluation.statistics.unjudged import UnjudgedViolations, judge_all_limits
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
@@ -55,9 +58,18 @@ def one_thread() -> AbstractContextManager[Any]:
 class Runner:
     """A controller, built once, and the plant that it drives."""
 
-    def __init__(self, spec: ControllerSpec, scenario: Scenario, plant: Scenario, seed: int, only_counts: bool) -> None:
+    def __init__(
+        self,
+        spec: ControllerSpec,
+        scenario: Scenario,
+        plant: Scenario,
+        seed: int,
+        only_counts: bool,
+        recording: Recording | None = None,
+    ) -> None:
         self.controller = spec.build(scenario)
-        self._plant = Plant(plant)
+        self._plant = Plant(plant) if recording is None else ReplayedPlant(plant, recording)
+        self._recording = recording
         self._seed = seed
         self._chances = None if only_counts else Chances(plant)
         self.is_batched = acts_on_batches(self.controller)
@@ -84,9 +96,12 @@ class Runner:
         scenario = self._plant.scenario
         if self._is_instance:  # which may also run at other points of a sweep
             self._solves_before = self._solves()
-        draws = episode_draws(self._plant, self._seed, episodes)
-        paths, timing = self._run_episodes(episodes, controller_seeds(self._seed, episodes), draws, report)
-        judged, unjudged = judge_all_limits(scenario, paths.states, paths.inputs)
+        if self._recording is None:
+            draws = episode_draws(self._plant, self._seed, episodes)
+            paths, timing = self._run_episodes(episodes, controller_seeds(self._seed, episodes), draws, report)
+            judged, unjudged = judge_all_limits(scenario, paths.states, paths.inputs)
+        else:
+            paths, timing, judged, unjudged = self._replay(self._recording, report)
         costs = _costs(scenario, judged, paths)
         tally = count(scenario, costs, judged.excess, judged.broken, paths.fell_back, timing)._replace(
             paid_steps=np.array(self._counts["paid"]) if "paid" in self._flags else None,
@@ -95,6 +110,7 @@ class Runner:
             overflowed_episodes=np.array(self._counts["overflowed"]),
             unjudged_counts=unjudged.counts,
             unjudged_excess=unjudged.excess,
+            effective_episodes=None if self._recording is None else effective_by_budget(scenario, judged),
         )
         if self._chances is not None:
             noise = draws.process[..., : self._plant.scenario.noise.width]
@@ -104,6 +120,20 @@ class Runner:
         solves = so_far - self._solves_before
         self._solves_before = so_far
         return Chunk(episodes.start, tally, solves, notes_of(self.controller), paths if keep else None)
+
+    def _replay(
+        self, recording: Recording, report: Callable[[int], None]
+    ) -> tuple[Trajectories, Array, Judgement, UnjudgedViolations]:
+        """The log is run as one long episode, which is then cut up."""
+        scenario = self._plant.scenario
+        total = len(recording.forecast_errors)
+        counted_steps = len(recording.counted) * scenario.steps
+        draws = episode_draws(self._plant, self._seed, range(1), total)
+        seeds = controller_seeds(self._seed, range(1))
+        whole, timing = self._run_episodes(range(1), seeds, draws, lambda done: report(done * counted_steps // total))
+        judge = partial(judge_replay, counted=recording.counted)
+        judged, unjudged = judge_all_limits(scenario, whole.states, whole.inputs, judge)
+        return in_episodes(whole, scenario.steps, recording.counted), timing, judged, unjudged
 
     def _readings(self, probe: Probe, report: Callable[[int], None]) -> Array:
         draws = probe.space.draws(probe.points)
@@ -127,7 +157,7 @@ class Runner:
         self, episodes: range, batch_size: int, seeds: list[int], draws: Draws, report: Callable[[int], None]
     ) -> tuple[Trajectories, Array]:
         size = len(episodes)
-        steps = self._plant.scenario.steps
+        steps = draws.process.shape[1]
         system = self._plant.scenario.system
         paths = Trajectories(
             np.full((size, steps + 1, system.n), np.nan),
@@ -166,11 +196,11 @@ class Runner:
         lost: Any = np.zeros(size, dtype=bool)
         seen = plant.observe(state, draws.sensor[:, 0])
         first_seen = seen
-        for t in range(plant.scenario.steps):
+        for t in range(draws.process.shape[1]):
             commanded, fell_back = self._act(seen, first_seen, lost, episodes, t)
             paths.inputs[:, t] = commanded
             paths.fell_back[:, t] = fell_back
-            for flag in self._flags:
+            for flag in self._flags if self._is_counted(t) else ():
                 self._counts[flag] += self._flagged(flag, commanded)
             state = plant.step(state, commanded, draws.process[:, t])
             observed = plant.observe(state, draws.sensor[:, t + 1])
@@ -190,7 +220,7 @@ class Runner:
         """The checked inputs and fallback flags. An episode that is lost, or that ran away, gets NaN."""
         controller = self.controller
         shape = (len(episodes), self._plant.scenario.system.m)
-        where = f"at step {t}" + (f" of episode {episodes.start}" if len(episodes) == 1 else "")
+        where = self._where(t, episodes.start) if len(episodes) == 1 else f"at step {t}"
         try:
             if self.is_batched:
                 action = self._call(controller.act_batch, observations.copy(), where)
@@ -214,12 +244,18 @@ class Runner:
             faulty = np.flatnonzero(failed & ~_ran_away(observations, first_seen))
             if faulty.size:
                 found = "NaN" if np.isnan(commanded[faulty[0]]).any() else "an infinite input"
-                raise ControllerFault(f"returned {found} at step {t} of episode {episodes[faulty[0]]}")
+                raise ControllerFault(f"returned {found} {self._where(t, episodes[faulty[0]])}")
             self._counts["overflowed"] += int(failed.sum())
             lost = lost | failed
         if lost.any():
             return np.where(lost[:, None], np.nan, commanded), fell_back & ~lost
         return commanded, fell_back
+
+    def _where(self, t: int, episode: int) -> str:
+        return f"at step {t} of episode {episode}" if self._recording is None else f"at step {t} of the replay"
+
+    def _is_counted(self, t: int) -> bool:
+        return self._recording is None or t // self._plant.scenario.steps in self._recording.counted
 
     def _flagged(self, name: str, commanded: Array) -> int:
         """For how many of the episodes that are not lost the controller has set this flag."""

@@ -9,6 +9,7 @@ from typing import Any
 
 from ccgym.evaluation.controller_specs import ControllerSpec
 from ccgym.evaluation.experiment import Experiment
+from ccgym.evaluation.replay.loop import Recording
 from ccgym.evaluation.store.fingerprint import is_library
 from ccgym.model.scenario import Scenario
 from ccgym.registry import FILE_MODULE_PREFIX, registry
@@ -18,7 +19,7 @@ _BUFFERS = ("replay_buffer", "rollout_buffer")
 
 def pack(spec: ControllerSpec, experiment: Experiment) -> bytes:
     """Raises what pickling raises if the controller or the scenario cannot be sent."""
-    recipe = spec, experiment.scenario, experiment.plant, experiment.seed, experiment.sampling.only_counts
+    recipe = spec, *experiment.runner_arguments
     sources = [spec.source]
     for scenario in (experiment.scenario, experiment.plant):
         sources += [scenario.cost.function, scenario.system.step]
@@ -34,7 +35,7 @@ def pack(spec: ControllerSpec, experiment: Experiment) -> bytes:
     return pickle.dumps((uuid.uuid4().hex, sys.path, registered, _dumps(recipe, sources)))
 
 
-def unpack(payload: bytes) -> tuple[ControllerSpec, Scenario, Scenario, int, bool]:
+def unpack(payload: bytes) -> tuple[ControllerSpec, Scenario, Scenario, int, bool, Recording | None]:
     _, search_path, registered, recipe = pickle.loads(payload)
     sys.path += [folder for folder in search_path if folder not in sys.path]
     for pickled in registered:

@@ -1,6 +1,7 @@
 """Confidence intervals over independent episodes."""
 
 import math
+from collections.abc import Callable
 from typing import Literal, TypedDict
 
 import numpy as np
@@ -19,6 +20,7 @@ AT_LIMIT = (0.8, 1.25)
 _FEWEST_FOR_AN_OUTLIER = 50
 
 Verdict = Literal["held", "broken", "undecided"]
+Worth = Callable[[Array], float]  # how many independent samples these are worth
 
 
 class Interval(TypedDict):
@@ -41,7 +43,7 @@ class Estimate(Rate):
 NO_INTERVAL = Interval(mean=None, low=None, high=None)
 
 
-def mean_interval(samples: Array) -> Interval:
+def mean_interval(samples: Array, worth: Worth = len) -> Interval:
     """The mean and its t interval. What does not exist, or overflows, is None."""
     if not np.isfinite(samples).all():
         return NO_INTERVAL.copy()
@@ -50,7 +52,7 @@ def mean_interval(samples: Array) -> Interval:
     scaled = samples / scale
     count = len(samples)
     mean = float(scaled.mean())
-    half = float(stdtrit(count - 1, 1 - TAIL) * scaled.std(ddof=1)) / count**0.5 if count > 1 else math.nan
+    half = float(stdtrit(count - 1, 1 - TAIL) * scaled.std(ddof=1)) / worth(samples) ** 0.5 if count > 1 else math.nan
     ends = [end * scale for end in (mean, mean - half, mean + half)]
     return _interval(*(end if math.isfinite(end) else None for end in ends))
 
@@ -67,7 +69,7 @@ def _interval(mean: float | None, low: float | None, high: float | None) -> Inte
     return {"mean": mean, "low": low, "high": high}
 
 
-def share_interval(shares: Array) -> Interval:
+def share_interval(shares: Array, worth: Worth = len) -> Interval:
     """`mean_interval` for samples between 0 and 1."""
     # With no event the t interval has no width. The chance of an episode with any event bounds the mean.
     unseen = float(upper_bound(0, len(shares)))
@@ -75,7 +77,9 @@ def share_interval(shares: Array) -> Interval:
         return {"mean": 0.0, "low": 0.0, "high": unseen}
     if (shares == 1).all():
         return {"mean": 1.0, "low": 1 - unseen, "high": 1.0}
-    return _interval(*(None if end is None else min(max(end, 0.0), 1.0) for end in ends_of(mean_interval(shares))))
+    return _interval(
+        *(None if end is None else min(max(end, 0.0), 1.0) for end in ends_of(mean_interval(shares, worth)))
+    )
 
 
 def lower_bound(counts: ArrayLike, episodes: float, tail: ArrayLike = TAIL) -> Array:

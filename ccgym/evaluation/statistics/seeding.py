@@ -36,8 +36,9 @@ def uniforms(bits: np.random.Philox, episodes: range, count: int) -> Array:
     return np.random.Generator(bits).random((len(episodes), blocks * _DOUBLES_PER_BLOCK))[:, :count]
 
 
-def episode_draws(plant: Plant, seed: int, episodes: range) -> Draws:
-    return stack_draws([plant.draw(rng, plant.scenario.steps) for rng in generators(stream(seed, NOISE), episodes)])
+def episode_draws(plant: Plant, seed: int, episodes: range, steps: int | None = None) -> Draws:
+    steps = steps or plant.scenario.steps
+    return stack_draws([plant.draw(rng, steps) for rng in generators(stream(seed, NOISE), episodes)])
 
 
 def controller_seeds(seed: int, episodes: range) -> list[int]:

@@ -45,6 +45,7 @@ class Tally(NamedTuple):
     overflowed_episodes: Array | None = None  # (): those whose observations grew beyond what the controller takes
     unjudged_counts: Array | None = None  # (rows,): episodes that broke a limit that is not judged
     unjudged_excess: Array | None = None  # (rows,): the most by which they did
+    effective_episodes: Array | None = None  # (judged budgets, 2): of a replay, as `effective_episodes` gives them
 
 
 _JOINED = ("costs", "diverged", "broken_steps", "excess_terms")

@@ -1,5 +1,6 @@
 """Violations of the limits that are not judged. They get no verdict, but results must not hide them."""
 
+from collections.abc import Callable
 from copy import copy
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,11 +19,13 @@ class UnjudgedViolations(NamedTuple):
     excess: Array  # the most by which any did
 
 
-def judge_all_limits(plant: Scenario, states: Array, inputs: Array) -> tuple[Judgement, UnjudgedViolations]:
-    """What `judge_episodes` gives, and from the same pass what it leaves out."""
+def judge_all_limits(
+    plant: Scenario, states: Array, inputs: Array, judge: Callable[[Scenario, Array, Array], Judgement] = judge_episodes
+) -> tuple[Judgement, UnjudgedViolations]:
+    """What `judge` gives, and from the same pass what it leaves out."""
     all_judged = copy(plant)  # `replace` would parse and linearise it again
     vars(all_judged)["budgets"] = tuple(replace(budget, judged=True) for budget in plant.budgets)
-    judgement = judge_episodes(all_judged, states, inputs)
+    judgement = judge(all_judged, states, inputs)
     unjudged = [place for place, limit in enumerate(plant.limits) if not plant.budgets[limit.budget].judged]
     excess = judgement.excess[..., unjudged]
     # The infinite excess of an episode that has diverged is reported as divergence.

@@ -20,6 +20,9 @@ _COUNTINGS_SHARE = 0.5
 _COMMON = 0.5
 # Halvings of the logarithm of the episodes needed, which leave it within 2%.
 _HALVINGS = 10
+# A limit that breaks all summer is broken, though a log has few summers. But a long spell of chance looks like a
+# season, so the lower bound that takes seasons as given has at most this chance of error.
+_TAIL_GIVEN_SEASONS = 0.001
 
 
 class Evidence(NamedTuple):
@@ -32,6 +35,9 @@ class Evidence(NamedTuple):
     ceiling: Array
     mean: Array  # of the chances, divided by their ceiling
     variance: Array
+    # What one of a replay's episodes is worth in independent ones, and the same with the log's seasons as given.
+    weight: float = 1
+    weight_given_seasons: float | None = None
 
     @property
     def estimator(self) -> str:
@@ -53,8 +59,11 @@ class Evidence(NamedTuple):
             return judged(None, None, None, self.risk)
         has_chances = self.ceiling > 0
         tails = look_share * tail * np.where(has_chances, _COUNTINGS_SHARE, 1.0)
-        lows = lower_bound(self.counts, self.episodes, tails / self.counts.size)
-        highs = upper_bound(self.counts, self.episodes, tails)
+        lows = lower_bound(self.weight * self.counts, self.weight * self.episodes, tails / self.counts.size)
+        highs = upper_bound(self.weight * self.counts, self.weight * self.episodes, tails)
+        if weight := self.weight_given_seasons:
+            strict = np.minimum(tails / self.counts.size, _TAIL_GIVEN_SEASONS)
+            lows = np.maximum(lows, lower_bound(weight * self.counts, weight * self.episodes, strict))
         if has_chances.any():
             ceiling = self.ceiling[has_chances]
             samples = self.mean[has_chances], self.variance[has_chances], self.episodes
@@ -92,10 +101,14 @@ def evidence_of(budgets: Sequence[Positions], tally: Tally) -> list[Evidence]:
     episodes = len(tally.costs)
     ends = np.cumsum([0, *(positions.count for positions in budgets)])
     found = np.zeros((3, ends[-1])) if tally.chance_sums is None else moments(tally.chance_sums, episodes)
-    return [
+    evidence = [
         Evidence(positions.budget.risk, episodes, positions.counted(tally), *found[:, start:stop])
         for positions, start, stop in zip(budgets, ends, ends[1:])
     ]
+    if tally.effective_episodes is None:
+        return evidence
+    weights = (tally.effective_episodes / episodes).tolist()
+    return [each._replace(weight=own, weight_given_seasons=given) for each, (own, given) in zip(evidence, weights)]
 
 
 def has_finding(estimate: Estimate) -> bool:

@@ -237,6 +237,8 @@ def _first_difference(stored: Any, asked: Any, key: str) -> str:
         for name in {**stored, **asked}:
             if stored.get(name) != asked.get(name):
                 return _first_difference(stored.get(name), asked.get(name), f"{key}.{name}".lstrip("."))
+    if key == "replay":
+        return "in the log that it replays"
     if key.endswith("fingerprint"):
         return f"the Python code or data behind {key.rpartition('.')[0]} differs"
     if isinstance(stored, list | dict) or isinstance(asked, list | dict):

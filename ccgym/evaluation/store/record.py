@@ -13,6 +13,7 @@ from typing import Any, Literal, NotRequired, TypedDict
 import numpy as np
 
 from ccgym.evaluation.experiment import Experiment
+from ccgym.evaluation.replay.reading import ReplaySummary
 from ccgym.evaluation.store.fingerprint import fingerprint
 from ccgym.model.scenario import Scenario
 
@@ -54,6 +55,7 @@ class Record(TypedDict):
     specs: NotRequired[list[str | None]]  # None for a Python object
     linearised: NotRequired[Json]
     floor: NotRequired[Json]
+    replay: NotRequired[ReplaySummary]
     outcomes: NotRequired[list[Json] | None]
 
 
@@ -70,6 +72,7 @@ def identity(experiment: Experiment) -> Json:
             for c in experiment.specs
         ],
         **experiment.sampling.identity(),
+        **({"replay": fingerprint(tuple(experiment.replayed.recording))} if experiment.replayed else {}),
     }
 
 

@@ -1,12 +1,13 @@
 """The loosest design setting at which a controller's measured risk is still held."""
 
 import math
-from collections.abc import Sequence
+import os
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from pathlib import Path
-from typing import Any, TypedDict
+from typing import Any, TypedDict, cast
 
 from scipy.special import expit, logit
 
@@ -17,7 +18,7 @@ from ccgym.evaluation.results.results import Results, measurements_of
 from ccgym.evaluation.results.summary import ControllerSummary, RunSummary
 from ccgym.evaluation.running.controller_run import RefusedOptions
 from ccgym.evaluation.running.workers import Workers
-from ccgym.evaluation.sampling import checked_sampling
+from ccgym.evaluation.sampling import TRIAL_EPISODES, checked_sampling
 from ccgym.evaluation.statistics.intervals import TAIL, Estimate, episodes_to_hold
 from ccgym.evaluation.statistics.positions import positions_of
 from ccgym.evaluation.store.folder import claim
@@ -52,6 +53,7 @@ class CalibrationSummary(TypedDict):
     value: float | None
     results: RunSummary | None
     trials: list[Trial]
+    notes: list[str]
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +66,7 @@ class Calibration:
     value: float | None  # if confirmed
     results: Results | None  # of the confirming run
     trials: list[Trial]  # every run, in order
+    notes: list[str] = field(default_factory=list)  # on a log that was replayed
 
     def summary(self) -> CalibrationSummary:
         """The dict that `--json` prints."""
@@ -74,6 +77,7 @@ class Calibration:
             "value": self.value,
             "results": self.results.summary() if self.results else None,
             "trials": self.trials,
+            "notes": self.notes,
         }
 
 
@@ -82,7 +86,7 @@ def calibrate(
     controller: Any,
     option: str = "risk",
     between: tuple[float, float] | None = None,
-    episodes: int = 1000,
+    episodes: int | None = None,
     seed: int = 0,
     *,
     plant: ScenarioLike | None = None,
@@ -90,23 +94,29 @@ def calibrate(
     cluster: Any = None,
     out: Out = None,
     estimator: str | None = None,
+    replay: str | os.PathLike[str] | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Calibration:
     """Search for the loosest value of a controller's option whose verdicts are all `held`, and confirm it.
 
     between: the tightest and the loosest value to try, in that order. Only "risk", the design risk, has
         a default. Two integers mean whole numbers only, unless the option's default is a float.
-    episodes: the most for a trial, which stops once it has a verdict. A confirmation takes four times as many,
-        with the seed `seed + 1`.
+    episodes: the most for a trial, which stops once it has a verdict; 1,000 by default. A confirmation takes four
+        times as many, with the seed `seed + 1`.
+    replay: search on the first 40% of this log's episodes, and confirm on the rest.
 
     The other arguments are those of `evaluate`.
     """
-    base = prepare(scenario, [controller], episodes, seed, plant, checked_sampling(estimator))
+    if episodes is None and replay is None:
+        episodes = TRIAL_EPISODES
+    base = prepare(scenario, [controller], episodes, seed, plant, checked_sampling(estimator), None, replay, columns)
     return run_calibration(base, option, between, jobs, cluster, out)
 
 
 def run_calibration(
     base: Experiment, option: str, between: Any, jobs: int | None, cluster: Any, out: Out, keep: bool = True
 ) -> Calibration:
+    base = _on_part(base, "search").with_log_read()
     _check(base)
     base = with_stored_estimator(base, out, _CALIBRATION_FILE)
     base.with_option(option, 0)  # refuses an option that is unknown or fixed
@@ -121,6 +131,10 @@ def run_calibration(
         return _Calibrator(base, option, scale, workers, folder, keep).result()
 
 
+def _on_part(experiment: Experiment, stage: str | None) -> Experiment:
+    return replace(experiment, replay=experiment.replay._replace(part=stage)) if experiment.replay else experiment
+
+
 def _check(base: Experiment) -> None:
     plant = base.plant
     if len(base.specs) != 1:
@@ -129,8 +143,9 @@ def _check(base: Experiment) -> None:
         raise InputError(f"{plant.name} has no constraints that are judged, so there is no risk to calibrate to")
     risk = _least_risk(base)
     if base.episodes < (needed := episodes_to_hold(risk)):
+        where = " in the log's first part" if base.replay else ""
         raise InputError(
-            f"{base.episodes:,} episodes cannot show that a risk of {risk:g} is held; that takes at least "
+            f"{base.episodes:,} episodes{where} cannot show that a risk of {risk:g} is held; that takes at least "
             f"{needed:,}, and a close result about {math.ceil(100 / risk):,}"
         )
 
@@ -198,8 +213,10 @@ class _Calibrator:
         try:
             status, message, value = self._conclude()
         except _ControllerFailed as stopped:
-            return Calibration(self.option, "error", str(stopped), None, self.confirming, self.trials)
-        return Calibration(self.option, status, message, value, self.confirming, self.trials)
+            status, message, value = "error", str(stopped), None
+        replayed = _on_part(self.base, None).with_log_read().replayed
+        notes = replayed.notes if replayed else []
+        return Calibration(self.option, status, message, value, self.confirming, self.trials, notes)
 
     def _conclude(self) -> tuple[str, str, float | None]:
         option = self.option
@@ -229,13 +246,17 @@ class _Calibrator:
         for back in _BACK_OFF:
             if self._holds(position := max(found - back, 0), "confirmation"):
                 value = scale.at(position)
-                episodes = _CONFIRMATION_FACTOR * self.base.episodes
-                message = f"{name} holds the risk with {option}={value}, confirmed on {episodes:,} fresh episodes."
+                fresh = (
+                    "later episodes of the log, whose interval is approximate" if self.base.replay else "fresh episodes"
+                )
+                episodes = cast(Results, self.confirming).episodes
+                message = f"{name} holds the risk with {option}={value}, confirmed on {episodes:,} {fresh}."
                 if position == _CELLS:
                     message += " That is the loosest value allowed; a looser one may hold too."
                 return "confirmed", message, value
         message = f"{option}={scale.at(found)} held in the search, but neither it nor tighter values did on fresh"
-        return "unconfirmed", f"{message} episodes; try more episodes.", None
+        advice = "the rest of the log may differ from its first part" if self.base.replay else "try more episodes"
+        return "unconfirmed", f"{message} episodes; {advice}.", None
 
     def _holds(self, position: float, stage: str) -> bool:
         value = self.scale.at(position)
@@ -244,7 +265,9 @@ class _Calibrator:
             if (trial["value"], trial["stage"]) == (value, stage):
                 return trial["held"]
         experiment = self.base.with_option(self.option, value)
-        if confirming:
+        if experiment.replay:
+            experiment = _on_part(experiment, stage)
+        elif confirming:
             episodes = _CONFIRMATION_FACTOR * experiment.episodes
             experiment = replace(experiment, episodes=episodes, seed=experiment.seed + 1)
         elif _trials_may_stop(self.base):
@@ -257,7 +280,7 @@ class _Calibrator:
         except RefusedOptions as refusal:  # beyond what the method allows
             self.refusal = refusal
             return False
-        if experiment.sampling.until:  # no flag of `compare` stops as a trial does
+        if experiment.sampling.until or experiment.replay:  # no flag of `compare` runs as such a trial does
             run.records[0]["command"] = _command(self.base, self.option, self.scale)
             run.records[0]["specs"] = [self.base.specs[0].text]
         (results,) = run.finish(self.workers, [out])

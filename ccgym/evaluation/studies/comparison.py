@@ -41,6 +41,8 @@ def evaluate(
     rare: bool = False,
     bound: bool = False,
     wrappers: Mapping[str, Wrappers] | None = None,
+    replay: str | os.PathLike[str] | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Results:
     """Run each controller on the same episodes, and measure its cost and its risk.
 
@@ -57,11 +59,14 @@ def evaluate(
     - rare: also search for failures that are too rare for the plain episodes, and estimate their risk.
     - bound: also find the plant's `cost_bound`, and show how far each cost is above it.
     - wrappers: by an agent's name, the Gymnasium wrappers that it was trained behind, innermost first.
+    - replay: a log to run one unbroken closed loop through. Each `steps` steps of it count as an episode, and
+      `episodes` cuts it short.
+    - columns: by a name of the scenario, the header of its column in that log, where the two differ.
 
     A controller that fails gets the status "error" and a warning; the others still run.
     """
     sampling = checked_sampling(estimator, until_decided, rare)
-    experiment = prepare(scenario, controllers, episodes, seed, plant, sampling, wrappers)
+    experiment = prepare(scenario, controllers, episodes, seed, plant, sampling, wrappers, replay, columns)
     return run_one(replace(experiment, with_floor=bound), jobs, cluster, out)
 
 
@@ -80,7 +85,12 @@ def with_stored_estimator(experiment: Experiment, out: Out, name: str) -> Experi
 
 def _advice(experiment: Experiment) -> list[str]:
     risk = min((budget.risk for budget in experiment.plant.budgets if budget.judged), default=1.0)
-    if experiment.sampling.rare or risk > _SMALL_RISK or episodes_to_hold(risk) <= experiment.episodes:
+    if (
+        experiment.replay
+        or experiment.sampling.rare
+        or risk > _SMALL_RISK
+        or episodes_to_hold(risk) <= experiment.episodes
+    ):
         return []
     return [advice_on(risk)]
 
@@ -88,6 +98,9 @@ def _advice(experiment: Experiment) -> list[str]:
 def _record(experiment: Experiment) -> Record:
     record = new_record(identity(experiment), experiment.command())
     record["notes"] = [*experiment.notes(), *_advice(experiment)]
+    if experiment.replayed:
+        record["notes"] += experiment.replayed.notes
+        record["replay"] = experiment.replayed.summary
     record["specs"] = [spec.text for spec in experiment.specs]
     record["linearised"] = linearisations(experiment)
     return record
@@ -98,7 +111,7 @@ class PreparedRuns:
 
     def __init__(self, experiments: Sequence[Experiment], keep: bool) -> None:
         """Without `keep`, trajectories are dropped once they are judged."""
-        self._experiments = experiments
+        self._experiments = experiments = [experiment.with_log_read() for experiment in experiments]
         self.records: list[Record] = list(map(_record, experiments))
         with one_thread():
             self._runs = [[ControllerRun(e, i, keep) for i in range(len(e.specs))] for e in experiments]

@@ -67,6 +67,8 @@ def sweep(
     until_decided: bool = False,
     rare: bool = False,
     wrappers: Mapping[str, Wrappers] | None = None,
+    replay: str | os.PathLike[str] | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> Sweep:
     """`evaluate` at each value of a key.
 
@@ -76,7 +78,7 @@ def sweep(
         their length.
     """
     sampling = checked_sampling(estimator, until_decided, rare)
-    base = prepare(scenario, controllers, episodes, seed, plant, sampling, wrappers)
+    base = prepare(scenario, controllers, episodes, seed, plant, sampling, wrappers, replay, columns)
     return run_sweep(base, key, values, jobs, cluster, out)
 
 

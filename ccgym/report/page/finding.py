@@ -55,6 +55,8 @@ def finding(run: Results) -> str:
     episodes = "up to " * summary["until_decided"] + counted(run.episodes, "episode")
     if any(budget["estimator"] == "subset" for entry in entries.values() for budget in entry["constraints"]):
         episodes += " and a search for rare events, whose intervals are approximate"
+    if "replay" in summary:
+        episodes += f" replayed from {summary['replay']['log']}, whose intervals are approximate"
     if not budgets_of(run):
         episodes += " with no constraints" + " that are judged" * bool(run.plant.budgets)
     return f"In {episodes}, {'; '.join(clauses)}.{_unjudged([run])}"
@@ -83,7 +85,7 @@ def _best(run: Results, entries: dict[str, ControllerSummary], held: list[str], 
 def _costs_more(run: Results, name: str, best: str, comparisons: int) -> bool:
     """The best was picked on these same episodes, so the chance of error is shared among its comparisons."""
     differences = paired_difference(run[name], run[best])
-    difference = mean_interval(differences)
+    difference = mean_interval(differences, measurements_of(run, name).worth)
     if difference["mean"] is None or difference["low"] is None:
         return False
     widening = stdtrit(len(differences) - 1, TAIL / comparisons) / stdtrit(len(differences) - 1, TAIL)

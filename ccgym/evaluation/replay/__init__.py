@@ -1,0 +1,1 @@
+"""One unbroken closed loop through a log, in place of independent episodes on drawn noise."""
