@@ -7,9 +7,10 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from ccgym.control.chance import ChanceController, changed_attributes
 from ccgym.control.controller import Controller
 from ccgym.envs.single import ScenarioEnv
-from ccgym.evaluation.running.conduct import acts_on_batches
+from ccgym.evaluation.running.controller_checks import acts_on_batches
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import load_scenario, make_controller
@@ -31,7 +32,8 @@ def check_controller(
 
     `controller` is a registered name or a class, and `options` go to it. Its inputs must be finite and of the
     right shape, repeat for a seed, and be the same after `reset`, after pickling and in a batch. If it has a
-    `plan`, that must not depend on earlier calls, and its G must be causal.
+    `plan`, that must not depend on earlier calls, and its G must be causal. No attribute that `factor` or
+    `constrain` reads may change as it acts.
     """
     loaded = load_scenario(scenario)
 
@@ -43,6 +45,8 @@ def check_controller(
     steps = min(steps, loaded.steps)
     used = build()
     seen, inputs = _episode(used, loaded, 1, steps)
+    if isinstance(used, ChanceController):
+        _require(not changed_attributes(used), " ".join(changed_attributes(used)))
     _require(np.array_equal(_episode(build(), loaded, 1, steps)[1], inputs), "the same seed gives other inputs")
     other_seen, other_inputs = _episode(build(), loaded, 2, steps)
     _require(np.array_equal(_episode(used, loaded, 2, steps)[1], other_inputs), "reset() does not forget")

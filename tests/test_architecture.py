@@ -12,7 +12,7 @@ import ccgym
 
 ROOT = Path(__file__).parents[1]
 LAYERS = [
-    {"errors", "text"},
+    {"errors", "text", "cache"},
     {"model"},
     {"stages"},
     {"solvers"},
@@ -95,6 +95,7 @@ def test_there_is_no_import_circle():
     assert circle(SOURCES) is None
 
 
+@pytest.mark.slow
 def test_no_module_reads_anothers_underscored_names():
     assert list(intrusions(SOURCES)) == []
 
@@ -136,6 +137,7 @@ def test_built_in_plugins_use_public_names_only(package):
                     assert node.attr not in ("batch", "policies", "over"), (name, node.attr)
 
 
+@pytest.mark.slow
 def test_slow_libraries_load_only_when_needed():
     script = (
         "import sys, ccgym; ccgym.make_controller('lqg', 'corner').act([1, 1]);"

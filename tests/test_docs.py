@@ -40,6 +40,7 @@ def run_commands(block, capsys):
     return printed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PAGES if blocks(name, "python")])
 def test_code_runs_and_prints_what_is_quoted(name, tmp_path, monkeypatch, capsys):
     shutil.copytree(STORE, tmp_path, dirs_exist_ok=True)

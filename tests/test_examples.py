@@ -33,17 +33,20 @@ def test_new_plugin_on_the_command_line(capsys):
     assert code == 0 and strict_json(stdout)["controllers"][0]["constraints"][0]["verdict"] == "held"
 
 
+@pytest.mark.slow
 def test_benchmark(run):
     lqg, separation, *_ = run("benchmark.py")[0]["results"].summary()["controllers"]
     assert [entry["constraints"][0]["verdict"] for entry in (lqg, separation)] == ["broken", "held"]
     assert {"report.html", "curves.pdf"} <= {file.name for file in Path("benchmark").iterdir()}
 
 
+@pytest.mark.slow
 def test_manual_figures(run):
     run("manual_figures.py")
     assert all(Path(name).read_bytes().startswith(b"\x89PNG") for name in ("house.png", "concepts.png"))
 
 
+@pytest.mark.slow
 def test_paper_figures_print_the_costs_on_the_papers_page(run):
     costs = set(re.findall(r"cost (\d\.\d{5})", run("paper_figures.py")[1]))
     assert {"2.37039", "2.39318", "2.41545", "2.37950"} <= costs
@@ -51,6 +54,7 @@ def test_paper_figures_print_the_costs_on_the_papers_page(run):
     assert {file.name for file in Path().iterdir()} == {"paper-beta.png", "paper-paths.png"}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The true plant is system.step")
 def test_vehicle(run):
     results = run("vehicle.py")[0]["results"]

@@ -4,9 +4,12 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 SAMPLE = Path(__file__).parents[1] / "docs" / "examples" / "sample-plugin"
 
 
+@pytest.mark.slow
 def test_the_installed_sample_is_found_through_its_entry_point(tmp_path):
     def python(*arguments, **environment):
         command = [sys.executable, *map(str, arguments)]

@@ -9,20 +9,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccgym.control import fallback
+from ccgym.control import fallback, receding
 from ccgym.control.controller import Controller
 from ccgym.control.plan import Plan
 from ccgym.control.planner import Method, Planner
 from ccgym.control.problem import Problem
-from ccgym.control.receding import Episodes
-from ccgym.control.rows import Rows, groups_of
+from ccgym.control.rows import Rows
 from ccgym.control.solution import Solution
+from ccgym.control.state import initial_state, with_timetable
 from ccgym.errors import InputError, Unsupported
 from ccgym.model.arguments import checked_array, checked_covariance
 from ccgym.model.linalg import Array, psd_factor
 from ccgym.model.scenario import Scenario
 from ccgym.model.sizes import MAX_PLAN_LENGTH
-from ccgym.solvers.batch import Ledger
+from ccgym.solvers.batch import SolveLog
 from ccgym.solvers.routing import SOLVERS
 from ccgym.stages.estimation import Estimator
 
@@ -36,8 +36,8 @@ WHOLE_PLAN = (
 class ChanceController(Controller):
     """Receding-horizon control with the affine policy u = G w + d. Define `constrain`, or `solve`.
 
-    Options: `feedback` is optimal, lqr, none or a gain K of u = K x; `solver` is auto, conic, condensed or
-    stagewise; `risk` replaces every budget's risk in the design; `span` is horizon, or episode for one plan over all
+    Options: `feedback` is optimal, lqr, none or a gain K of u = K x; `solver` is auto, stagewise or
+    conic; `risk` replaces every budget's risk in the design; `span` is horizon, or episode for one plan over all
     the steps.
     """
 
@@ -64,15 +64,15 @@ class ChanceController(Controller):
         if span not in ("horizon", "episode"):
             raise InputError(f"span: expected horizon or episode but found {span!r}")
         if solver not in SOLVERS:
-            raise InputError(f"solver: expected auto or conic, or else condensed or stagewise, but found {solver!r}")
+            raise InputError(f"solver: expected auto or conic, or else stagewise, but found {solver!r}")
         if risk is not None and not (isinstance(risk, Real) and 0 < risk < 1):
             raise InputError(f"risk: expected a probability between 0 and 1 but found {risk!r}")
         round_one = next((limit for limit in scenario.limits if limit.center is not None), None)
         if round_one and self.constrained and not self.handles_ellipsoids:
             raise Unsupported(f"it handles linear rows only, and {round_one.label!r} is an ellipsoid; try lmi")
-        ledger = Ledger(self.solves)
+        log = SolveLog(self.solves)
         if isinstance(notes := getattr(self, "notes", []), list):  # a plugin may have notes of its own
-            self.notes = ledger.notes = list(notes)
+            self.notes = log.notes = list(notes)
         has_own_solve = type(self).solve not in (ChanceController.solve, TighteningController.solve)
         method = Method(
             self.solve,
@@ -85,20 +85,19 @@ class ChanceController(Controller):
             risk,
             moves_shares=has_own_solve and self.promise == "risk" and not self.uses_seed,
         )
-        self._whole = None
+        whole = None
         if span == "episode":
             if reason := why_no_whole_plan(scenario, method):
                 raise Unsupported(reason)
-            self._whole = Planner(scenario, method, feedback, ledger, whole=True)
-            ledger.note(WHOLE_PLAN)
-        first_layout = None if self._whole is None else self._whole.first.layout
-        self._planner = Planner(scenario, method, feedback, ledger, first_layout=first_layout)
+            whole = Planner(scenario, method, feedback, log, is_whole=True)
+            log.note(WHOLE_PLAN)
+        self._planner = Planner(scenario, method, feedback, log, whole=whole)
         follows_each_plan = span == "episode" or scenario.replan_every == scenario.horizon
         if follows_each_plan and self.closed_loop is False:  # a plugin may use the name for a matrix of its own
             self.closed_loop = True
         self.gain = self._planner.gain  # None where G is optimised
-        self.groups = groups_of((self._whole or self._planner).first, risk)
-        self._episodes: Episodes | None = None
+        self.groups = (whole or self._planner).first.groups
+        self._controller_state = initial_state(self._planner, scenario.timetable, [])
         self._first_timetable = scenario.timetable  # that each episode starts with
         self._unused_updates: list[dict[str, Any]] = []
 
@@ -135,20 +134,18 @@ class ChanceController(Controller):
         for name, value in (("t", t), ("seed", seed)):
             if not isinstance(value, int | np.integer) or value < 0:
                 raise InputError(f"{name}: expected a whole number from 0 but found {value!r}")
-        planner, n = self._planner, self.scenario.system.n
-        if self._whole is not None and t == 0:
-            self._whole.timetable = planner.timetable
-            planner = self._whole
+        planner, n = (t == 0 and self._planner.whole) or self._planner, self.scenario.system.n
         memory, error = self._belief(t, past_noise)
         if covariance is not None:
             error = Estimator.joined(psd_factor(checked_covariance("covariance", covariance, n)), error[n:])
-        start = planner.translation.state(checked_array("x", x, (n,)), memory, self._past_inputs(previous_input))
+        start = planner.translation.plant.state(checked_array("x", x, (n,)), memory, self._past_inputs(previous_input))
         kept = np.zeros(self.carried_size)
         if carried is not None:
             kept = checked_array("carried", carried, kept.shape)
-        problem = planner.problem(t, error, start[None], np.array([seed]), kept[None])
+        problem = planner.problem(self._controller_state.timetable, t, error, start[None], np.array([seed]), kept[None])
         solution = planner.solve(problem)
-        return Plan("optimal", solution) if solution.solved[0] else fallback.explain(problem, solution, planner.solve)
+        finding = ("optimal", "", []) if solution.solved[0] else fallback.explain(problem, solution, planner.solve)
+        return Plan(planner.translation, t, solution, *finding)
 
     def update(self, /, **changes: Any) -> None:
         """Replace references, forecasts, offsets, prices or finite bounds from now on. Row 0 is the present time.
@@ -156,8 +153,9 @@ class ChanceController(Controller):
         The next `act` replans. An update ends with its episode; one that no `act` follows before the next `reset`
         holds for all later episodes, from their start.
         """
-        now = 0 if self._episodes is None else self._episodes.tracker.t + 1
-        self._planner.timetable = self._planner.timetable.updated(now, changes)
+        self._controller_state = with_timetable(
+            self._controller_state, self._controller_state.timetable.updated(self._controller_state.time + 1, changes)
+        )
         self._unused_updates.append(deepcopy(changes))  # the caller may reuse its arrays before the next reset
 
     def reset(self, seed: int | None = None) -> None:
@@ -174,42 +172,41 @@ class ChanceController(Controller):
     def reset_batch(self, seeds: Sequence[int | None]) -> None:
         while self._unused_updates:
             self._first_timetable = self._first_timetable.updated(0, self._unused_updates.pop(0))
-        self._planner.timetable = self._first_timetable
-        self._episodes = self._new_episodes(seeds)
+        self._controller_state = initial_state(planner_of(self), self._first_timetable, seeds)
         self.fell_back = self.paid = self.dropped_rows = False
 
     def act_batch(self, observations: Array) -> Array:
-        if self._episodes is None:
-            self._episodes = self._new_episodes([None] * len(observations))
-        shape = (len(self._episodes.seeds), len(self._planner.translation.estimator.C))
+        if not len(self._controller_state.seeds):  # no reset has come
+            self._controller_state = initial_state(
+                planner_of(self), self._controller_state.timetable, [None] * len(observations)
+            )
+        shape = (len(self._controller_state.seeds), len(self._planner.translation.estimator.C))
+        checked = checked_array("observations", observations, shape)
         with np.errstate(over="ignore", invalid="ignore"):  # a diverging state is the harness's to report
-            inputs = self._episodes.act(checked_array("observations", observations, shape))
+            self._controller_state, inputs = receding.step(self._planner, self._controller_state, checked)
         self._unused_updates.clear()
-        self.fell_back = self._episodes.fell_back
-        self.paid = self._episodes.paid
-        self.dropped_rows = self._episodes.dropped_rows
+        self.fell_back = self._controller_state.fell_back
+        self.paid = self._controller_state.paid
+        self.dropped_rows = self._controller_state.dropped_rows
         return inputs
 
     @cached_property
     def out_of_reach(self) -> list[str]:
         """The labels of the first plan's rows and ellipsoids that none of its inputs can move."""
-        first = (self._whole or self._planner).first
-        return [first.layout.label(entry) for entry in np.flatnonzero(first.out_of_reach).tolist()]
-
-    def _new_episodes(self, seeds: Sequence[int | None]) -> Episodes:
-        return Episodes(planner_of(self), seeds, self._whole)
+        first = (self._planner.whole or self._planner).first.horizon
+        return [first.layout.label(entry) for entry in np.flatnonzero(first.uncontrollable).tolist()]
 
     def _belief(self, t: int, past_noise: ArrayLike | None) -> tuple[Array, Array]:
         """The estimate of the noise's memory, and the error."""
         estimator, noise = self._planner.translation.estimator, self.scenario.noise
         if past_noise is None and not (estimator.sees_state and noise.memory_size):
-            return np.zeros(noise.memory_size), estimator.update_at(t).error
+            return np.zeros(noise.memory_size), estimator.error_at(t)
         n = self.scenario.system.n
         past = np.zeros((0, n)) if past_noise is None else checked_array("past_noise", past_noise, (-1, n))
         if len(past) > t:
             raise InputError(f"past_noise: expected at most t = {t} rows but found {len(past)}")
         memory, error = Estimator(self.scenario, exact=True).recall(t, past)
-        return memory, error if estimator.sees_state else estimator.update_at(t).error
+        return memory, error if estimator.sees_state else estimator.error_at(t)
 
     def _past_inputs(self, given: ArrayLike | None) -> Array:
         if given is None:
@@ -233,12 +230,17 @@ def why_no_whole_plan(scenario: Scenario, method: Method) -> str | None:
 
 
 def plans_whole_episode(controller: ChanceController) -> bool:
-    return controller._whole is not None
+    return controller._planner.whole is not None
 
 
 def was_updated(controller: ChanceController) -> bool:
     """Whether its next episode would start from other references, forecasts, prices or bounds than its scenario's."""
     return bool(controller._unused_updates) or controller._first_timetable is not controller.scenario.timetable
+
+
+def changed_attributes(controller: ChanceController) -> list[str]:
+    """A sentence for each attribute that changed after a remembered method had read it."""
+    return controller._planner.log.stale
 
 
 def planner_of(controller: ChanceController) -> Planner:
@@ -251,7 +253,7 @@ def planner_of(controller: ChanceController) -> Planner:
 
 
 class TighteningController(ChanceController):
-    """Keeps mean + factor std <= 0 for every row, on the structured solver. Define `factor`, or `factors`."""
+    """Keeps mean + factor std <= 0 for every row, on the stagewise solver. Define `factor`, or `factors`."""
 
     def factor(self, risk: float, count: int) -> float:
         """The multiple of the std for a group of `count` rows that share `risk`."""

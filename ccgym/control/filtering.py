@@ -2,15 +2,15 @@
 
 import numpy as np
 
-from ccgym.control import fallback
+from ccgym.control import fallback, following, receding
 from ccgym.control.chance import ChanceController, planner_of
-from ccgym.control.following import Followed
+from ccgym.control.input_limits import allowed_inputs
 from ccgym.control.problem import Problem
-from ccgym.control.receding import Episodes
+from ccgym.control.state import initial_state
 from ccgym.model.constraints import interval_bounds
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
-from ccgym.solvers.batch import Batch
+from ccgym.solvers.batch import SolverCache
 
 # A change of the first input weighs one over this, squared, times as much as the cost of the rest of the plan. Less
 # would cost the solvers their accuracy.
@@ -42,16 +42,16 @@ class Filter:
 
     def __init__(self, method: ChanceController) -> None:
         self._planner = planner_of(method)
-        self._episode = Episodes(self._planner, [0])
+        self._state = initial_state(self._planner, method.scenario.timetable, [0])
 
     def reset(self, seed: int, observation: Array) -> None:
-        self._episode = Episodes(self._planner, [seed])
-        self._episode.observe(np.array([observation], dtype=float))
+        self._state = initial_state(self._planner, self._state.timetable, [seed])
+        self._observe(observation)
 
+    @np.errstate(over="ignore", invalid="ignore")
     def advance(self, sent: Array, observation: Array) -> None:
-        with np.errstate(over="ignore", invalid="ignore"):
-            self._episode.command(sent[None])
-            self._episode.observe(np.array([observation], dtype=float))
+        self._state = receding.predict(self._planner, self._state, sent[None])
+        self._observe(observation)
 
     @np.errstate(over="ignore", invalid="ignore")
     def nearest(self, wanted: Array) -> tuple[Array, bool]:
@@ -59,8 +59,10 @@ class Filter:
 
         A soft limit's price has no meaning beside a change of the input. So it is kept wherever it can be.
         """
-        whole, solve = self._episode.problem(ONE), self._planner.solve
-        (inside,) = fallback.into_input_bounds(whole.batch, wanted[None])
+        planner, state = self._planner, self._state
+        whole, solve, dims = receding.problem_now(planner, state, ONE), planner.solve, planner.dims
+        start = dims.by_stage(whole.batch.paths)[:, dims.delay, : dims.states]
+        (inside,) = allowed_inputs(whole.batch, dims.delay, start, wanted[None])
         could_pass = np.all((inside == wanted) | (inside.astype(np.float32) == wanted))
         if could_pass and solve(self._starting_near(whole, inside, 0.0)).solved[0]:
             return wanted.copy(), False
@@ -70,13 +72,18 @@ class Filter:
             solution = solve(problem.over(problem.batch.relaxed(whole.batch.soft)))
         if fell_back := not solution.solved[0]:
             solution = fallback.next_best(problem, solve)[0]
-        return Followed(solution.policies, ONE).inputs(ONE, self._episode.tracker.states, True)[0], fell_back
+        plans = following.start(planner, solution.policies, ONE, state.time)
+        (sent,) = following.inputs(planner.translation, plans, state.timetable, ONE, state.estimate, state.fell_back)
+        return sent, fell_back
+
+    def _observe(self, observation: Array) -> None:
+        self._state = receding.observe(self._planner, self._state, np.array([observation], dtype=float))[0]
 
     def _starting_near(self, whole: Problem, first_input: Array, freedom: float) -> Problem:
         """With all limits hard."""
-        usual, places = whole.batch.horizon, whole.batch.horizon.places
-        horizon, per_input = usual.tables.get_or_make(("first input", freedom), lambda: usual.with_first_input(freedom))
-        paths = whole.batch.paths + per_input @ (first_input - whole.batch.paths[0, places.states : places.width])
-        batch = Batch(horizon, whole.batch.moment, paths, whole.batch.solver, whole.batch.ledger)
-        batch.excuses = True
-        return whole.over(batch.with_prices(np.zeros_like(batch.soft), np.inf))
+        usual = whole.batch
+        horizon, per_input, cache = whole.prepared.first_inputs.get_or_make(
+            freedom, lambda: (*usual.horizon.with_first_input(freedom), SolverCache())
+        )
+        paths = usual.paths + per_input @ (first_input - usual.paths[0, horizon.dims.first_input])
+        return whole.over(usual.about(horizon, cache, paths).with_penalties(np.zeros_like(usual.soft), np.inf))

@@ -1,107 +1,87 @@
 """Following a batch of plans step by step: from each episode's state to its input."""
 
-from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.control.input_limits import allowed_inputs, onto_rows
+from ccgym.control.planner import Planner
 from ccgym.model.linalg import Array, apply
-from ccgym.solvers.baseline.horizon import Horizon
+from ccgym.model.schedules.timetable import Timetable
 from ccgym.solvers.policies import Policies
+from ccgym.stages.translation import Translation
 
 # An input that misses a row by up to this many tolerances misses it by the solver's doing, and is put right.
 SOLVER_MISS = 10.0
-SWEEPS = 20  # of projections on those rows. One does for a box, and each further one gains a factor on a corner
-PAID = 1e-5  # of a row's scale: less relief than this is what an interior-point method leaves of none
+PAID = 1e-5  # of a row's scale: less slack than this is what an interior-point method leaves of none
 
 
-class Followed:
-    """The plans made at one time. Episode e follows plan `rows[e]`; the arrays have a row for every episode."""
+class ActivePlans(NamedTuple):
+    """The plans made at one time, and how far they have been followed."""
 
-    def __init__(self, policies: Policies, rows: Array) -> None:
-        self._policies = policies
-        self._horizon = horizon = policies.batch.horizon
-        self._rows = rows
-        self._paths = horizon.places.by_stage(policies.paths)
-        self._k = 0
-        # What the state shows but the feedback must not answer: clipping, and noise beyond a saturation.
-        self._unseen = np.zeros((len(rows), horizon.places.states))
-        self._z = np.zeros((len(rows), 0))
-        self._pushes: Array | None = None
-
-    @cached_property
-    def _means(self) -> Array:
-        """On demand, since a method that ignores the rows never asks."""
-        return self._policies.row_means()
-
-    def paid(self, which: Array) -> Array:
-        """Whether these episodes' plans exceed a soft limit's condition."""
-        soft = self._horizon.layout.soft
-        relief = self._policies.relief[:, soft] / self._horizon.geometry.relief_scale[soft]
-        return np.any(relief > PAID, axis=1)[self._rows[which]]
-
-    def dropped(self, which: Array) -> Array:
-        return self._policies.dropped[self._rows[which]]
-
-    def advance(self, innovations: Array, clipping: Array) -> None:
-        """To the next step."""
-        horizon, k = self._horizon, self._k
-        z, remainder = horizon.uncertainty.read(k, innovations)
-        self._unseen = apply(horizon.stages.A[k], self._unseen) + clipping
-        self._unseen[:, : horizon.places.n] += remainder
-        if k == 0:
-            self._pushes = self._policies.pushes(np.arange(len(self._paths)))
-        if self._pushes is not None:
-            self._z = np.hstack([self._z, z])
-        self._k += 1
-
-    def inputs(self, which: Array, states: Array, mind_rows: bool) -> Array:
-        """u = G w + d, computed as feedback on the state, which stays accurate where the plant is unstable."""
-        horizon, k, rows = self._horizon, self._k, self._rows[which]
-        planned = self._paths[rows, k]
-        planned_states, inputs = np.hsplit(planned, [horizon.places.states])
-        if k > 0:
-            deviations = states[which] - self._unseen[which] - planned_states
-            inputs = inputs + apply(horizon.gains[k], deviations)
-            if (gains := self._policies.feedback.gains) is not None:
-                inputs += apply(gains[rows, k], deviations)
-            if self._pushes is not None:
-                inputs += apply(self._pushes[rows, k, :, : self._z.shape[1]], self._z[which])
-        if not mind_rows:
-            return inputs
-        sure, on_stage = horizon.tables.get_or_make(("sure rows", k), lambda: _sure_rows(horizon, k))
-        excess = self._means[rows[:, None], sure]
-        if k > 0:
-            excess += apply(on_stage, np.hstack([states[which], inputs]) - planned)
-        if not (excess > 0).any():
-            return inputs
-        slack = SOLVER_MISS * self._policies.batch.tolerance[rows[:, None], sure]
-        span = horizon.base.spans.size[horizon.places.states :]
-        return _projected(inputs, on_stage[:, horizon.places.states :], excess, slack, span)
+    policies: Policies
+    row_means: Array | None  # per plan; None for a method that ignores the rows
+    paid: Array  # per plan: whether it exceeds a soft limit's condition
+    noise_gains: Array | None  # per plan, as in `Policies`, from the second step on
+    time: int  # the present one
+    step: int  # of the plans, at that time
+    # Per episode:
+    plan_of: Array  # its plan
+    ignored: Array | None  # the part of its state that feedback must not answer: clipping, and noise past a saturation
+    z: Array  # the white noise so far, where there are `noise_gains`
 
 
-def _sure_rows(horizon: Horizon, k: int) -> tuple[Array, Array]:
-    """The rows of step k that u(k) moves and no later noise does, with inputs' own last, and how they read y(k)."""
-    layout, stage_rows = horizon.layout, horizon.stage_rows
-    rows = np.arange(*np.searchsorted(layout.steps[: layout.count], [k, k + 1]))
-    on_stage = layout.sign[rows, None] * stage_rows.rows[layout.direction[rows]]
-    sure = on_stage[:, horizon.places.states :].any(axis=1) & (stage_rows.hidden_std[layout.direction[rows]] == 0)
-    sure &= ~layout.on_window[rows] | (k == 0)
-    order = np.flatnonzero(sure)[np.argsort(layout.on_input[rows[sure]], kind="stable")]
-    return rows[order], on_stage[order]
+def start(planner: Planner, policies: Policies, index: Array, time: int) -> ActivePlans:
+    horizon = policies.batch.horizon
+    paid, soft = np.zeros(len(policies.status), dtype=bool), horizon.layout.soft
+    if horizon.layout.has_soft:
+        paid = np.any(policies.slack[:, soft] / horizon.row_scaling.slack_scale[soft] > PAID, axis=1)
+    row_means = policies.row_means() if planner.method.constrained else None
+    return ActivePlans(policies, row_means, paid, None, time, 0, index, None, np.zeros((len(index), 0)))
 
 
-def _projected(inputs: Array, H: Array, excess: Array, slack: Array, span: Array) -> Array:
-    """Inputs that are over a row by no more than `slack`, moved onto it. Equal bounds leave no room for a back-off."""
-    inputs = inputs.copy()
-    ways = H * span**2 / np.sum((H * span) ** 2, axis=1, keepdims=True)
-    effects = ways @ H.T
-    np.fill_diagonal(effects, 1.0)
-    for _ in range(SWEEPS):
-        if not ((excess > 0) & (excess <= slack)).any():
-            break
-        for row, (way, effect) in enumerate(zip(ways, effects)):
-            over = excess[:, row, None]
-            amount = np.where((over > 0) & (over <= slack[:, row, None]), over, 0.0)
-            inputs -= amount * way
-            excess = excess - amount * effect
-    return inputs
+def advance(translation: Translation, plans: ActivePlans, innovations: Array, clipping: Array) -> ActivePlans:
+    """To the next step."""
+    policies = plans.policies
+    z, remainder = policies.batch.horizon.uncertainty.read(plans.step, innovations)
+    ignored = clipping.copy()
+    ignored[:, : translation.dims.n] += remainder
+    if plans.ignored is not None:
+        ignored += apply(translation.plant.step(plans.time)[0], plans.ignored)
+    noise_gains = policies.noise_gains(np.arange(len(policies.status))) if plans.step == 0 else plans.noise_gains
+    z = plans.z if noise_gains is None else np.hstack([plans.z, z])
+    return plans._replace(noise_gains=noise_gains, time=plans.time + 1, step=plans.step + 1, ignored=ignored, z=z)
+
+
+def inputs(
+    translation: Translation, plans: ActivePlans, timetable: Timetable, which: Array, states: Array, fell_back: Array
+) -> Array:
+    """u = G w + d for these episodes, computed as feedback on the state, which stays accurate on an unstable plant."""
+    policies, index = plans.policies, plans.plan_of[which]
+    batch, horizon = policies.batch, policies.batch.horizon
+    dims, k = horizon.dims, plans.step + horizon.dims.delay
+    planned = dims.by_stage(policies.paths)[index, k]
+    s, u = planned[:, : dims.states], planned[:, dims.states :]
+    if plans.ignored is not None:  # past the first step
+        answered = translation.prediction(plans.time, states[which] - plans.ignored[which], timetable)[-1] - s
+        s = translation.prediction(plans.time, states[which], timetable)[-1]
+        u = u + apply(horizon.gains[k], answered)
+        if policies.feedback.gains is not None:
+            u += apply(policies.feedback.gains[index, k], answered)
+        if plans.noise_gains is not None:
+            u += apply(plans.noise_gains[index, k, :, : plans.z.shape[1]], plans.z[which])
+    if plans.row_means is None:
+        return u
+
+    rows, on_stage = horizon.certain_rows.at(k)
+    excess = plans.row_means[index[:, None], rows]
+    if plans.step > 0:
+        excess += apply(on_stage, np.hstack([s, u]) - planned)
+    if not (excess > 0).any():
+        return u
+    most = SOLVER_MISS * batch.tolerance[index[:, None], rows]
+    u = onto_rows(u, on_stage[:, dims.states :], excess, most, horizon.nominal.scales.size[dims.states :])
+    if plans.step > 0 and (is_fallback := fell_back[which]).any():
+        # Such a plan meets states that it was not made for, and its feedback would take the input anywhere.
+        u[is_fallback] = allowed_inputs(batch, k, s[is_fallback], u[is_fallback], with_soft=False)
+    return u

@@ -7,8 +7,8 @@ import numpy as np
 
 from ccgym.control.solution import Solution
 from ccgym.model.linalg import Array
-from ccgym.solvers.baseline.regulator import fits_dense
-from ccgym.solvers.expected import expected_cost
+from ccgym.solvers.lqr.regulator import fits_dense
+from ccgym.stages.translation import Translation
 
 # A function cost is optimised on `cost.samples` paths, which flatters it. So it is reported on fresh ones.
 FRESH_SEED, FRESH_SAMPLES = 1, 2000
@@ -30,11 +30,19 @@ class Plan:
     """
 
     def __init__(
-        self, status: str, solution: Solution, message: str = "", shortfalls: list[Shortfall] | None = None
+        self,
+        translation: Translation,
+        t: int,
+        solution: Solution,
+        status: str,
+        message: str,
+        shortfalls: list[Shortfall],
     ) -> None:
         self.status = status  # optimal, infeasible or failed
         self.message = message  # why there is no plan
-        self.shortfalls = shortfalls or []  # the rows at fault, worst first
+        self.shortfalls = shortfalls  # the rows at fault, worst first
+        self._translation = translation
+        self._t = t
         self._solution = solution
         self._policies = solution.policies
         self._horizon = solution.policies.batch.horizon
@@ -45,45 +53,43 @@ class Plan:
 
     @cached_property
     def cost(self) -> float | None:
-        return expected_cost(self._policies, 0, FRESH_SEED, FRESH_SAMPLES) if self._found else None
+        return self._policies.expected_cost(0, FRESH_SEED, FRESH_SAMPLES) if self._found else None
 
     @cached_property
     def d(self) -> Array | None:
-        places = self._horizon.places
-        return places.by_stage(self._policies.paths[0])[:-1, places.states :].flatten() if self._found else None
+        return self._policies.paths[0, self._horizon.dims.u()] if self._found else None
 
     @property
     def u0(self) -> Array | None:
-        places = self._horizon.places
-        return self._policies.paths[0, places.states : places.width].copy() if self._found else None
+        return self._policies.paths[0, self._horizon.dims.first_input].copy() if self._found else None
 
     @cached_property
     def G(self) -> Array | None:
         """None also for a horizon too long for a dense matrix."""
-        if not (self._found and fits_dense(self._horizon.places)):
+        if not (self._found and fits_dense(self._horizon.dims)):
             return None
-        horizon, uncertainty = self._horizon, self._horizon.uncertainty
-        N, n, states, _ = horizon.places
+        horizon, uncertainty, plant = self._horizon, self._horizon.uncertainty, self._translation.plant
+        n, delay = horizon.dims.n, horizon.dims.delay
         gains = horizon.gains + self._policies.extra_gains(0)
-        pushes = self._policies.pushes(np.array([0]))
+        noise_gains = self._policies.noise_gains(np.array([0]))
         seen = uncertainty.updates[0].whiten.shape[1]
-        # Each of these has a column per component of the signal that G multiplies.
-        s, z, inputs = np.zeros((states, N * seen)), np.zeros((0, N * seen)), []
+        columns = horizon.dims.horizon * seen  # one per component of the signal that G multiplies
+        s, z, inputs = np.zeros((plant.size, columns)), np.zeros((0, columns)), []
         for k, update in enumerate(uncertainty.updates):
-            inputs.append(gains[k] @ s)
-            if pushes is not None:
-                inputs[k] += pushes[0, k, :, : len(z)] @ z
-            A, B = horizon.stages.A[k], horizon.stages.B[k]
-            innovation = np.eye(seen, N * seen, k * seen) / uncertainty.signal_std
-            if uncertainty.sees_state:  # w less what the noise's memory foretold
-                memory = slice(n, len(update.gain))
-                innovation -= A[:n, memory] @ s[memory]
+            inputs.append(gains[k + delay] @ self._translation.prediction(self._t + k, s.T)[-1].T)
+            if noise_gains is not None:
+                inputs[k] += noise_gains[0, k + delay, :, : len(z)] @ z
+            A, B = plant.step(self._t + k)
+            innovation = np.eye(seen, columns, k * seen) / uncertainty.signal_std
+            if uncertainty.sees_state:  # w less what the noise's memory predicted
+                innovation -= A[:n, plant.memory] @ s[plant.memory]
             fresh = update.whiten @ innovation
-            change = uncertainty.drive[k, :, : len(fresh)] @ fresh
+            change = uncertainty.correction[k, :, : len(fresh)] @ fresh
             if uncertainty.sees_state:  # the state shows all of w, also where the scenario has no noise
                 change[:n] = innovation
-            s = A @ s + B @ inputs[k] + change
-            z = z if pushes is None else np.vstack([z, fresh])
+            s = A @ s + B @ inputs[k]
+            s[: len(change)] += change
+            z = z if noise_gains is None else np.vstack([z, fresh])
         return np.vstack(inputs)
 
     @cached_property

@@ -7,25 +7,30 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ccgym.cache import Cache
+from ccgym.control.attributes import AttributeWatch
+from ccgym.control.prepared import Prepared
 from ccgym.control.problem import Problem
 from ccgym.control.solution import Solution
 from ccgym.errors import Unsupported
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
+from ccgym.model.schedules.timetable import Timetable
 from ccgym.solvers import routing
-from ccgym.solvers.baseline.choice import Baseline, choose_baseline, doubt_of
-from ccgym.solvers.baseline.horizon import Horizon, Moment
-from ccgym.solvers.baseline.regulator import fits_dense, require_dense
-from ccgym.solvers.batch import Batch, Ledger
-from ccgym.solvers.recent import Recent
-from ccgym.solvers.unaided import UNBOUNDED
+from ccgym.solvers.batch import Batch, SolveLog
+from ccgym.solvers.horizon import Horizon
+from ccgym.solvers.lqr.nominal import Regulators, choose_regulators, gain_error
+from ccgym.solvers.lqr.regulator import fits_dense, require_dense
+from ccgym.solvers.problem import UNBOUNDED
+from ccgym.stages.dead_time import DelayedUncertainty, predictable_delay
 from ccgym.stages.feedback import fixed_gain, on_stages
-from ccgym.stages.layout import Layout, standing_bounds
+from ccgym.stages.layout import Layout, bound_pattern
 from ccgym.stages.saturation import SaturatedUncertainty
-from ccgym.stages.spans import find_spans
+from ccgym.stages.scales import find_scales
 from ccgym.stages.translation import Translation
 from ccgym.stages.uncertainty import Uncertainty
 
+NO_OPTIMUM = "cost.u_price or cost.x_price make the cost fall without end, and no weight or limit stops that"
 # A Kalman filter that has not settled, or a plant that varies, has a horizon for each time. Each chunk of episodes
 # passes those times again, so they are kept, up to this many and about this many bytes.
 KEPT_HORIZONS, HORIZON_MEMORY = 400, 3e8
@@ -47,94 +52,98 @@ class Method(NamedTuple):
 
 
 class Planner:
-    """Holds what is the same at all times, and keeps what it builds for the times that were planned from."""
+    """Knows no episode. It holds what is the same at all times, and keeps what it prepares for each time."""
 
     def __init__(
         self,
         scenario: Scenario,
         method: Method,
         feedback: str | ArrayLike,
-        ledger: Ledger,
-        whole: bool = False,
-        first_layout: Layout | None = None,
+        log: SolveLog,
+        is_whole: bool = False,
+        whole: "Planner | None" = None,
     ) -> None:
-        """With `whole`, a plan spans the episode. `first_layout` is given where another planner plans first."""
-        self._first_layout = first_layout
+        """With `is_whole`, a plan spans the episode. `whole` is such a planner, whose plans come before this one's."""
         self.scenario = scenario
         self.method = method
-        self.ledger = ledger
-        self.timetable = scenario.timetable
-        self.translation = translation = Translation(scenario, whole)
-        self.places = places = translation.places
+        self.log = log
+        self.whole = whole
+        # A given gain, and a saturation, act on the present state and not on a predicted one.
+        reads_present = method.saturation is not None or not (isinstance(feedback, str) and feedback != "lqr")
+        self.translation = translation = Translation(
+            scenario, is_whole, 0 if reads_present else predictable_delay(scenario)
+        )
+        self.dims = dims = translation.dims
         self.gain = fixed_gain(translation, feedback)
         self._fixed_gains = None if self.gain is None else on_stages(translation, self.gain)
         self._has_moving_bounds = any(limit.scheduled for limit in scenario.limits)
-        self.has_soft_limits = any(np.isfinite(limit.soft) for limit in scenario.limits)
-        self._layouts, self._baselines, self._horizons, self._new_prices = (Recent(1) for _ in range(4))
+        self._first_layout: Layout | None = None if whole is None else whole.first.horizon.layout
+        self._watch = AttributeWatch(log)
+        self._layouts: Cache[Hashable, Layout] = Cache(1)
+        self._regulators: Cache[Hashable, Regulators] = Cache(1)
+        self._prepared: Cache[Hashable, Prepared] = Cache(1)
+        self._new_prices: Cache[Timetable, Array] = Cache(1)
         try:
             with np.errstate(over="raise"):
                 prices = translation.largest_prices(scenario.timetable)
-                self._spans = find_spans(scenario, translation.stages(0), translation.start, prices)
-                self.first = self.horizon(0, translation.estimator.update_at(0).error)
+                self._scales = find_scales(scenario, translation.stages(0), translation.stage_plant, prices)
+                self.first: Prepared = self._prepare(scenario.timetable, 0, translation.estimator.first_update.error)
         except (FloatingPointError, OverflowError):
             raise Unsupported(
-                f"the plant grows beyond double precision within {places.N} steps; shorten the horizon"
+                f"the plant grows beyond double precision within {dims.horizon} steps; shorten the horizon"
             ) from None
         self._check_support()
-        is_dense = fits_dense(places) and routing.choice(self.first, method.solver) != "stagewise"
-        entries = places.size * (places.size if is_dense else 2 * places.width)
-        for kept in (self._layouts, self._baselines, self._horizons):
+        horizon = self.first.horizon
+        is_dense = fits_dense(dims) and not (horizon.is_staged and routing.is_stagewise(horizon, method.solver))
+        entries = dims.size * (dims.size if is_dense else dims.width + translation.plant.size)
+        for kept in (self._layouts, self._regulators, self._prepared):
             kept.room = int(np.clip(HORIZON_MEMORY / BYTES_PER_ENTRY / entries, 2, KEPT_HORIZONS))
 
-    def horizon(self, t: int, error: Array) -> Horizon:
-        standing = self._standing(t)
-        phase = self.translation.estimator.phase(t)
-        prices = self._prices()
-        pattern = None if standing is None else standing.tobytes()
-
-        def make() -> Horizon:
-            translation, saturation = self.translation, self.method.saturation
-            start = (translation.estimator, self.places, t, error)
-            noise = Uncertainty(*start) if saturation is None else SaturatedUncertainty(*start, saturation)
-            layout = self._layouts.get_or_make(pattern, lambda: translation.layout(standing))
-            baseline = self._baselines.get_or_make((phase, prices.tobytes()), lambda: self._baseline(t, prices))
-            self._first_layout = self._first_layout or layout
-            first = translation.signals(self.scenario.timetable, 0)
-            return Horizon(baseline, layout, noise, self._fixed_gains, first, self._first_layout)
-
-        return self._horizons.get_or_make((phase, error.tobytes(), pattern, prices.tobytes()), make)
-
-    def moment(self, horizon: Horizon, t: int) -> Moment:
-        timetable = self.timetable
-        key: Hashable = (timetable, timetable.phase(t))
-        return horizon.moment(key, lambda: self.translation.signals(timetable, t))
-
-    def problem(self, t: int, error: Array, starts: Array, seeds: Array, carried: Array) -> Problem:
-        horizon = self.horizon(t, error)
-        moment = self.moment(horizon, t)
-        batch = Batch(horizon, moment, horizon.paths(moment, starts), self.method.solver, self.ledger)
-        return Problem(batch, t, seeds, carried, self.method.risk)
+    def problem(
+        self,
+        timetable: Timetable,
+        t: int,
+        error: Array,
+        states: Array,
+        seeds: Array,
+        carried: Array,
+        drops_uncontrollable: bool = False,
+    ) -> Problem:
+        """From each of these controller states at time t."""
+        prepared, translation = self._prepare(timetable, t, error), self.translation
+        horizon = prepared.horizon
+        time_data = prepared.time_data.get_or_make(
+            (timetable, timetable.phase(t)), lambda: horizon.time_data(translation.signals(timetable, t))
+        )
+        starts = states - translation.plant.start
+        batch = Batch(horizon, time_data, starts, self.method.solver, self.log, prepared.solver_cache)
+        batch.drops_uncontrollable = drops_uncontrollable
+        return Problem(batch, t, seeds, carried, prepared)
 
     def solve(self, problem: Problem) -> Solution:
-        """By the method: with the back-off, and where that leaves no plan, on the bounds themselves."""
-        if self._may_afford_rows_out_of_reach(problem):
-            solution = self._checked_solve(problem.over(problem.batch.without_excuses()))
+        """By the method. Where the back-off leaves no plan or costs too much, on the bounds themselves."""
+        if self._may_afford_uncontrollable_rows(problem):
+            solution = self._checked_solve(problem.over(problem.batch.with_all_rows()))
             if (left := ~solution.solved).any():
                 solution.update(left, self._checked_solve(problem[left]))
         else:
             solution = self._checked_solve(problem)
-        if np.count_nonzero(left := ~solution.solved):  # quicker than any(), which counts in a small solve
+        left = ~solution.solved | solution.policies.pays_for_back_off
+        if np.count_nonzero(left):  # quicker than any(), which counts in a small solve
             edge = problem[left]
-            solution.update(left, self._checked_solve(edge.over(edge.batch.without_back_off())))
+            on_bounds = self._checked_solve(edge.over(edge.batch.without_back_off()))
+            solution.update(left, on_bounds, on_bounds.solved | ~solution.solved[left])
+            if np.any(solution.policies.status == UNBOUNDED):
+                self.log.note(f"A plan had no optimum: {NO_OPTIMUM}.")
         return solution
 
-    def _may_afford_rows_out_of_reach(self, problem: Problem) -> bool:
+    def _may_afford_uncontrollable_rows(self, problem: Problem) -> bool:
         """Such a row may miss on its even share and hold on a larger one. It is left out only if no plan keeps it."""
         batch = problem.batch
-        if not (self.method.moves_shares and batch.excuses and len(batch.horizon.rows_out_of_reach)):
+        if not (self.method.moves_shares and batch.drops_uncontrollable and len(batch.horizon.uncontrollable_rows)):
             return False
         shared = (rows.index for rows in problem.groups if len(rows) > 1)
-        return not batch.is_relaxed and any(batch.horizon.out_of_reach[index].any() for index in shared)
+        return not batch.is_relaxed and any(batch.horizon.uncontrollable[index].any() for index in shared)
 
     def _checked_solve(self, problem: Problem) -> Solution:
         solution = self.method.solve(problem)
@@ -142,43 +151,66 @@ class Planner:
             raise TypeError(f"solve() must return a Solution for its {len(problem)} problems but gave {solution!r}")
         return solution
 
-    def _standing(self, t: int) -> Array | None:
-        if not (self._has_moving_bounds or self.timetable.changed):
-            return None
-        return standing_bounds(self.scenario.limits, self.timetable.over("bounds", t, self.places.N))
+    def _prepare(self, timetable: Timetable, t: int, error: Array) -> Prepared:
+        """For the matrices, the filter's error, the pattern of finite bounds and the size of the prices at time t."""
+        translation, phase, prices = self.translation, self.translation.estimator.phase(t), self._prices(timetable)
+        bounds = None
+        if self._has_moving_bounds or timetable.changed:
+            bounds = bound_pattern(self.scenario.limits, timetable.over("bounds", t, self.dims.horizon))
+        pattern = None if bounds is None else bounds.tobytes()
 
-    def _prices(self) -> Array:
+        def make() -> Prepared:
+            layout = self._layouts.get_or_make(pattern, lambda: translation.layout(bounds))
+            self._first_layout = self._first_layout or layout
+            regulators = self._regulators.get_or_make((phase, prices.tobytes()), lambda: self._design(t, prices))
+            uncertainty, first = self._uncertainty(t, error), translation.signals(self.scenario.timetable, 0)
+            horizon = Horizon(regulators, layout, uncertainty, self._fixed_gains, first, self._first_layout)
+            return Prepared(horizon, self.method.risk, self._watch)
+
+        return self._prepared.get_or_make((phase, error.tobytes(), pattern, prices.tobytes()), make)
+
+    def _prices(self, timetable: Timetable) -> Array:
         """The largest of each entry of y. Only an update that brings prices to a scenario without any changes them."""
-        if not self.timetable.changed or self._spans.price.any():
-            return self._spans.price
-        return self._new_prices.get_or_make(self.timetable, lambda: self.translation.largest_prices(self.timetable))
+        if not timetable.changed or self._scales.price.any():
+            return self._scales.price
+        return self._new_prices.get_or_make(timetable, lambda: self.translation.largest_prices(timetable))
 
-    def _baseline(self, t: int, prices: Array) -> Baseline:
+    def _uncertainty(self, t: int, error: Array) -> Uncertainty:
+        start = (self.translation.estimator, self.dims, t, error)
+        if self.method.saturation is not None:
+            return SaturatedUncertainty(*start, self.method.saturation)
+        return DelayedUncertainty(*start) if self.dims.delay else Uncertainty(*start)
+
+    def _design(self, t: int, prices: Array) -> Regulators:
         stages = self.translation.stages(t)
-        baseline = choose_baseline(stages, self._spans._replace(price=prices), self.method.constrained)
-        if doubt := doubt_of(baseline.base):
-            self.ledger.note(
+        regulators = choose_regulators(stages, self._scales._replace(price=prices), self.method.constrained)
+        if error := gain_error(regulators.nominal):
+            self.log.note(
                 "The cost's weights are too far apart for double precision: round-off alone changes the feedback "
-                f"gains by {doubt:.0e} of their size. Bring the weights closer together."
+                f"gains by {error:.0e} of their size. Bring the weights closer together."
             )
-        return baseline
+        return regulators
 
     def _check_support(self) -> None:
-        first, method = self.first, self.method
-        if method.solver == "stagewise" and not (first.is_staged and first.stages.function is None):
-            raise Unsupported("solver=stagewise needs each row and cost to read one stage: no M, function or stacked")
-        is_dense = method.solver in ("conic", "condensed") or method.uses_seed or method.saturation is not None
+        first, method = self.first.horizon, self.method
+        if method.solver == "stagewise" and not routing.is_stagewise(first, method.solver):
+            raise Unsupported(
+                f"solver=stagewise takes no cost.M or cost.function, and {routing.MOST_SUMS} stacked rows at most "
+                "that read several steps"
+            )
+        is_dense = method.solver == "conic" or method.uses_seed or method.saturation is not None
         if method.constrained and (is_dense or first.layout.ellipsoids):
-            require_dense(self.places)
-        if first.stages.function is None and first.baseline.unaided.has_ties and self._spans.price.any():
+            require_dense(self.dims)
+        if first.stages.function is None and first.lqg.has_ties and self._scales.price.any():
             self._check_bounded()
 
     def _check_bounded(self) -> None:
         """At the first stretch of the prices under which LQG has no optimum, try the plan that keeps the means."""
-        error, start = self.translation.estimator.update_at(0).error, self.translation.start[None]
-        for t in range(0, self.scenario.steps, self.places.N):
-            problem = self.problem(t, error, start, np.zeros(1), np.zeros(1))
-            if problem.batch.moment.unbounded:
+        timetable, translation = self.scenario.timetable, self.translation
+        error, start = translation.estimator.first_update.error, translation.plant.start[None]
+        for t in range(0, self.scenario.steps, self.dims.horizon):
+            problem = self.problem(timetable, t, error, start, np.zeros(1), np.zeros(1))
+            if problem.batch.horizon.lqg.constant(problem.batch.time_data.signals)[1]:
                 break
         else:
             return
@@ -187,6 +219,6 @@ class Planner:
                 "it has no finite optimum: it ignores the limits, and without them cost.u_price and cost.x_price "
                 "make the cost fall without end"
             )
-        problem.batch.ledger = Ledger(Counter())
-        if not self.first.layout.ellipsoids and UNBOUNDED in problem.tighten(0.0).policies.reasons.values():
-            raise Unsupported(f"it has no finite optimum: {UNBOUNDED}")
+        problem.batch.log = SolveLog(Counter())
+        if not problem.batch.horizon.layout.ellipsoids and problem.tighten(0.0).policies.status[0] == UNBOUNDED:
+            raise Unsupported(f"it has no finite optimum: {NO_OPTIMUM}")

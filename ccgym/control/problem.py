@@ -1,16 +1,21 @@
 """A batch of horizon problems that differ in their start, as a controller plugin sees it."""
 
 from collections.abc import Callable
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccgym.control.rows import Constrain, Rows, conditions_of, groups_of
+from ccgym.control.prepared import Prepared
+from ccgym.control.rows import Constrain, Rows, conditions_of
 from ccgym.control.solution import Solution
 from ccgym.model.linalg import Array
 from ccgym.solvers import routing
 from ccgym.solvers.batch import Batch
-from ccgym.solvers.forms import Margin, Margins
+from ccgym.solvers.problem import Conditions, Margin, Margins
+
+Result = TypeVar("Result")
 
 
 class Problem:
@@ -19,33 +24,32 @@ class Problem:
     Rows are those of the whole horizon, in the order of `Rows.index`.
     """
 
-    def __init__(self, batch: Batch, t: int, seeds: Array, carried: Array, risk: float | None) -> None:
+    def __init__(self, batch: Batch, t: int, seeds: Array, carried: Array, prepared: Prepared) -> None:
         self.batch = batch  # the solvers' record; not public
         self.t = t  # the time of the first step
         self.carried = carried  # what `ChanceController.carry` keeps, one row per problem
         self._seeds = seeds
-        self._risk = risk
+        self.prepared = prepared  # what the planner keeps; not public
 
     def __len__(self) -> int:
         return len(self.batch)
 
     def __getitem__(self, which: Array) -> "Problem":
         """The problems that a mask or an index array picks."""
-        return Problem(self.batch.part(which), self.t, self._seeds[which], self.carried[which], self._risk)
+        return Problem(self.batch.part(which), self.t, self._seeds[which], self.carried[which], self.prepared)
 
     def over(self, batch: Batch) -> "Problem":
         """The same episodes' problems, changed. Not public."""
-        return Problem(batch, self.t, self._seeds, self.carried, self._risk)
+        return Problem(batch, self.t, self._seeds, self.carried, self.prepared)
 
     @property
     def groups(self) -> list[Rows]:
-        horizon = self.batch.horizon
-        return horizon.tables.get_or_make("groups", lambda: groups_of(horizon, self._risk))
+        return self.prepared.groups
 
     @property
     def pinned(self) -> Array:
         """Per row: whether an equal bound on the other side leaves it no room for any spread."""
-        return self.batch.moment.edges.width == 0
+        return self.batch.time_data.bounds.width == 0
 
     def per_row(self, function: Callable[[Rows], ArrayLike]) -> Array:
         """One array over all rows from a function of a group. It is remembered, so pass a method, not a lambda."""
@@ -58,7 +62,7 @@ class Problem:
             values.flags.writeable = False
             return values
 
-        return self.batch.horizon.tables.get_or_make(function, collect)
+        return self.prepared.watch.around(function, lambda: self.prepared.row_values.get_or_make(function, collect))
 
     def sample(self, b: int, count: int) -> Array:
         """Draws of z from the scenario's noise for problem b. They depend on its seed and on t alone."""
@@ -66,7 +70,7 @@ class Problem:
         return self.batch.horizon.uncertainty.sample(rng, count)
 
     def relaxed(self) -> "Problem":
-        """These problems with a price on each row's excess in place of its bound, so that they have a plan."""
+        """These problems with a penalty on each row's excess in place of its bound, so that they have a plan."""
         return self if self.batch.is_relaxed else self.over(self.batch.relaxed(~self.batch.soft))
 
     def with_feedback_of(self, solution: Solution) -> "Problem":
@@ -103,11 +107,11 @@ class Problem:
         margins: Margins = self.batch.margins(margin, 0.0, parameters, 1.0 if shares is None else shares)
         if shares is not None:
             margins = margins._replace(group=self.per_row(_sharing_group).astype(np.int64))
-        return Solution(routing.solve_margins(self.batch, margins, conditions_of(constrain, self._risk)))
+        return Solution(self._under(constrain, partial(routing.solve_margins, self.batch, margins)))
 
     def convex(self, constrain: Constrain | None) -> Solution:
         """Keep the cvxpy constraints that `constrain` returns for each group. They are compiled once."""
-        return Solution(routing.solve_convex(self.batch, conditions_of(constrain, self._risk)))
+        return Solution(self._under(constrain, partial(routing.solve_convex, self.batch)))
 
     def on_ball(self, radius: Callable[[Rows], float], constrain: Constrain) -> Solution:
         """Keep each group's rows and ellipsoids for all z within its radius. `constrain` says so in cvxpy."""
@@ -119,8 +123,11 @@ class Problem:
             radii = np.zeros(layout.entries)
             for group, rows in zip(layout.groups, self.groups):
                 radii[group.entries] = radius(rows)
-            keep_ellipsoids(solution.policies, radii, conditions_of(constrain, self._risk))
+            self._under(constrain, partial(keep_ellipsoids, solution.policies, radii))
         return solution
+
+    def _under(self, constrain: Constrain | None, solve: Callable[[Conditions | None], Result]) -> Result:
+        return self.prepared.watch.around(constrain, lambda: solve(conditions_of(constrain, self.prepared.risk)))
 
 
 def _sharing_group(rows: Rows) -> int:

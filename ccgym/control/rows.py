@@ -8,8 +8,8 @@ import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array
-from ccgym.solvers.baseline.horizon import Horizon
-from ccgym.solvers.forms import Conditions
+from ccgym.solvers.horizon import Horizon
+from ccgym.solvers.problem import Conditions
 
 
 class Rows:
@@ -43,12 +43,12 @@ class Rows:
     @cached_property
     def noisy(self) -> Array:
         """Whether any policy lets noise reach a row."""
-        return self._horizon.geometry.noisy[self.index]
+        return self._horizon.row_scaling.noisy[self.index]
 
     @cached_property
     def scale(self) -> Array:
-        """A row's std under LQG, or a stand-in where that is 0."""
-        return self._horizon.geometry.scale[self.index]
+        """A row's std under LQG, or under prices the nominal regulator, or a stand-in where that is 0."""
+        return self._horizon.row_scaling.scale[self.index]
 
     @cached_property
     def noise_dimension(self) -> int:

@@ -3,7 +3,6 @@
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.solvers.expected import expected_cost
 from ccgym.solvers.policies import Policies
 
 
@@ -12,7 +11,7 @@ class Solution:
 
     def __init__(self, policies: Policies) -> None:
         self.policies = policies  # the solvers' record; not public
-        self.relief = policies.relief  # how far each row, and then each ellipsoid, was given up at its price
+        self.relief = policies.slack  # how far each row, and then each ellipsoid, is exceeded at its penalty
         self.shares = policies.shares  # each row's share of the risk, after `Problem.smooth`
 
     def __getitem__(self, which: Array) -> "Solution":
@@ -33,9 +32,9 @@ class Solution:
         else:
             total = np.zeros(len(solved))
             for b in np.flatnonzero(solved).tolist():
-                total[b] = expected_cost(policies, b, 0, stages.samples)
-        if batch.has_prices:
-            total += np.sum(np.where(batch.soft, batch.prices, 0.0) * self.relief, axis=1)
+                total[b] = policies.expected_cost(b, 0, stages.samples)
+        if batch.has_penalties:
+            total += np.sum(np.where(batch.soft, batch.penalties, 0.0) * self.relief, axis=1)
         return np.where(solved, total, np.inf)
 
     @property

@@ -83,10 +83,10 @@ def _terminal_squares(episode: EpisodeModel) -> Array:
     x = episode.next_state[:n]
     if (tail := timetable.tail(end)) is not None:
         weight, center = tail
-        history = episode.translation.history
+        history = episode.plant.history
         # The tail puts no weight on the past inputs that the history lets go.
         kept = np.concatenate([np.arange(n), n + (history.ages - 1) * m + history.inputs])
-        rows = np.vstack([x, episode.next_state[episode.translation.past]])
+        rows = np.vstack([x, episode.next_state[episode.plant.past]])
         return _root(weight[np.ix_(kept, kept)]) @ _deviation(episode, rows, center[kept])
     squares = _root(cost.terminal) @ _deviation(episode, x, timetable.at("x_ref", end))
     if outputs is None or cost.terminal_Qy is None:

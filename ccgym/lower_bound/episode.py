@@ -10,7 +10,8 @@ import numpy as np
 
 from ccgym.model.linalg import Array, psd_factor
 from ccgym.model.scenario import Scenario
-from ccgym.stages.translation import Translation
+from ccgym.stages.augmented import AugmentedPlant
+from ccgym.stages.estimation import Estimator
 
 # A Riccati pass costs the cube of the state's length. Terms that would need more slots than this are left out.
 MOST_SLOTS = 120
@@ -40,7 +41,7 @@ class EpisodeModel:
         self.scenario = scenario
         self.steps = scenario.steps
         self.is_gaussian = scenario.noise.distribution == "gaussian"
-        self.translation = translation = Translation(scenario)
+        self.plant = plant = AugmentedPlant(scenario)
         n, m, N = scenario.system.n, scenario.system.m, scenario.horizon
         # The stage of each entry of the window vector. u(-1) has none, and no type of constraint reads it.
         self._stage_of = np.concatenate([np.repeat(np.arange(N + 1), n), np.repeat(np.arange(N), m), np.full(m, -1)])
@@ -50,7 +51,7 @@ class EpisodeModel:
         root = np.zeros((0, len(self._stage_of) - m)) if M is None else psd_factor(M).T
         self.window_root = np.pad(root, ((0, 0), (0, m)))
         self._slots = self._kept_entries()
-        self._first_slot = 1 + translation.places.states
+        self._first_slot = 1 + plant.size
         self.states = self._first_slot + len(self._slots)
         self.width = self.states + m
 
@@ -58,10 +59,10 @@ class EpisodeModel:
         self.one = each[0]
         self.x = each[1 : 1 + n]
         self.u = each[self.states : self.width]
-        self.last_input = translation.last_input @ each[1 : self._first_slot]
+        self.last_input = plant.last_input @ each[1 : self._first_slot]
         self.next_state = each[self.width + 1 :]
         self._slot_rows = each[self._first_slot : self.states]
-        self.start = np.concatenate([[1.0], translation.start, np.zeros(len(self._slots))])
+        self.start = np.concatenate([[1.0], plant.start, np.zeros(len(self._slots))])
         self.F = self._transitions()
         noise_steps = map(scenario.noise.step, range(self.steps))
         self._disturbances = [self._on_state(np.vstack([step.direct, step.write])) for step in noise_steps]
@@ -109,7 +110,7 @@ class EpisodeModel:
         held = self._slot_rows[:, : self.width]
         filled_at = self._stage_of[self._slots, None]
         for t in range(self.steps):
-            F[t, own, own], F[t, own, self.states :] = self.translation.step(t)
+            F[t, own, own], F[t, own, self.states :] = self.plant.step(t)
             stage = t % scenario.horizon
             F[t, self._first_slot :] = (filled_at == stage) * present + (filled_at < stage) * held
         return F
@@ -122,7 +123,7 @@ class EpisodeModel:
 
     def _filtered(self) -> tuple[Array, list[Array]]:
         """The Kalman filter is optimal only for Gaussian noise. For any other, the controller is given the state."""
-        scenario, estimator = self.scenario, self.translation.estimator
+        scenario, estimator = self.scenario, Estimator(self.scenario)
         first = self._on_state(estimator.joined(psd_factor(scenario.x0_covariance), scenario.noise.initial))
         sources = [first, *self._disturbances[:-1]]
         if not self.is_gaussian or (estimator.sees_state and not scenario.noise.memory_size):

@@ -5,10 +5,10 @@ from functools import partial
 import numpy as np
 
 from ccgym.model.linalg import Array, apply
+from ccgym.solvers import semidefinite
 from ccgym.solvers.batch import Batch
-from ccgym.solvers.condensed import semidefinite
-from ccgym.solvers.forms import FAILED, INFEASIBLE, Conditions
-from ccgym.solvers.policies import Answer, Policies
+from ccgym.solvers.policies import DenseAnswer, Policies
+from ccgym.solvers.problem import FAILED, INFEASIBLE, Conditions
 from ccgym.solvers.routing import solve_convex
 
 TOLERANCE = 1e-7  # of an ellipsoid's bound: a tenth of what counts as broken
@@ -23,10 +23,10 @@ def worst_case(centers: Array, axes: Array, lengths: Array) -> Array:
     This is a trust-region problem. Any multiplier above the largest length gives an upper bound.
     """
     squares = apply(axes.T, centers) ** 2
-    pulls = squares * lengths
-    multiplier = least = np.max(lengths + np.sqrt(pulls), axis=-1, keepdims=True) * ABOVE + TINY
+    weighted = squares * lengths
+    multiplier = least = np.max(lengths + np.sqrt(weighted), axis=-1, keepdims=True) * ABOVE + TINY
     for _ in range(NEWTON_STEPS):  # on one over |z|, which rises to its root from the left
-        terms = pulls / (multiplier - lengths) ** 2
+        terms = weighted / (multiplier - lengths) ** 2
         norm = np.sum(terms, axis=-1, keepdims=True)
         slope = np.sum(terms / (multiplier - lengths), axis=-1, keepdims=True) + TINY**3
         multiplier = np.maximum(multiplier + norm * (np.sqrt(norm) - 1) / slope, least)
@@ -40,13 +40,13 @@ def keep_ellipsoids(policies: Policies, radii: Array, conditions: Conditions | N
     """
     batch, horizon = policies.batch, policies.batch.horizon
     of_rows, of_ellipsoids = np.split(radii, [horizon.layout.count])
-    left = ~_ellipsoids_hold(policies, of_ellipsoids) & (policies.status != INFEASIBLE) & ~batch.lost
+    left = ~_ellipsoids_hold(policies, of_ellipsoids) & (policies.status != INFEASIBLE) & ~batch.too_far
     if left.any() and of_ellipsoids.any() and _suits_our_solver(batch):
         alone = _ellipsoids_alone(batch.part(left), of_ellipsoids)
         alone.status[alone.solved & ~_ellipsoids_hold(alone, of_ellipsoids)] = FAILED
         rows_hold = np.all(alone.row_means() + of_rows * alone.feedback.std[:, horizon.layout.direction] <= 0, axis=1)
         done = (alone.status == INFEASIBLE) | (alone.solved & rows_hold)
-        batch.ledger.solves.update(structured=int(done.sum()), handed_over=int(np.sum(alone.status == FAILED)))
+        batch.log.solves.update(structured=int(done.sum()), handed_over=int(np.sum(alone.status == FAILED)))
         policies.update(left, alone, done)
         left[left] = ~done
     if left.any():
@@ -55,8 +55,8 @@ def keep_ellipsoids(policies: Policies, radii: Array, conditions: Conditions | N
 
 def _suits_our_solver(batch: Batch) -> bool:
     horizon, count = batch.horizon, batch.horizon.layout.count
-    is_plain = horizon.base.aid is None and horizon.stages.function is None and not horizon.stages.held.any()
-    is_hard = not (batch.is_relaxed or batch.soft[count:].any() or horizon.out_of_reach[count:].any())
+    is_plain = horizon.nominal_is_optimum and not horizon.stages.held.any()
+    is_hard = not (batch.is_relaxed or batch.soft[count:].any() or horizon.uncontrollable[count:].any())
     is_large = max(len(ellipsoid.H) for ellipsoid in horizon.layout.ellipsoids) >= LEAST_RANK
     return is_plain and is_hard and is_large and batch.solver != "conic" and batch.feedback is None
 
@@ -74,31 +74,33 @@ def _ellipsoids_hold(policies: Policies, radii: Array) -> Array:
         if part is not None:
             steered |= part.reshape(len(part), -1).any(axis=1)
     spreads = {b: policies.spread(b) for b in np.flatnonzero(steered & holds).tolist()}
-    excused = horizon.out_of_reach[horizon.layout.count :] & batch.excuses
-    for number in np.flatnonzero(~excused).tolist():
-        columns, H, center, _ = horizon.layout.ellipsoids[number]
+    may_go = horizon.uncontrollable[horizon.layout.count :] & batch.drops_uncontrollable
+    for number, (columns, H, center, _) in enumerate(horizon.layout.ellipsoids):
         centers, to_ball = apply(H, policies.paths[:, columns]) - center, radii[number] * H
-        of_base = partial(_principal_axes, to_ball, horizon.lifting.spread, columns)
-        axes, lengths = horizon.tables.get_or_make(("axes", number, radii[number]), of_base)
+        of_nominal = partial(_principal_axes, to_ball, horizon.lifting.spread, columns)
+        axes, lengths = batch.cache.principal_axes.get_or_make((number, radii[number]), of_nominal)
         worst = (np.linalg.norm(centers, axis=1) + np.sqrt(lengths[-1])) ** 2  # by the triangle inequality
         if (unsure := worst > 1).any():
             worst[unsure] = worst_case(centers[unsure], axes, lengths)
         for b, spread in spreads.items():
             worst[b] = worst_case(centers[b], *_principal_axes(to_ball, spread, columns))
-        holds &= worst <= 1 + TOLERANCE
+        if may_go[number]:
+            policies.dropped |= worst > 1 + TOLERANCE
+        else:
+            holds &= worst <= 1 + TOLERANCE
     return holds
 
 
 def _ellipsoids_alone(batch: Batch, radii: Array) -> Policies:
     horizon, lifting = batch.horizon, batch.horizon.lifting
-    policies, size = Policies.of_base(batch), horizon.policy_size
-    causal = np.arange(-1, horizon.uncertainty.size) < lifting.reach[:, None]
+    policies, size = Policies.nominal(batch), horizon.policy_size
+    causal = np.arange(-1, horizon.uncertainty.size) < lifting.known[:, None]
     for b, path in enumerate(batch.paths):
         blocks = []
         for (columns, H, center, _), radius in zip(horizon.layout.ellipsoids, radii):
-            base = np.column_stack([H @ path[columns] - center, H @ lifting.spread[columns]])
-            blocks.append(semidefinite.Block(base, size * H @ lifting.moves.to_path[columns], radius))
+            nominal = np.column_stack([H @ path[columns] - center, H @ lifting.spread[columns]])
+            blocks.append(semidefinite.Block(nominal, size * H @ lifting.moves.to_path[columns], radius))
         status, policy = semidefinite.solve(blocks, causal)
         v, V = size * policy[:, 0], size * policy[:, 1 : 1 + lifting.width]
-        policies.take(b, Answer(status, v, V, policies.relief[b]))
+        policies.take(b, DenseAnswer(status, v, V, policies.slack[b]))
     return policies

@@ -2,28 +2,35 @@
 
 import copy
 from collections import Counter
+from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ccgym.cache import Cache
 from ccgym.model.linalg import Array, apply
-from ccgym.solvers.baseline.geometry import LIKELY_STDS
-from ccgym.solvers.baseline.horizon import Horizon, Moment
-from ccgym.solvers.forms import Margin, Margins
+from ccgym.solvers.expected import mean_gradients
+from ccgym.solvers.horizon import Horizon, TimeData
+from ccgym.solvers.problem import LinearConditions, Margin, Margins, StageProblem
+from ccgym.solvers.row_scaling import LIKELY_STDS
+from ccgym.solvers.running_sums import with_sums
 
-RELIEF_PRICE = 1e4  # how much more the rows count than the cost in a relaxed problem; more would cost its accuracy
-INPUT_PRICE = 1e2  # and how much more again an input's row counts, since an actuator cannot be argued with
+SLACK_PENALTY = 1e4  # how much more the rows count than the cost in a relaxed problem; more would cost its accuracy
+INPUT_PENALTY = 1e2  # and how much more again an input's row counts, since an actuator cannot exceed its range
+KEPT_PROGRAMS = 24  # compiled conic programs; a method's sets of active rows and relaxations come to about a dozen
+KEPT_AXES = 256  # of ellipsoids
 EDGE = 0.25  # of the tolerance: how far bounds are moved out for a problem that has no inside
 
 
 @dataclass
-class Ledger:
+class SolveLog:
     """What a controller learns of its solves."""
 
     solves: Counter[str]  # problems, by who answered them
     notes: list[str] = field(default_factory=list)
+    stale: list[str] = field(default_factory=list)  # the notes that a remembered condition is out of date
 
     def note(self, text: str) -> None:
         if text not in self.notes:
@@ -31,11 +38,11 @@ class Ledger:
 
 
 class Feedback(NamedTuple):
-    """How a batch of policies answers the noise, beyond the base policy. None stands for zeros."""
+    """How a batch of policies answers the noise, beyond the nominal policy. None stands for zeros."""
 
     std: Array  # (problems, directions)
-    cost: Array  # (problems,), above the base policy's
-    gains: Array | None = None  # (problems, N, m, states), added to the base policy's
+    cost: Array  # (problems,), above the nominal policy's
+    gains: Array | None = None  # (problems, N, m, states), added to the nominal policy's
     V: Array | None = None  # (problems, N m, width), as in `Lifting`
 
     def part(self, which: Array) -> "Feedback":
@@ -43,22 +50,37 @@ class Feedback(NamedTuple):
         return Feedback(self.std[which], self.cost[which], gains, V)
 
 
-class Batch:
-    """Offsets are the rows' means under the base policy, less their bounds, with the back-off."""
+@dataclass
+class SolverCache:
+    """What solvers derive from one horizon. The planner keeps it, and hands it in with each batch."""
 
-    def __init__(self, horizon: Horizon, moment: Moment, paths: Array, solver: str, ledger: Ledger) -> None:
+    programs: Cache[Hashable, Any] = field(default_factory=lambda: Cache(KEPT_PROGRAMS))
+    linear_conditions: Cache[Hashable, LinearConditions | None] = field(default_factory=lambda: Cache(KEPT_PROGRAMS))
+    principal_axes: Cache[tuple[int, float], tuple[Array, Array]] = field(default_factory=lambda: Cache(KEPT_AXES))
+    lqg_feedback: Feedback | None = None
+
+
+class Batch:
+    """Offsets are the rows' means under the nominal policy, less their bounds, with the back-off."""
+
+    def __init__(
+        self, horizon: Horizon, time_data: TimeData, starts: Array, solver: str, log: SolveLog, cache: SolverCache
+    ) -> None:
+        """`starts` is as `Horizon.paths` takes it."""
         self.horizon = horizon
-        self.moment = moment
-        self.paths = paths
+        self.time_data = time_data
+        self.starts = starts
         self.solver = solver  # that the user asked for
-        self.ledger = ledger
-        self.offsets, self.tolerance, self.lost = horizon.geometry.offsets(paths, moment.edges)
-        self.soft = horizon.layout.soft  # per entry: whether it has a price of relief
-        self.prices = horizon.layout.price[None]  # (problems or 1, entries)
-        self.has_prices = horizon.layout.has_soft
+        self.log = log
+        self.cache = cache
+        self.paths = horizon.paths(time_data, starts)
+        self.offsets, self.tolerance, self.too_far = horizon.row_scaling.offsets(self.paths, time_data.bounds)
+        self.soft = horizon.layout.soft  # per entry: whether it may be exceeded at a penalty
+        self.penalties = horizon.layout.penalty[None]  # (problems or 1, entries)
+        self.has_penalties = horizon.layout.has_soft
         self.is_relaxed = False
         self.feedback: Feedback | None = None  # if it is fixed, problem by problem
-        self.excuses = False  # whether entries that are out of reach may be left out
+        self.drops_uncontrollable = False  # whether entries that no input can move may be left out
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -71,74 +93,88 @@ class Batch:
 
     def part(self, which: Array) -> "Batch":
         part = copy.copy(self)
+        part.starts = self.starts[which]
         part.paths = self.paths[which]
         part.offsets = self.offsets[which]
         part.tolerance = self.tolerance[which]
-        part.lost = self.lost[which]
-        if len(self.prices) > 1:
-            part.prices = self.prices[which]
+        part.too_far = self.too_far[which]
+        if len(self.penalties) > 1:
+            part.penalties = self.penalties[which]
         if self.feedback is not None:
             part.feedback = self.feedback.part(which)
         return part
 
-    def price(self, b: int) -> Array:
-        return self.prices[b % len(self.prices)]
+    def penalty(self, b: int) -> Array:
+        return self.penalties[b % len(self.penalties)]
 
     def margins(self, function: Margin | None, offsets: ArrayLike, parameters: ArrayLike, shares: ArrayLike) -> Margins:
         """With each row's share fixed."""
         count = self.horizon.layout.count
-        table = np.empty((len(self), 4, count))
+        table = np.empty((len(self), 5, count))
         table[:, 0] = self.offsets + offsets
         table[:, 1] = parameters
         table[:, 2] = shares
-        table[:, 3] = self.prices[:, :count]
+        table[:, 3] = self.penalties[:, :count]
+        table[:, 4] = self.tolerance
         return Margins(function, table, np.full(count, -1, dtype=np.int64))
+
+    def about(self, horizon: Horizon, cache: SolverCache, paths: Array) -> "Batch":
+        """The same rows, with another cost that is least on these paths."""
+        other = copy.copy(self)
+        other.horizon, other.cache, other.paths = horizon, cache, paths
+        other.offsets, other.tolerance, other.too_far = horizon.row_scaling.offsets(paths, self.time_data.bounds)
+        return other
 
     def with_feedback(self, feedback: Feedback) -> "Batch":
         fixed = copy.copy(self)
         fixed.feedback = feedback
         return fixed
 
-    def with_prices(self, soft: Array, prices: Array | float) -> "Batch":
-        """With these entries priced, and all others hard."""
-        priced = copy.copy(self)
-        priced.soft = soft
-        priced.has_prices = bool(soft.any())
-        priced.prices = np.atleast_2d(np.where(soft, prices, np.inf))
-        return priced
+    def with_penalties(self, soft: Array, penalties: Array | float) -> "Batch":
+        """With these entries soft, and all others hard."""
+        other = copy.copy(self)
+        other.soft = soft
+        other.has_penalties = bool(soft.any())
+        other.penalties = np.atleast_2d(np.where(soft, penalties, np.inf))
+        return other
 
-    def without_excuses(self) -> "Batch":
+    def with_all_rows(self) -> "Batch":
         strict = copy.copy(self)
-        strict.excuses = False
+        strict.drops_uncontrollable = False
         return strict
 
     def without_back_off(self) -> "Batch":
         """The rows moved just outside their bounds, for problems that are feasible but have no inside."""
         edge = copy.copy(self)
-        edge.offsets = self.horizon.layout.values(self.paths) - self.moment.edges.b - EDGE * self.tolerance
+        edge.offsets = self.horizon.layout.values(self.paths) - self.time_data.bounds.b - EDGE * self.tolerance
         return edge
 
     def relaxed(self, entries: Array) -> "Batch":
-        """Price the excess of these entries, each in units of its scale, well above the cost. Soft ones stay so."""
-        horizon, geometry = self.horizon, self.horizon.geometry
-        moved = geometry.effect > 0
-        needed = (self.offsets + LIKELY_STDS * geometry.std)[:, moved] / geometry.effect[moved]
+        """Penalise the excess of these entries, each in units of its scale, well above the cost. Soft ones stay so."""
+        horizon, scaling = self.horizon, self.horizon.row_scaling
+        moved = scaling.effect > 0
+        needed = (self.offsets + LIKELY_STDS * scaling.std)[:, moved] / scaling.effect[moved]
         size = needed.max(axis=1, initial=horizon.policy_size)  # of v and V
-        effects = (horizon.effects / geometry.relief_scale)[entries & ~horizon.out_of_reach & (horizon.effects > 0)]
-        price = RELIEF_PRICE * size / (np.median(effects) if len(effects) else 1.0)
-        prices = price[:, None] * np.where(horizon.layout.on_input, INPUT_PRICE, 1.0) / geometry.relief_scale
-        relaxed = self.with_prices(entries | self.soft, np.where(self.soft, self.prices, prices))
+        effects = (horizon.effects / scaling.slack_scale)[entries & ~horizon.uncontrollable & (horizon.effects > 0)]
+        penalty = SLACK_PENALTY * size / (np.median(effects) if len(effects) else 1.0)
+        penalties = penalty[:, None] * np.where(horizon.layout.on_input, INPUT_PENALTY, 1.0) / scaling.slack_scale
+        relaxed = self.with_penalties(entries | self.soft, np.where(self.soft, self.penalties, penalties))
         relaxed.is_relaxed = True
         return relaxed
 
-    def pulls(self) -> Array:
-        """Half the true cost's gradient at each aided base path, by the path."""
-        aid = self.horizon.base.aid
-        assert aid is not None
-        pulls = aid.removed * (aid.anchor - self.horizon.places.by_stage(self.paths))
-        pulls[:, -1, self.horizon.places.states :] = 0.0
-        return pulls
+    def stage_problem(self) -> StageProblem:
+        horizon, problem = self.horizon, self.horizon.stage_problem
+        if self.feedback is not None:
+            problem = problem._replace(fixed_std=self.feedback.std)
+        if horizon.nominal_is_optimum:
+            return problem
+        states = horizon.dims.states
+        by_stage = horizon.dims.by_stage(self.gradients())
+        if horizon.sum_count:
+            by_stage = with_sums(by_stage, states, horizon.sum_count)
+        by_stage[:, -2] += apply(problem.dynamics[-1, :states].T, by_stage[:, -1, :states])  # the terminal cost's
+        return problem._replace(gradient=by_stage[:, :-1])
 
-    def dense_pulls(self) -> Array:
-        """The same, by v."""
-        return apply(self.horizon.lifting.mean.to_path.T, self.pulls().reshape(len(self), -1))
+    def gradients(self) -> Array:
+        """Half the cost's gradient at each nominal path."""
+        return mean_gradients(self.horizon.stages, self.time_data.signals, self.paths)

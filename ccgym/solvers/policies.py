@@ -1,6 +1,6 @@
 """The policies that answer a batch: what every solver returns.
 
-A policy is a mean path and a feedback: u(k) = mean input + (base gains[k] + gains[k]) (s(k) - its mean). A solver
+A policy is a mean path and a feedback: u(k) = mean input + (nominal gains[k] + gains[k]) (s(k) - its mean). A solver
 that works on dense matrices gives a causal V in place of the gains.
 """
 
@@ -11,18 +11,22 @@ import numpy as np
 
 from ccgym.model.linalg import Array, apply
 from ccgym.solvers.batch import Batch, Feedback
-from ccgym.solvers.forms import FAILED, OPTIMAL
+from ccgym.solvers.expected import cost_of_gains, cost_of_spread, mean_costs, mean_of_function
+from ccgym.solvers.problem import FAILED, OPTIMAL, StagePolicy
+from ccgym.solvers.running_sums import dense_feedback
+from ccgym.stages.form import Stages
 
 NOTHING = np.zeros(0)
+NOTICEABLE = 1e-6  # a share of the cost above the nominal one: the accuracy to which the solvers agree
 
 
-class Answer(NamedTuple):
+class DenseAnswer(NamedTuple):
     """What a dense solver says of one problem."""
 
     status: int
     v: Array = NOTHING
     V: Array = NOTHING
-    relief: Array = NOTHING
+    slack: Array = NOTHING
     shares: Array = NOTHING
     solver: str = "clarabel"
     reason: str = ""
@@ -35,39 +39,54 @@ class Policies:
     batch: Batch
     status: Array
     paths: Array
-    mean_cost: Array  # above the base policy's
+    mean_cost: Array  # above the nominal policy's
     feedback: Feedback
-    relief: Array  # per entry
+    slack: Array  # per entry
     shares: Array  # per row
     dropped: Array  # whether it leaves out an uncontrollable row that it does not keep
+    pays_for_back_off: Array  # whether, under prices, the rows' back-off adds noticeably to its cost
     reasons: dict[int, str] = field(default_factory=dict)  # why a solve failed
 
     @classmethod
-    def of_base(cls, batch: Batch) -> "Policies":
-        """The base policy for every problem, not yet marked as solved."""
+    def nominal(cls, batch: Batch) -> "Policies":
+        """The nominal policy for every problem, not yet marked as solved."""
         count, layout = len(batch), batch.horizon.layout
         if batch.feedback is None:
-            feedback = Feedback(np.tile(batch.horizon.geometry.reach.std, (count, 1)), np.zeros(count))
+            feedback = Feedback(np.tile(batch.horizon.sensitivity.std, (count, 1)), np.zeros(count))
         else:
             feedback = batch.feedback.part(np.arange(count))
-        relief, shares = np.zeros((count, layout.entries)), np.zeros((count, layout.count))
+        slack, shares = np.zeros((count, layout.entries)), np.zeros((count, layout.count))
         status, dropped = np.full(count, FAILED), np.zeros(count, dtype=bool)
-        return cls(batch, status, batch.paths.copy(), np.zeros(count), feedback, relief, shares, dropped)
+        return cls(batch, status, batch.paths.copy(), np.zeros(count), feedback, slack, shares, dropped, dropped.copy())
 
     @classmethod
-    def of_rows(
-        cls, batch: Batch, status: Array, paths: Array, cost: Array, feedback: Feedback, shares: Array, excess: Array
-    ) -> "Policies":
-        """From a compiled solver, which knows of rows alone."""
-        layout = batch.horizon.layout
-        relief = np.zeros((len(status), layout.entries))
-        if shares.shape[1] != layout.count:  # lines have none
-            shares = np.zeros((len(status), layout.count))
-        if batch.has_prices:
-            relief[:, : layout.count] = np.maximum(excess, 0.0) * batch.soft[: layout.count]
+    def of_stage_policy(cls, batch: Batch, found: StagePolicy) -> "Policies":
+        """From the stagewise solver, which knows of rows alone."""
+        horizon, layout, count = batch.horizon, batch.horizon.layout, len(batch)
+        states, sums = horizon.dims.states, horizon.sum_count
+        deviations = np.delete(found.path, np.s_[states : states + sums], axis=2) if sums else found.path
+        paths = batch.paths + deviations.reshape(count, -1)
+        feedback = Feedback(found.std, found.costs[:, 1])
+        is_changed = found.iterations[:, None, None] > 0  # the others keep the nominal gains to the last bit
         if batch.feedback is not None:
-            feedback = batch.feedback.part(np.arange(len(status)))
-        return cls(batch, status, paths, cost, feedback, relief, shares, np.zeros(len(status), dtype=bool))
+            feedback = batch.feedback.part(np.arange(count))
+        elif found.gains.size and sums:
+            V = dense_feedback(
+                horizon.stage_problem, found.gains, horizon.nominal.spread.root, horizon.uncertainty.known
+            )
+            feedback = feedback._replace(V=V * is_changed)
+        elif found.gains.size:
+            feedback = feedback._replace(gains=(found.gains - horizon.gains) * is_changed[..., None])
+        slack = np.zeros((count, layout.entries))
+        if batch.has_penalties:
+            slack[:, : layout.count] = np.maximum(found.excess, 0.0) * batch.soft[: layout.count]
+        # Where rows have several linear conditions each, they have no shares.
+        shares = found.shares if found.shares.shape[1] == layout.count else np.zeros((count, layout.count))
+        mean_cost, spread_cost, back_off_cost = found.costs.T
+        dropped, pays = np.zeros((2, count), dtype=bool)
+        if horizon.nominal is not horizon.lqg and not horizon.lqg_grows:
+            pays = back_off_cost > NOTICEABLE * (np.abs(mean_cost) + np.abs(spread_cost))
+        return cls(batch, found.status, paths, mean_cost, feedback, slack, shares, dropped, pays)
 
     @property
     def solved(self) -> Array:
@@ -76,7 +95,7 @@ class Policies:
     def part(self, which: Array) -> "Policies":
         status, paths, cost = self.status[which], self.paths[which], self.mean_cost[which]
         feedback = self.feedback.part(which)
-        rest = self.relief[which], self.shares[which], self.dropped[which]
+        rest = self.slack[which], self.shares[which], self.dropped[which], self.pays_for_back_off[which]
         return Policies(self.batch.part(which), status, paths, cost, feedback, *rest)
 
     def update(self, which: Array, other: "Policies", where: Array | None = None) -> None:
@@ -85,7 +104,7 @@ class Policies:
         target = np.arange(len(self.status))[which][source]
         if not len(source):
             return
-        for name in ("status", "paths", "mean_cost", "relief", "shares", "dropped"):
+        for name in ("status", "paths", "mean_cost", "slack", "shares", "dropped", "pays_for_back_off"):
             getattr(self, name)[target] = getattr(other, name)[source]
         self.set_feedback(target, other.feedback.part(source))
         if other.reasons:
@@ -102,7 +121,7 @@ class Policies:
             parts.append(ours)
         self.feedback = Feedback(*parts)  # type: ignore[arg-type]
 
-    def take(self, b: int, answer: Answer) -> None:
+    def take(self, b: int, answer: DenseAnswer) -> None:
         self.status[b] = answer.status
         self.reasons[b] = answer.reason
         if answer.status != OPTIMAL:
@@ -110,38 +129,38 @@ class Policies:
         batch, lifting = self.batch, self.batch.horizon.lifting
         v, V = answer.v, answer.V
         self.paths[b] = batch.paths[b] + apply(lifting.mean.to_path, v)
-        self.relief[b] = answer.relief
+        self.slack[b] = answer.slack
         # Clarabel leaves a trace on rows that hold, and methods ask whether any row was given up.
-        on_rows = self.relief[b, : batch.horizon.layout.count]
+        on_rows = self.slack[b, : batch.horizon.layout.count]
         on_rows[on_rows <= batch.tolerance[b]] = 0.0
         if len(answer.shares):
             self.shares[b] = answer.shares
         self.mean_cost[b], spread_cost = v @ v, np.sum(V**2)
-        if batch.horizon.base.aid is not None:
+        if not batch.horizon.nominal_is_optimum:
             H, H_V, C = lifting.curvatures
-            self.mean_cost[b] = v @ (H @ v + 2 * batch.part(np.array([b])).dense_pulls()[0])
+            self.mean_cost[b] = v @ (H @ v + 2 * batch.part(np.array([b])).gradients()[0] @ lifting.mean.to_path)
             spread_cost = np.sum(V * (H_V @ V + 2 * C))
         if batch.feedback is None:
             self.set_feedback(np.array([b]), Feedback(lifting.stds(V[None]), np.array([spread_cost]), V=V[None]))
 
     def row_means(self) -> Array:
         """Less their bounds."""
-        return self.batch.horizon.layout.values(self.paths) - self.batch.moment.edges.b
+        return self.batch.horizon.layout.values(self.paths) - self.batch.time_data.bounds.b
 
     def extra_gains(self, b: int) -> Array | float:
         return 0.0 if self.feedback.gains is None else self.feedback.gains[b]
 
-    def pushes(self, which: Array) -> Array | None:
+    def noise_gains(self, which: Array) -> Array | None:
         """(policies, N, m, length of z): what each input adds to its gains' feedback per unit of z, if anything."""
         horizon, V = self.batch.horizon, self.feedback.V
-        own = None if horizon.stages.across is None else horizon.lifting.base_feedback
+        own = None if horizon.stages.across is None else horizon.lifting.nominal_feedback
         if (V is None and own is None) or not horizon.lifting.width:
             return None
         lifting = horizon.lifting
         whole = np.zeros((len(which), *lifting.causal.shape)) if V is None else V[which]
         if own is not None:
             whole += own[:, : lifting.width]
-        return (lifting.moves.to_feedforward @ whole).reshape(len(which), horizon.places.N, horizon.places.m, -1)
+        return (lifting.moves.to_feedforward @ whole).reshape(len(which), horizon.dims.N, horizon.dims.m, -1)
 
     def dense_feedback(self, b: int) -> Array:
         """Policy b's V."""
@@ -156,3 +175,20 @@ class Policies:
         spread = lifting.spread.copy()
         spread[:, : lifting.width] += lifting.moves.to_path @ self.dense_feedback(b)
         return spread
+
+    def spread_cost(self, stages: Stages, b: int) -> float:
+        horizon, V = self.batch.horizon, self.feedback.V
+        if stages.across is None and (V is None or not V[b].any()):
+            return cost_of_gains(stages, horizon.uncertainty, horizon.gains + self.extra_gains(b))
+        return cost_of_spread(stages, self.spread(b))
+
+    def expected_cost(self, b: int, seed: int, samples: int) -> float:
+        """As an episode is charged. A function cost is averaged over this many draws from the seed."""
+        horizon, path = self.batch.horizon, self.paths[b]
+        charged = horizon.stages._replace(root=horizon.stages.charged_root)
+        total = mean_costs(charged, self.batch.time_data.signals, path[None])[0] + self.spread_cost(charged, b)
+        if charged.function is not None:
+            total += mean_of_function(
+                charged, path + horizon.uncertainty.balanced_sample(seed, samples) @ self.spread(b).T
+            )
+        return float(total)

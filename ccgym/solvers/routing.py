@@ -1,34 +1,50 @@
-"""Which solver takes what, and who takes over when it fails. The choice follows from sizes alone."""
+"""Which solver takes what: ours where it can, and Clarabel for the rest and for what ours fails on."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.solvers import staged
-from ccgym.solvers.baseline.horizon import Horizon
-from ccgym.solvers.baseline.regulator import fits_dense
 from ccgym.solvers.batch import Batch
-from ccgym.solvers.condensed import effort as condensed_effort
-from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL, SPARE_SHARE, Conditions, Lines, Margins
-from ccgym.solvers.policies import Answer, Policies
-from ccgym.solvers.stagewise import effort as stagewise_effort
-from ccgym.solvers.unaided import lqg_policies, vet
+from ccgym.solvers.horizon import Horizon
+from ccgym.solvers.lqr.regulator import fits_dense
+from ccgym.solvers.policies import DenseAnswer, Policies
+from ccgym.solvers.problem import (
+    FAILED,
+    INFEASIBLE,
+    LEFT_OUT,
+    OPTIMAL,
+    SPARE_SHARE,
+    Conditions,
+    LinearConditions,
+    Margins,
+    StageProblem,
+)
+from ccgym.solvers.unconstrained import lqg_policies, lqg_where_it_holds
 
-SOLVERS = ("auto", "conic", "condensed", "stagewise")
-MOST_DENSE_SECONDS = 60.0  # a problem whose dense form would take longer is not handed over, and counts as failed
-LEFT_OUT = -1e30  # the offset of a row that is not to count: beyond any plan's reach, and its square is finite
-# To tell an infeasible problem from one on which Clarabel stalls: the price of relief, in units of an ordinary
-# policy's cost, and the relief, in units of such a policy's effect, that then is more than Clarabel's tolerance.
-DECIDING_PRICE, DECIDING_RELIEF = 1e8, 1e-6
+SOLVERS = ("auto", "conic", "condensed", "stagewise")  # condensed is another spelling of auto
+MOST_SUMS = 64  # of rows that read several stages, at one time. Each is a state, and time grows as their cube
+MOST_HANDED_OVER = 100_000  # entries of a dense feedback. With more, Clarabel would take minutes
+# To tell an infeasible problem from one on which Clarabel stalls: the penalty, in units of an ordinary policy's cost,
+# and the slack, in units of such a policy's effect, that then is more than Clarabel's tolerance.
+DECIDING_PENALTY, DECIDING_SLACK = 1e8, 1e-6
+# In an input's sizes. The tie-break costs TIE_BREAK times its square: from here on, a thousandth of an ordinary cost.
+FAR_FREE_MOVE = 300.0
+
+
+def is_stagewise(horizon: Horizon, asked: str) -> bool:
+    """Whether our solver takes this horizon's margins."""
+    if asked == "conic" or horizon.stages.function is not None or horizon.stages.across is not None:
+        return False
+    return horizon.sum_count <= (MOST_SUMS if horizon.uncertainty.largest == np.inf else 0)
 
 
 def solve_unconstrained(batch: Batch) -> Policies:
     if batch.horizon.stages.function is not None:
         return solve_convex(batch, None)
-    batch.ledger.solves["unconstrained"] += len(batch)
+    batch.log.solves["unconstrained"] += len(batch)
     return lqg_policies(batch)
 
 
@@ -37,196 +53,153 @@ def solve_margins(batch: Batch, margins: Margins, conditions: Conditions | None 
     horizon = batch.horizon
     if not horizon.layout.count and conditions is None:
         return solve_unconstrained(batch)
-    dropped = batch.excuses and len(horizon.rows_out_of_reach) > 0 and _excuse(batch, margins)
-    policies = _solve_kept(batch, margins, conditions)
+    dropped = _drop_uncontrollable(batch, margins)
+    tries_lqg = conditions is None and horizon.lqg_grows
+    if not (tries_lqg or np.count_nonzero(batch.too_far)):
+        policies = _solve_all(batch, margins, conditions)
+    else:
+        policies = lqg_where_it_holds(batch, margins) if tries_lqg else Policies.nominal(batch)
+        if (left := ~policies.solved & ~batch.too_far).any():
+            policies.update(left, _solve_all(batch.part(left), margins.part(left), conditions))
     policies.dropped |= dropped
     return policies
 
 
-def _solve_kept(batch: Batch, margins: Margins, conditions: Conditions | None) -> Policies:
-    horizon = batch.horizon
-    if not (np.count_nonzero(batch.lost) or horizon.baseline.restrained):
-        return _solve_all(batch, margins, conditions)
-    policies = _lqg_where_it_holds(batch, margins) if conditions is None else Policies.of_base(batch)
-    if (left := ~policies.solved & ~batch.lost).any():
-        policies.update(left, _solve_all(batch.part(left), margins.part(left), conditions))
-    return policies
-
-
 def solve_convex(batch: Batch, conditions: Conditions | None) -> Policies:
-    """Conditions that turn out to be linear in each row's mean and std go to our solvers."""
+    """Conditions that turn out to be linear in each row's mean and std go to our solver."""
     from ccgym.solvers.conic import program, recognition
 
     horizon, lines = batch.horizon, None
-    if conditions is not None and choice(horizon, batch.solver) != "conic":
-        lines = horizon.tables.get_or_make(
-            ("lines", conditions.key), lambda: recognition.recognise(horizon, conditions)
+    if conditions is not None and is_stagewise(horizon, batch.solver):
+        lines = batch.cache.linear_conditions.get_or_make(
+            conditions.key, lambda: recognition.recognise(horizon, conditions)
         )
     if lines is not None and np.all(lines.signs == 1) and np.all(np.diff(lines.rows) > 0):  # one to a row at most
         factors, offsets = np.zeros(horizon.layout.count), np.full(horizon.layout.count, LEFT_OUT)
         factors[lines.rows], offsets[lines.rows] = lines.factors, lines.offsets
         return solve_margins(batch, batch.margins(None, offsets, factors, 0.0))
-    # A row's relief is one number for all its lines, which only the conic solver can state.
-    is_plain = not (batch.has_prices or batch.lost.any() or horizon.baseline.restrained)
-    policies = _by_lines(batch, lines) if lines is not None and is_plain else Policies.of_base(batch)
-    _by_clarabel(policies, np.flatnonzero(policies.status == FAILED).tolist(), partial(program.solve, conditions))
-    vet(policies)
+    # A row's slack is one number for all its conditions, which only the conic solver can state.
+    is_plain = not (batch.has_penalties or batch.too_far.any() or horizon.lqg_grows)
+    policies = _by_linear_conditions(batch, lines) if lines is not None and is_plain else Policies.nominal(batch)
+    _by_clarabel(policies, np.flatnonzero(policies.status == FAILED), partial(program.solve, conditions))
+    _note_ties(policies)
     return policies
-
-
-def _by_lines(batch: Batch, lines: Lines) -> Policies:
-    table = np.zeros((len(batch), 4, len(lines.rows)))
-    table[:, 0] = lines.signs * batch.offsets[:, lines.rows] + lines.offsets
-    table[:, 1] = lines.factors
-    table[:, 3] = np.inf
-    if batch.excuses:
-        table[:, 0, batch.horizon.out_of_reach[lines.rows]] = LEFT_OUT
-    margins = Margins(None, table, np.full(len(lines.rows), -1, dtype=np.int64), lines)
-    return _counted(batch, *_by_our_solver(choice(batch.horizon, batch.solver), batch, margins))
-
-
-def choice(horizon: Horizon, asked: str) -> str:
-    """The solver for this horizon's margins."""
-    if horizon.stages.function is not None:
-        return "conic"
-    if asked != "auto":
-        return asked
-    if not horizon.is_staged:
-        return "condensed"
-    return horizon.tables.get_or_make("quicker solver", lambda: _quicker(horizon))
-
-
-def _quicker(horizon: Horizon) -> str:
-    N, _, states, m = horizon.places
-    by_stages = stagewise_effort.seconds(N, states, m, _steered_width(horizon), len(horizon.layout.stage))
-    return "condensed" if _dense_seconds(horizon) < by_stages else "stagewise"
-
-
-def _dense_seconds(horizon: Horizon) -> float:
-    if not fits_dense(horizon.places):
-        return np.inf
-    near = len(horizon.layout.stage) * (0.5 if horizon.base.aid is None else 1.0)  # an aided solve screens nothing
-    return condensed_effort.seconds(horizon.places.N, horizon.places.m, _steered_width(horizon), near)
-
-
-def _steered_width(horizon: Horizon) -> int:
-    """Of a step's noise, as far as an optimised feedback answers it."""
-    return horizon.uncertainty.drive.shape[2] if horizon.fixed_gains is None else 0
 
 
 def _solve_all(batch: Batch, margins: Margins, conditions: Conditions | None) -> Policies:
-    solver = "conic" if conditions else choice(batch.horizon, batch.solver)
-    policies = (
-        Policies.of_base(batch) if solver == "conic" else _counted(batch, *_by_our_solver(solver, batch, margins))
-    )
-    if len(left := (policies.status == FAILED).nonzero()[0]):
-        if solver == "stagewise":
-            left = _by_condensed_instead(policies, margins, left)
-        _by_tangents(policies, margins, conditions, left)
-    vet(policies)
-    return policies
-
-
-def _counted(batch: Batch, policies: Policies, iterations: Array) -> Policies:
-    solves = batch.ledger.solves
-    solved = int(np.count_nonzero(iterations))
-    solves["structured"] += solved
-    solves["unconstrained"] += len(iterations) - solved
-    if failed := policies.status.tolist().count(FAILED):
-        solves["handed_over"] += failed
-    return policies
-
-
-def _by_our_solver(solver: str, batch: Batch, margins: Margins) -> tuple[Policies, Array]:
-    """With the iterations of each problem that it took on."""
-    if solver == "stagewise":
-        found = staged.solve(batch, margins)
-    else:
-        from ccgym.solvers.condensed import batch as condensed
-
-        found = condensed.solve(batch, margins)
-    return found or (Policies.of_base(batch), np.zeros(0))
-
-
-def _by_condensed_instead(policies: Policies, margins: Margins, failed: Array) -> Array:
-    """Returns the problems that are still open, and small enough for Clarabel."""
-    horizon = policies.batch.horizon
-    if _dense_seconds(horizon) > MOST_DENSE_SECONDS:
-        for b in failed.tolist():
-            margins.evaluate(b, horizon.geometry.std, margins.share[b])  # lets a plugin's margin raise what it raises
-            policies.reasons[b] = "the stagewise solver found no answer, and the horizon is too long for another"
-        return failed[:0]
-    policies.update(failed, _by_our_solver("condensed", policies.batch.part(failed), margins.part(failed))[0])
-    return failed[policies.status[failed] == FAILED]
-
-
-def _by_tangents(policies: Policies, margins: Margins, conditions: Conditions | None, which: Array) -> None:
-    if len(which):
+    is_ours = conditions is None and is_stagewise(batch.horizon, batch.solver)
+    policies = _by_our_solver(batch, batch.stage_problem(), margins) if is_ours else Policies.nominal(batch)
+    left = (policies.status == FAILED).nonzero()[0]
+    if len(left) and is_ours and not _can_hand_over(batch.horizon):
+        for b in left.tolist():
+            margins.evaluate(b, batch.horizon.row_scaling.std, margins.share[b])  # a plugin's margin may raise
+            reason = "the stagewise solver found no answer, and the horizon is too long for another"
+            _take(policies, b, DenseAnswer(FAILED, reason=reason))
+    elif len(left):
         from ccgym.solvers.conic import tangents
 
-        _by_clarabel(policies, which.tolist(), lambda task: tangents.solve(task, margins, conditions))
+        _by_clarabel(policies, left, lambda task: tangents.solve(task, margins, conditions))
+    _note_ties(policies)
+    return policies
 
 
-def _by_clarabel(policies: Policies, which: Iterable[int], solve: Callable[[Any], Answer]) -> None:
+def _by_our_solver(batch: Batch, problem: StageProblem, margins: Margins) -> Policies:
+    from ccgym.solvers.kernels.margins import compile_margin
+    from ccgym.solvers.stagewise.solve import solve
+
+    solves, found = batch.log.solves, solve(problem, margins)
+    if found is None:
+        if margins.function is not None and (refusal := compile_margin(margins.function).refusal):
+            batch.log.note(refusal)
+        solves["handed_over"] += len(batch)
+        return Policies.nominal(batch)
+    iterated = int(np.count_nonzero(found.iterations))
+    solves["structured"] += iterated
+    solves["unconstrained"] += len(batch) - iterated
+    if failed := found.status.tolist().count(FAILED):
+        solves["handed_over"] += failed
+    return Policies.of_stage_policy(batch, found)
+
+
+def _by_linear_conditions(batch: Batch, lines: LinearConditions) -> Policies:
+    """Each condition is a row of its own."""
+    problem = batch.stage_problem()
+    problem = problem._replace(direction=problem.direction[lines.rows], sign=problem.sign[lines.rows] * lines.signs)
+    table = batch.margins(None, 0.0, 0.0, 0.0).table[..., lines.rows]
+    table[:, 0] = lines.signs * table[:, 0] + lines.offsets
+    table[:, 1] = lines.factors
+    margins = Margins(None, table, np.full(len(lines.rows), -1))
+    dropped = _drop_uncontrollable(batch, margins, lines.rows)
+    policies = _by_our_solver(batch, problem, margins)
+    policies.dropped |= dropped
+    return policies
+
+
+def _can_hand_over(horizon: Horizon) -> bool:
+    entries = horizon.dims.m * horizon.uncertainty.known[:-1].sum() if horizon.fixed_gains is None else 0
+    return fits_dense(horizon.dims) and entries <= MOST_HANDED_OVER
+
+
+def _by_clarabel(policies: Policies, which: Array, solve: Callable[[Any], DenseAnswer]) -> None:
     from ccgym.solvers.conic.program import Task
 
-    batch, horizon = policies.batch, policies.batch.horizon
-    for b in which:
-        if batch.lost[b]:
-            continue
-        task = Task(batch, b, None if batch.feedback is None else Policies.of_base(batch).dense_feedback(b), False)
+    batch = policies.batch
+    for b in which[~batch.too_far[which]].tolist():
+        task = Task(batch, b, None if batch.feedback is None else Policies.nominal(batch).dense_feedback(b), False)
         answer = _decided(task, solve)
-        if answer.status != OPTIMAL and batch.excuses and horizon.out_of_reach.any():
-            answer = _decided(task._replace(excused=True), solve)
+        if answer.status != OPTIMAL and batch.drops_uncontrollable and batch.horizon.uncontrollable.any():
+            answer = _decided(task._replace(dropped=True), solve)
             policies.dropped[b] = True
-        if answer.status == FAILED:  # a method that improves on a first plan would show no other sign of it
-            batch.ledger.note(
-                f"A solve failed: {answer.reason}. There the method kept a plan that it had, tried again or fell back, "
-                "so its cost may be higher than it need be."
-            )
-        batch.ledger.solves[answer.solver] += 1
-        policies.take(b, answer)
+        batch.log.solves[answer.solver] += 1
+        _take(policies, b, answer)
 
 
-def _decided(task: Any, solve: Callable[[Any], Answer]) -> Answer:
-    """Near the edge Clarabel stalls instead of saying infeasible. With every entry priced, there is an inside."""
+def _take(policies: Policies, b: int, answer: DenseAnswer) -> None:
+    if answer.status == FAILED:  # a method that improves on a first plan would show no other sign of it
+        policies.batch.log.note(
+            f"A solve failed: {answer.reason}. There the method kept a plan that it had, tried again or fell back, "
+            "so its cost may be higher than it need be."
+        )
+    policies.take(b, answer)
+
+
+def _decided(task: Any, solve: Callable[[Any], DenseAnswer]) -> DenseAnswer:
+    """Near the edge Clarabel stalls instead of saying infeasible. With every entry soft, there is an interior."""
     answer, batch = solve(task), task.batch
     if answer.status != FAILED or batch.is_relaxed or batch.soft.all():
         return answer
     units = batch.horizon.entry_units
-    prices = np.where(batch.soft, batch.price(task.b), DECIDING_PRICE * batch.horizon.policy_size**2 / units)
-    eased = solve(task._replace(batch=batch.with_prices(np.ones_like(batch.soft), prices)))
-    if eased.status == OPTIMAL and np.any((eased.relief > DECIDING_RELIEF * units) & ~batch.soft):
-        return Answer(INFEASIBLE)
+    penalties = np.where(batch.soft, batch.penalty(task.b), DECIDING_PENALTY * batch.horizon.policy_size**2 / units)
+    eased = solve(task._replace(batch=batch.with_penalties(np.ones_like(batch.soft), penalties)))
+    if eased.status == OPTIMAL and np.any((eased.slack > DECIDING_SLACK * units) & ~batch.soft):
+        return DenseAnswer(INFEASIBLE)
     return answer
 
 
-def _excuse(batch: Batch, margins: Margins) -> Array:
-    """Leave out the rows that no input can move and that miss their condition. Their shares go to no other row."""
-    rows = batch.horizon.rows_out_of_reach
-    if not batch.is_relaxed:  # a soft row pays for what it misses, and results count that
-        rows = rows[~batch.soft[rows]]
-    missed = margins.excess(batch.horizon.geometry.std, rows) > batch.tolerance[:, rows]
-    problems, places = np.nonzero(missed)
-    margins.offset[problems, rows[places]] = LEFT_OUT
-    margins.share[problems, rows[places]] *= SPARE_SHARE
-    return missed.any(axis=1)
+def _drop_uncontrollable(batch: Batch, margins: Margins, rows: Array | slice = slice(None)) -> Array | bool:
+    """Leave out the conditions that no input can move and that are missed. Their shares go to no other row.
 
-
-def _lqg_where_it_holds(batch: Batch, margins: Margins) -> Policies:
-    """LQG's states may grow beyond what any solver could follow, and be within the rows all the same."""
+    `rows` gives each condition's row. Returns for each problem whether any was left out.
+    """
     horizon = batch.horizon
-    if not horizon.baseline.restrained or horizon.stages.function is not None:
-        return Policies.of_base(batch)
-    policies = lqg_policies(batch)
-    policies.shares[:] = margins.share
-    with np.errstate(over="ignore", invalid="ignore"):
-        excess = horizon.layout.values(policies.paths - batch.paths)
-        for b in np.flatnonzero(policies.solved).tolist():
-            std = policies.feedback.std[b, horizon.layout.direction]
-            holds = np.isfinite(std).all() and np.all(
-                excess[b] + margins.offset[b] + margins.evaluate(b, std, margins.share[b])[0] <= 0
-            )
-            policies.status[b] = OPTIMAL if holds else FAILED
-    batch.ledger.solves["unconstrained"] += int(policies.solved.sum())
-    return policies
+    if not (batch.drops_uncontrollable and len(horizon.uncontrollable_rows)):
+        return False
+    # A soft row pays for what it misses, and results count that.
+    may_go = (horizon.uncontrollable & (batch.is_relaxed | ~batch.soft))[: horizon.layout.count]
+    columns = np.flatnonzero(may_go[rows])
+    missed = margins.excess(horizon.row_scaling.std[rows], columns) > margins.tolerance[:, columns]
+    problems, places = np.nonzero(missed)
+    margins.offset[problems, columns[places]] = LEFT_OUT
+    margins.share[problems, columns[places]] *= SPARE_SHARE
+    return np.count_nonzero(missed, axis=1) > 0
+
+
+def _note_ties(policies: Policies) -> None:
+    batch, nominal = policies.batch, policies.batch.horizon.nominal
+    if not (nominal.has_ties and batch.horizon.nominal_is_optimum) or batch.is_relaxed:
+        return
+    if np.any(nominal.free_moves(policies.paths - batch.paths)[policies.solved] > FAR_FREE_MOVE):
+        batch.log.note(
+            "A plan moved an input that costs nothing so far that the weight which breaks ties may have changed it. "
+            "Give that input a small weight in R."
+        )

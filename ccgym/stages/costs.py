@@ -7,57 +7,59 @@ from ccgym.model.cost import varies_by_stage
 from ccgym.model.linalg import Array, apply, psd_factor, triangular_factor
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import Timetable
-from ccgym.stages.form import Places
+from ccgym.stages.form import Dimensions
 from ccgym.stages.history import History
 
 
-class Costs:
+class StageCosts:
     """Every quadratic term weighs some of the errors (x - x_ref, u - u_ref, y - y_ref, u - last u).
 
     Weights are kept as roots: a sum of weights would lose a small one beside a large one.
     """
 
-    def __init__(self, scenario: Scenario, places: Places, history: History) -> None:
+    def __init__(self, scenario: Scenario, dims: Dimensions, history: History) -> None:
         self._scenario = scenario
-        self._places = places
+        self._delay = dims.delay
+        self._dims = dims = dims._replace(N=dims.horizon, delay=0)
         self._history = history
         self._reading = self._errors_of_stage()
         weights = self._stage_roots()
         terminal = self._terminal_root()
         self._has_tail = scenario.timetable.riccati is not None
-        past = places.n + (history.ages - 1) * places.m + history.inputs
-        self._in_tail = np.concatenate([np.arange(places.n), past])  # where x and the history are in a tail's vector
-        terms = max(weights.shape[1], places.n + history.size if self._has_tail else len(terminal))
-        self._roots = np.zeros((places.N + 1, terms, len(self._reading)))
-        self._roots[:-1, : weights.shape[1]] = weights[np.arange(places.N) % len(weights)]
+        past = dims.n + (history.ages - 1) * dims.m + history.inputs
+        self._in_tail = np.concatenate([np.arange(dims.n), past])  # where x and the history are in a tail's vector
+        terms = max(weights.shape[1], dims.n + history.size if self._has_tail else len(terminal))
+        self._roots = np.zeros((dims.N + 1, terms, len(self._reading)))
+        self._roots[:-1, : weights.shape[1]] = weights[np.arange(dims.N) % len(weights)]
         if not self._has_tail:
             self._roots[-1, : len(terminal)] = terminal
-        self._windows = range(0, places.N - scenario.horizon + 1, scenario.horizon)  # the first stage of each whole one
+        self._windows = range(0, dims.N - scenario.horizon + 1, scenario.horizon)  # the first stage of each whole one
         self._window_root = None if scenario.cost.M is None or not self._windows else psd_factor(scenario.cost.M).T
 
     def roots(self, t: int) -> tuple[Array, Array]:
         """What plans minimise, and what an episode is charged."""
-        places = self._places
+        dims = self._dims
         root = self._roots @ self._reading
-        root[-1, :, places.states :] = 0.0
+        root[-1, :, dims.states :] = 0.0
         if self._has_tail:
             tail, _ = self._tail(self._scenario.timetable, t)
-            root[-1, : len(tail), : places.n] = tail[:, : places.n]
-            root[-1, : len(tail), places.states - self._history.size : places.states] = tail[:, places.n :]
+            root[-1, : len(tail), : dims.n] = tail[:, : dims.n]
+            root[-1, : len(tail), dims.states - self._history.size : dims.states] = tail[:, dims.n :]
             if self._scenario.noise.has_load:
                 aimed = root.copy()
-                aimed[-1, : len(tail), places.n : places.states - self._history.size] = -tail @ self._shift_by_memory(t)
+                aimed[-1, : len(tail), dims.n : dims.states - self._history.size] = -tail @ self._shift_by_memory(t)
                 return aimed, root
+        root = self._delayed(root)
         return root, root
 
     def across(self) -> Array | None:
         if self._window_root is None:
             return None
-        window, width = self._places._replace(N=self._scenario.horizon), self._places.width
-        across = np.zeros((len(self._windows), len(self._window_root), self._places.size))
+        window, width = self._dims._replace(N=self._scenario.horizon), self._dims.width
+        across = np.zeros((len(self._windows), len(self._window_root), self._dims.size))
         for rows, first in zip(across, self._windows):
             rows[:, first * width + np.concatenate([window.x(), window.u()])] = self._window_root
-        return across.reshape(-1, self._places.size)
+        return across.reshape(-1, self._dims.size)
 
     def targets(self, timetable: Timetable, t: int) -> tuple[Array, Array]:
         """Of the stages, and of the term across them."""
@@ -69,37 +71,50 @@ class Costs:
             tail, center = self._tail(timetable, t)
             target[-1, : len(tail)] = tail @ center
         if self._window_root is None:
-            return target, np.zeros(0)
+            return self._delayed(target), np.zeros(0)
         N = self._scenario.horizon
         references = [np.append(x_ref[first : first + N + 1], u_ref[first : first + N]) for first in self._windows]
         return target, apply(self._window_root, np.array(references)).ravel()
 
     def reference(self, timetable: Timetable, name: str, t: int) -> Array:
         """At stages 0 to N, as a plan made at t sees it."""
-        count = self._places.N + 1
+        count = self._dims.N + 1
         if self._scenario.cost.preview:
             return timetable.over(name, t, count)
         return np.repeat(timetable.over(name, t, 1), count, axis=0)
 
     def price(self, timetable: Timetable, t: int) -> Array | None:
-        places = self._places
-        price = np.zeros((places.N + 1, places.width))
-        price[:-1, : places.n] = timetable.over("x_price", t, places.N)
-        price[:-1, places.states :] = timetable.over("u_price", t, places.N)
+        dims = self._dims
+        price = np.zeros((dims.N + self._delay + 1, dims.width))
+        price[: dims.N, : dims.n] = timetable.over("x_price", t, dims.N)
+        price[self._delay : -1, dims.states :] = timetable.over("u_price", t, dims.N)
         return price if price.any() else None
+
+    def _delayed(self, by_step: Array) -> Array:
+        """By stage, where the terms on inputs stand `delay` stages later, in places of their own."""
+        if not self._delay:
+            return by_step
+        N, n, _, m, _ = self._dims
+        on_inputs = np.flatnonzero(self._roots[:-1, :, np.r_[n : n + m, -m:0]].any(axis=(0, 2)))
+        terms = by_step.shape[1]
+        by_stage = np.zeros((N + self._delay + 1, terms + len(on_inputs), *by_step.shape[2:]))
+        by_stage[: N + 1, :terms] = by_step
+        by_stage[:N, on_inputs] = 0.0
+        by_stage[self._delay : -1, terms:] = by_step[:-1, on_inputs]
+        return by_stage
 
     def _errors_of_stage(self) -> Array:
         """The map from y(k) to the four errors, before references."""
-        places, outputs = self._places, self._scenario.outputs
-        x = np.eye(places.n, places.width)
-        u = np.eye(places.m, places.width, places.states)
+        dims, outputs = self._dims, self._scenario.outputs
+        x = np.eye(dims.n, dims.width)
+        u = np.eye(dims.m, dims.width, dims.states)
         y = x[:0] if outputs is None else outputs.C @ x + outputs.D @ u
-        past = np.eye(self._history.size, places.width, places.states - self._history.size)
+        past = np.eye(self._history.size, dims.width, dims.states - self._history.size)
         return np.vstack([x, u, y, u - self._history.last @ past])
 
     def _stage_roots(self) -> Array:
         """(N, or 1 if all are alike, terms, errors)."""
-        cost, n, m = self._scenario.cost, self._places.n, self._places.m
+        cost, n, m = self._scenario.cost, self._dims.n, self._dims.m
         cross = np.zeros((n, m)) if cost.Qxu is None else cost.Qxu
         others = block_diag(self._output_root(cost.Qy), _square_root(cost.R_move, m))
         count = self._scenario.horizon if varies_by_stage(cost) else 1
@@ -108,7 +123,7 @@ class Costs:
         return roots[:, roots.any(axis=(0, 2))]
 
     def _terminal_root(self) -> Array:
-        cost, m = self._scenario.cost, self._places.m
+        cost, m = self._scenario.cost, self._dims.m
         nothing = np.zeros((m, m))
         root = block_diag(triangular_factor(cost.terminal).T, nothing, self._output_root(cost.terminal_Qy), nothing)
         return root[root.any(axis=1)]
@@ -119,7 +134,7 @@ class Costs:
 
     def _shift_by_memory(self, t: int) -> Array:
         """How the tail's centre moves with the noise's memory: a load shifts the steady state, as an offset does."""
-        noise, end = self._scenario.noise, t + self._places.N
+        noise, end = self._scenario.noise, t + self._dims.N
         shift = np.zeros((len(self._in_tail), noise.memory_size))
         per_drift = self._scenario.timetable.tail_shift(end)
         if noise.load is not None and per_drift is not None:
@@ -128,7 +143,7 @@ class Costs:
 
     def _tail(self, timetable: Timetable, t: int) -> tuple[Array, Array]:
         """The root and the centre of a terminal cost that also weighs past inputs, on x and the history."""
-        end = t + self._places.N
+        end = t + self._dims.N
         tail = timetable.tail(end) if self._scenario.cost.preview else timetable.tail(end, references_at=t)
         assert tail is not None
         weight, center = tail

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.cache import Cache
 from ccgym.model.linalg import Array, apply, left_inverse, nonzero, psd_factor
 from ccgym.model.scenario import Scenario
 
@@ -17,6 +18,8 @@ LEAST_SINGULAR_VALUE = 1e-7
 SEEN_EXACTLY = 1e-10
 # A relative change of the covariance over a step that is round-off: the filter has then settled.
 SETTLED = 1e-13
+# Each chunk of episodes passes the same times again, so this many steps of a filter that has not settled are kept.
+KEPT_UPDATES = 400
 
 
 class Update(NamedTuple):
@@ -50,12 +53,15 @@ class Estimator:
         self.n = n = scenario.system.n
         sensor = None if exact else scenario.measurement
         self.sees_state = sensor is None
+        self.is_needed = not self.sees_state or self.noise.memory_size > 0  # otherwise the error is always empty
         self.C: Array = np.eye(n) if sensor is None else sensor.C
         self.offset: Array = np.zeros(n) if sensor is None else sensor.offset
         self.sensor: Array = np.zeros((n, 0)) if sensor is None else sensor.factor
         spread = np.zeros((n, 0)) if sensor is None else psd_factor(scenario.x0_covariance)
-        self._updates = [_canonical(self.observe(self.joined(spread, self.noise.initial)))]
-        self._steady = False
+        self.first_update = _canonical(self.observe(self.joined(spread, self.noise.initial)))
+        self._updates: Cache[tuple[tuple[int, int], bytes], Update] = Cache(KEPT_UPDATES)
+        self._transitions: Cache[tuple[int, int], tuple[Array, Array]] = Cache(KEPT_UPDATES)
+        self._latest_error = 0, self.first_update.error  # that `error_at` found, and its time
 
     @staticmethod
     def joined(of_state: Array, of_memory: Array) -> Array:
@@ -68,15 +74,35 @@ class Estimator:
         """Equal for times from which the plant and its noise run alike."""
         return self.scenario.timetable.plant_phase(t), self.noise.phase(t)
 
-    def update_at(self, t: int) -> Update:
-        """The update that the observation at time t brings to a filter that has run since time 0."""
-        while len(self._updates) <= t and not self._steady:
-            now = len(self._updates) - 1
-            before = self._updates[now].error
-            update = _canonical(self.advance(now, before))
-            self._steady = self.phase(now) == self.phase(now + 1) and _is_settled(before, update.error)
-            self._updates.append(update)
-        return self._updates[min(t, len(self._updates) - 1)]
+    def next_update(self, t: int, error: Array) -> Update:
+        """What the observation at time t + 1 brings, after this error at time t. A settled error stays as it is."""
+
+        def make() -> Update:
+            update = _canonical(self.advance(t, error))
+            return update._replace(error=error) if _is_settled(error, update.error) else update
+
+        return self._updates.get_or_make((self.phase(t), error.tobytes()), make)
+
+    def error_at(self, t: int) -> Array:
+        """Of a filter that has run since time 0."""
+        start, error = self._latest_error if self._latest_error[0] <= t else (0, self.first_update.error)
+        for time in range(start, t):
+            before, error = error, self.next_update(time, error).error
+            if np.array_equal(error, before) and (self.phase(time) == self.phase(time + 1) or not self.is_needed):
+                break
+        self._latest_error = t, error
+        return error
+
+    def transition(self, t: int) -> tuple[Array, Array]:
+        """The maps to the next state and memory: from the present ones, and from the step's white noise."""
+
+        def make() -> tuple[Array, Array]:
+            step = self.noise.step(t)
+            (A,) = self.scenario.timetable.over("A", t, 1)
+            of_state = np.block([[A, step.read], [np.zeros((len(step.keep), self.n)), np.diag(step.keep)]])
+            return of_state, np.vstack([step.direct, step.write])
+
+        return self._transitions.get_or_make(self.phase(t), make)
 
     def ahead(self, t: int, error: Array, count: int) -> list[Update]:
         """The updates of the next steps, from this error at time t."""
@@ -132,12 +158,8 @@ class Estimator:
         return memory, error
 
     def _predict(self, t: int, error: Array) -> Array:
-        step = self.noise.step(t)
-        (A,) = self.scenario.timetable.over("A", t, 1)
-        of_state, of_memory = error[: self.n], error[self.n :]
-        return np.block(
-            [[A @ of_state + step.read @ of_memory, step.direct], [step.keep[:, None] * of_memory, step.write]]
-        )
+        of_state, of_noise = self.transition(t)
+        return np.hstack([of_state @ error, of_noise])
 
 
 def _canonical(update: Update) -> Update:

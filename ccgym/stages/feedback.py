@@ -36,20 +36,20 @@ def fixed_gain(translation: Translation, feedback: str | ArrayLike) -> Array | N
 
 
 def on_stages(translation: Translation, gain: Array) -> Array:
-    places = translation.places
-    on_state = np.zeros((places.m, places.states))
+    dims = translation.dims
+    on_state = np.zeros((dims.m, dims.states))
     on_state[:, _read_by_lqr(translation)[: gain.shape[1]]] = gain
-    return np.broadcast_to(on_state, (places.N, *on_state.shape))
+    return np.broadcast_to(on_state, (dims.N, *on_state.shape))
 
 
 def _read_by_lqr(translation: Translation) -> Array:
-    return np.delete(np.arange(translation.places.states), translation.memory)
+    return np.delete(np.arange(translation.dims.states), translation.stage_plant.memory)
 
 
 def _stage_lqr(translation: Translation) -> Array:
-    stages, places = translation.stages(0), translation.places
+    stages, dims = translation.stages(0), translation.dims
     read = _read_by_lqr(translation)
-    on_state, on_input = stages.root[0][:, read], stages.root[0][:, places.states :]
+    on_state, on_input = stages.root[0][:, read], stages.root[0][:, dims.states :]
     A, B = stages.A[0][np.ix_(read, read)], stages.B[0][read]
     gain = solve_riccati(A, B, on_state.T @ on_state, on_input.T @ on_input, on_state.T @ on_input)[1]
-    return gain if gain[:, places.n :].any() else gain[:, : places.n]
+    return gain if gain[:, dims.n :].any() else gain[:, : dims.n]

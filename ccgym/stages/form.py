@@ -5,6 +5,9 @@
 
 s is the estimate of x, then of the noise's memory, then the past inputs. A path is y(0), ..., y(N) end to end.
 Stage N carries the terminal cost, and its u is zero.
+
+Under a dead time of d steps, an input stands at the stage where it acts, d stages after it is chosen, and s is what is
+predicted d steps ahead. There are then d more stages than steps: the first d have no input, and the last d no state.
 """
 
 from collections.abc import Callable
@@ -15,13 +18,22 @@ import numpy as np
 from ccgym.model.linalg import Array
 
 
-class Places(NamedTuple):
+class Dimensions(NamedTuple):
     """Where things are in a path."""
 
-    N: int
+    N: int  # stages
     n: int  # the plant's states, which lead s
     states: int  # the length of s
     m: int
+    delay: int = 0  # the stage of u(0)
+
+    @property
+    def horizon(self) -> int:
+        return self.N - self.delay
+
+    @property
+    def first_input(self) -> slice:
+        return slice(self.delay * self.width + self.states, (self.delay + 1) * self.width)
 
     @property
     def width(self) -> int:
@@ -36,25 +48,26 @@ class Places(NamedTuple):
         return paths.reshape(*paths.shape[:-1], self.N + 1, self.width)
 
     def x(self) -> Array:
-        """The places of x(0), ..., x(N)."""
-        return self.by_stage(np.arange(self.size))[:, : self.n].ravel()
+        """The places of x(0), ..., x(horizon)."""
+        return self.by_stage(np.arange(self.size))[: self.horizon + 1, : self.n].ravel()
 
     def u(self) -> Array:
-        """The places of u(0), ..., u(N-1)."""
-        return self.by_stage(np.arange(self.size))[:-1, self.states :].ravel()
+        """The places of u(0), ..., u(horizon - 1)."""
+        return self.by_stage(np.arange(self.size))[self.delay : -1, self.states :].ravel()
 
 
 class Stages(NamedTuple):
     """The matrices of one horizon."""
 
-    places: Places
+    dims: Dimensions
     A: Array  # (N, states, states)
     B: Array  # (N, states, m)
+    from_state: Array  # (delay + 1, states, length of a controller's state): s up to the stage of u(0)
     held: Array  # (N,): whether the mean input must repeat the one before
     last_input: Array  # (m, states): picks that one out of s
     root: Array  # (N + 1, terms, width)
     charged_root: Array  # as an episode is charged, which is by what the judge can see; most often `root` itself
-    # Terms across stages, which only the condensed and conic solvers take.
+    # Terms across stages, which only the conic solver takes.
     across: Array | None  # adds |across path - across_target|^2
     function: Callable[[Any, Any], Any] | None  # adds its mean over `samples` draws of (x, u)
     samples: int
@@ -68,14 +81,15 @@ class Signals(NamedTuple):
     across_target: Array
     price: Array | None  # (N + 1, width)
     u_ref: Array  # (N, m): what an input is left at where the cost does not mind
-    bounds: Array  # (N, limits)
+    bounds: Array  # (horizon, limits)
 
 
-class Spans(NamedTuple):
+class VariableScales(NamedTuple):
     """Each entry of y in its own units, from differences alone, so that no choice depends on units or origin."""
 
-    size: Array  # of an ordinary move
-    anchor: Array  # a value near which plans are expected
+    size: Array  # of an ordinary range
+    move: Array  # the same, but no more than the inputs can bring about
+    center: Array  # a value near which plans are expected
     start: Array  # s(0) of an episode, as expected
     limited: Array  # whether some limit reads it
     price: Array  # the largest that it has, in magnitude

@@ -9,9 +9,10 @@ from ccgym.model.scenario import Scenario
 class History:
     """Slot j holds input `inputs[j]` as it was applied `ages[j]` steps ago."""
 
-    def __init__(self, scenario: Scenario) -> None:
+    def __init__(self, scenario: Scenario, predicted: int = 0) -> None:
+        """Without the `predicted` steps of dead time that a plan looks ahead over."""
         self._m = scenario.system.m
-        self.delay = scenario.system.delay
+        self.delay = scenario.system.delay - predicted
         depth = np.maximum(self.delay, _needs_last_input(scenario))
         younger, self.inputs = np.nonzero(np.arange(depth.max())[:, None] < depth)
         self.ages = younger + 1
@@ -27,6 +28,10 @@ class History:
         if not self.size:
             return np.zeros(0)
         return past[np.maximum(len(past) - self.ages, 0), self.inputs]
+
+    def slots(self, inputs: Array, ages: Array) -> Array:
+        """Where these inputs are kept at these ages."""
+        return np.searchsorted(self.ages * self._m + self.inputs, ages * self._m + inputs)
 
     def _pick(self, ages: Array) -> Array:
         """(m, size): each input at its given age; a row of zeros where that is not kept."""

@@ -10,7 +10,7 @@ from scipy import sparse
 from ccgym.model.constraints import Limit
 from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
-from ccgym.stages.form import Places
+from ccgym.stages.form import Dimensions
 
 DENSE_ENTRIES = 20_000  # up to here, a dense product is quicker than the call of a sparse one
 
@@ -23,7 +23,7 @@ class Group(NamedTuple):
     portion: float  # of that risk which one plan may use
 
 
-class Ellipsoid(NamedTuple):
+class PathEllipsoid(NamedTuple):
     """|H path - center| <= 1, where H reads the path at `columns` alone."""
 
     columns: Array
@@ -32,15 +32,15 @@ class Ellipsoid(NamedTuple):
     bound: float  # the user's units in one of its square
 
 
-def standing_bounds(limits: Sequence[Limit], by_step: Array) -> Array | None:
+def bound_pattern(limits: Sequence[Limit], by_step: Array) -> Array | None:
     """What a layout must know of the bounds at each step; None if that is what the limits say themselves.
 
     That is where a bound is infinite, and an ellipsoid's bound. A row's finite bound may move freely.
     """
     stated = np.array([limit.bound for limit in limits])
     is_row = np.array([limit.center is None for limit in limits], dtype=bool)
-    standing = np.where(is_row & np.isfinite(by_step), stated, by_step)
-    return None if np.all(standing == stated) else standing
+    finite_bounds = np.where(is_row & np.isfinite(by_step), stated, by_step)
+    return None if np.all(finite_bounds == stated) else finite_bounds
 
 
 class Layout:
@@ -51,43 +51,44 @@ class Layout:
     """
 
     def __init__(
-        self, scenario: Scenario, places: Places, last_input: Array, standing: Array | None, whole: bool
+        self, scenario: Scenario, dims: Dimensions, last_input: Array, finite_bounds: Array | None, whole: bool
     ) -> None:
-        """`standing` is what `standing_bounds` gives. With `whole`, the stages are all of an episode's."""
-        self.places = places
+        """`finite_bounds` is what `bound_pattern` gives. With `whole`, the stages are all of an episode's."""
+        self.dims = dims
         self._limits = limits = scenario.limits
         self._last_input = last_input
         self._window = window = scenario.horizon
         applies = np.zeros((window, len(limits)), dtype=bool)
         for number, limit in enumerate(limits):
             applies[list(limit.stages), number] = True
-        applies = applies[np.arange(places.N) % window]
-        applies[places.N - places.N % window :, [k for k, limit in enumerate(limits) if limit.tied]] = False
-        if standing is None:
-            standing = np.broadcast_to([limit.bound for limit in limits], applies.shape)
-        steps, numbers = np.nonzero(applies & np.isfinite(standing))
+        applies = applies[np.arange(dims.horizon) % window]
+        applies[dims.horizon - dims.horizon % window :, [k for k, limit in enumerate(limits) if limit.tied]] = False
+        if finite_bounds is None:
+            finite_bounds = np.broadcast_to([limit.bound for limit in limits], applies.shape)
+        steps, numbers = np.nonzero(applies & np.isfinite(finite_bounds))
         is_round = np.array([limit.center is not None for limit in limits], dtype=bool)[numbers]
         order = np.argsort(is_round, kind="stable")
         self.steps, self.numbers = steps[order], numbers[order]
         self.entries = len(order)
-        self._bounds = standing[self.steps, self.numbers]
+        self._bounds = finite_bounds[self.steps, self.numbers]
         self.count = int(np.count_nonzero(~is_round))  # of rows
 
         on_path = [self._on_path(limit) for limit in limits]
         self._columns = [columns for columns, _ in on_path]
         self._coefficients = [coefficients for _, coefficients in on_path]
-        on_input = [not np.any(columns % places.width < places.n) for columns in self._columns]
+        on_input = [not np.any(columns % dims.width < dims.n) for columns in self._columns]
         self.on_input = self._per_entry(on_input, bool)
+        self.stages = self.steps + dims.delay * self.on_input
         self.on_window = self._per_entry([limit.on_window for limit in limits], bool)
-        self.price = self._per_entry([limit.soft for limit in limits], float)  # of relief; infinite if hard
-        # An ellipsoid's relief is in units of its bound.
-        self.price[self.count :] *= self._bounds[self.count :]
-        self.soft = np.isfinite(self.price)
+        self.penalty = self._per_entry([limit.soft for limit in limits], float)  # per unit of slack; infinite if hard
+        # An ellipsoid's slack is in units of its bound.
+        self.penalty[self.count :] *= self._bounds[self.count :]
+        self.soft = np.isfinite(self.penalty)
         self.has_soft = bool(self.soft.any())
         self.groups = self._grouped(scenario, 1.0 if whole else min(1.0, window / scenario.steps))
 
         self.T = self._rows()
-        self._dense = self.T.toarray() if self.count * places.size <= DENSE_ENTRIES else None
+        self._dense = self.T.toarray() if self.count * dims.size <= DENSE_ENTRIES else None
         self._pair_rows()
         self.b = self._bounds[: self.count]  # at some time; for sizes
         self.width = self.widths(self.b)
@@ -113,7 +114,7 @@ class Layout:
         return f"{self.name(entry)} at step {self.steps[entry]}"
 
     @cached_property
-    def ellipsoids(self) -> list[Ellipsoid]:
+    def ellipsoids(self) -> list[PathEllipsoid]:
         found = []
         for entry in range(self.count, self.entries):
             number = self.numbers[entry]
@@ -121,13 +122,13 @@ class Layout:
             assert center is not None
             radius = np.sqrt(bound)
             columns = self._columns[number] + self._first_column(entry)
-            found.append(Ellipsoid(columns, self._coefficients[number] / radius, center / radius, bound))
+            found.append(PathEllipsoid(columns, self._coefficients[number] / radius, center / radius, bound))
         return found
 
     @cached_property
     def stage_rows(self) -> tuple[Array, Array]:
         """Each direction on y at its stage, and on x at the next. Without what a row on the window reads earlier."""
-        width, n = self.places.width, self.places.n
+        width, n = self.dims.width, self.dims.n
         read = self.directions.tocoo()
         columns = read.col - width * self.stage[read.row]
         near = columns >= 0
@@ -139,18 +140,18 @@ class Layout:
         return np.array(per_limit, dtype=kind)[self.numbers]
 
     def _first_column(self, entries: Any) -> Any:
-        steps = self.steps[entries]
-        return (steps - self.on_window[entries] * (steps % self._window)) * self.places.width
+        stages = self.stages[entries]
+        return (stages - self.on_window[entries] * (stages % self._window)) * self.dims.width
 
     def _on_path(self, limit: Limit) -> tuple[Array, Array]:
         """The columns that a limit reads, counted from the start of its stage or window, and its coefficients."""
-        places = self.places
+        dims = self.dims
         if limit.on_window:
-            window = places._replace(N=self._window)
+            window = dims._replace(N=self._window)
             read = [window.x(), window.u()]
         else:
-            x = np.arange(places.n)
-            read = [x, np.arange(places.states, places.width), places.width + x]
+            x = np.arange(dims.n)
+            read = [x, np.arange(dims.states, dims.width), dims.width + x]
         columns = np.concatenate([*read, self._last_input.argmax(axis=1)])
         used = np.atleast_2d(limit.H).any(axis=0)
         return columns[used], limit.H[..., used]
@@ -163,7 +164,7 @@ class Layout:
             values = np.tile(self._coefficients[number], len(rows))
             parts.append((values, np.repeat(rows, columns.shape[1]), columns.ravel()))
         values, rows, columns = map(np.concatenate, zip(*parts))
-        return sparse.csr_array((values, (rows, columns)), shape=(self.count, self.places.size))
+        return sparse.csr_array((values, (rows, columns)), shape=(self.count, self.dims.size))
 
     def _pair_rows(self) -> None:
         signs = [-1.0 if H.size and H.flat[0] < 0 else 1.0 for H in self._coefficients]
@@ -173,12 +174,16 @@ class Layout:
             for limit, columns, sign, H in zip(self._limits, self._columns, signs, self._coefficients)
         ]
         self.sign = self._per_entry(signs, float)[: self.count]
-        keys = (self.steps * len(seen) + self._per_entry(kinds, int))[: self.count]
+        keys = (self.stages * len(seen) + self._per_entry(kinds, int))[: self.count]
         _, first, self.direction = np.unique(keys, return_index=True, return_inverse=True)
         self.direction = self.direction.astype(np.int64)
         self.directions = sparse.csr_array(self.T[first].multiply(self.sign[first, None]))
-        self.stage = self.steps[first]  # per direction, ascending
-        self.stage_starts = np.searchsorted(self.stage, np.arange(self.places.N + 1))
+        self.stage = self.stages[first]  # per direction, ascending
+        self.stage_starts = np.searchsorted(self.stage, np.arange(self.dims.N + 1))
+        # Per direction: the earliest stage that it reads, which only for a row on the window is not its own.
+        read = self.directions.tocoo()
+        self.first_stage = self.stage.copy()
+        np.minimum.at(self.first_stage, read.row, read.col // self.dims.width)
 
     def _grouped(self, scenario: Scenario, of_episode: float) -> list[Group]:
         members: dict[tuple[int, int], list[int]] = {}

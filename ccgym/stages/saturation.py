@@ -9,7 +9,7 @@ from ccgym.errors import Unsupported
 from ccgym.model.linalg import Array, apply, psd_factor
 from ccgym.model.noise import Noise
 from ccgym.stages.estimation import Estimator
-from ccgym.stages.form import Places
+from ccgym.stages.form import Dimensions
 from ccgym.stages.uncertainty import Uncertainty, Unrolled
 
 PEAK_ENDS = 10.0  # in stds. Integrals are split here, or quadrature over a long tail could miss the peak
@@ -22,8 +22,8 @@ class SaturatedUncertainty(Uncertainty):
     plant in open loop as an estimation error does.
     """
 
-    def __init__(self, estimator: Estimator, places: Places, t: int, error: Array, level: float) -> None:
-        super().__init__(estimator, places, t, error)
+    def __init__(self, estimator: Estimator, dims: Dimensions, t: int, error: Array, level: float) -> None:
+        super().__init__(estimator, dims, t, error)
         if not error.any() and any(np.count_nonzero(u.basis) > len(u.basis) for u in self.updates):
             raise Unsupported("it clips each component of the noise, and the state does not tell them apart")
         self._level = level
@@ -32,11 +32,11 @@ class SaturatedUncertainty(Uncertainty):
         self._unseen = np.sqrt(max(1 - self._seen**2, 0.0))
         self.largest = level / self.signal_std
         self.drive *= self._seen
-        self._plant = estimator.scenario.timetable.over("A", t, places.N)
-        remainder = np.zeros((places.n, 0))
+        self._plant = estimator.scenario.timetable.over("A", t, dims.N)
+        remainder = np.zeros((dims.n, 0))
         for k, (A, update) in enumerate(zip(self._plant, self.updates)):
             self.surprises[k] = np.hstack([A @ remainder, self.surprises[k]])
-            remainder = np.hstack([A @ remainder, self._unseen * update.gain[: places.n]])
+            remainder = np.hstack([A @ remainder, self._unseen * update.gain[: dims.n]])
             remainder = psd_factor(remainder @ remainder.T)
             self.errors[k + 1] = np.hstack([remainder, self.errors[k + 1]])
 
@@ -50,7 +50,7 @@ class SaturatedUncertainty(Uncertainty):
         remainder = np.zeros_like(error)
         for k, (A, update) in enumerate(zip(self._plant, self.updates)):
             remainder[k + 1] = A @ remainder[k]
-            remainder[k + 1, :, self.known[k] : self.known[k + 1]] = self._unseen * update.gain[: self.places.n]
+            remainder[k + 1, :, self.known[k] : self.known[k + 1]] = self._unseen * update.gain[: self.dims.n]
         return Unrolled(basis, np.concatenate([error, remainder], axis=2))
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
@@ -60,7 +60,7 @@ class SaturatedUncertainty(Uncertainty):
 
     def read(self, k: int, innovations: Array) -> tuple[Array, Array | float]:
         z = self._clipped(super().read(k, innovations)[0])
-        return z, innovations - apply(self.drive[k, : self.places.n, : z.shape[1]], z)
+        return z, innovations - apply(self.correction[k, : self.dims.n, : z.shape[1]], z)
 
     def _clipped(self, white: Array) -> Array:
         return np.clip(white, -self._level, self._level) / self.signal_std

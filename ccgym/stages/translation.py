@@ -2,65 +2,61 @@
 
 import numpy as np
 
-from ccgym.model.linalg import Array
+from ccgym.errors import Unsupported
+from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import Timetable
-from ccgym.stages.costs import Costs
+from ccgym.stages.augmented import AugmentedPlant
+from ccgym.stages.costs import StageCosts
 from ccgym.stages.estimation import Estimator
-from ccgym.stages.form import Places, Signals, Stages
-from ccgym.stages.history import History
+from ccgym.stages.form import Dimensions, Signals, Stages
 from ccgym.stages.layout import Layout
+
+# In a matrix per stage, over all stages. Planning takes about a dozen such arrays, so this is some 10 GB.
+MOST_ENTRIES = 100_000_000
 
 
 class Translation:
     """What is the same at all times, and the ways to get the rest."""
 
-    def __init__(self, scenario: Scenario, whole: bool = False) -> None:
-        """With `whole`, the stages are all of an episode's, and what is tied to the horizon repeats in each window."""
+    def __init__(self, scenario: Scenario, whole: bool = False, delay: int = 0) -> None:
+        """With `whole`, the stages are all of an episode's, and what is tied to the horizon repeats in each window.
+
+        Plans look `delay` steps ahead, over a dead time that all inputs have.
+        """
         self.scenario = scenario
         self.whole = whole
-        N = scenario.steps if whole else scenario.horizon
-        self._held = np.zeros(N, dtype=bool) if whole else scenario.held
-        self.history = History(scenario)
         self.estimator = Estimator(scenario)
-        system, memory = scenario.system, scenario.noise.memory_size
-        self.places = Places(N, system.n, system.n + memory + self.history.size, system.m)
-        self.memory = slice(system.n, system.n + memory)  # within s
-        self.past = slice(self.memory.stop, self.places.states)
-        self.last_input = np.pad(self.history.last, ((0, 0), (self.past.start, 0)))
-        self.start = self.state(scenario.x0, np.zeros(memory), scenario.u_before[None])
-        self._costs = Costs(scenario, self.places, self.history)
+        self.plant = AugmentedPlant(scenario)  # whose state a controller keeps
+        self.stage_plant = AugmentedPlant(scenario, delay) if delay else self.plant
+        horizon = scenario.steps if whole else scenario.horizon
+        self.dims = Dimensions(horizon + delay, scenario.system.n, self.stage_plant.size, scenario.system.m, delay)
+        self._check_size()
+        self._held = np.pad(np.zeros(horizon, dtype=bool) if whole else scenario.held, (delay, 0))
+        self._costs = StageCosts(scenario, self.dims, self.stage_plant.history)
         self._across = self._costs.across()
 
-    def state(self, x: Array, memory: Array, past_inputs: Array) -> Array:
-        """s, where the rows of `past_inputs` end with u(t-1)."""
-        return np.concatenate([x, memory, self.history.filled(past_inputs)])
-
-    def step(self, t: int) -> tuple[Array, Array]:
-        """A and B of s at time t."""
-        places, history, n = self.places, self.history, self.places.n
-        (plant_A,), (plant_B,) = (self.scenario.timetable.over(name, t, 1) for name in "AB")
-        noise = self.scenario.noise.step(t)
-        A = np.zeros((places.states, places.states))
-        A[:n] = np.hstack([plant_A, noise.read, plant_B @ history.arriving])
-        A[self.memory, self.memory] = np.diag(noise.keep)
-        A[self.past, self.past] = history.shift
-        B = self.last_input.T.copy()
-        B[:n] = plant_B * (history.delay == 0)
-        return A, B
-
     def stages(self, t: int) -> Stages:
-        N, cost = self.places.N, self.scenario.cost
+        dims, cost = self.dims, self.scenario.cost
         is_constant = self.estimator.phase(t + 1) == self.estimator.phase(t + 2)
-        steps = [self.step(t + k) for k in range(min(N, 2) if is_constant else N)]
-        A, B = (_held_on(np.array(matrices), N) for matrices in zip(*steps))
+        steps = [self.stage_plant.step(t + k) for k in range(min(dims.N, 2) if is_constant else dims.N)]
+        A, B = (_held_on(np.array(matrices), dims.N) for matrices in zip(*steps))
+        if dims.delay:
+            A, B, past = A.copy(), B.copy(), self.stage_plant.past
+            # Before u(0) acts, the inputs in transit are known, and the past inputs wait for it.
+            A[: dims.delay, :, past] = np.eye(dims.states)[:, past]
+            B[: dims.delay] = 0.0
+            A[dims.horizon :, : past.start] = B[dims.horizon :, : past.start] = 0.0
+        from_state = self.prediction(t, np.eye(self.plant.size)).mT
         root, charged_root = self._costs.roots(t)
+        last_input = self.stage_plant.last_input
         return Stages(
-            self.places,
+            dims,
             A,
             B,
+            from_state,
             self._held,
-            self.last_input,
+            last_input,
             root,
             charged_root,
             self._across,
@@ -68,24 +64,58 @@ class Translation:
             cost.samples,
         )
 
-    def layout(self, standing: Array | None) -> Layout:
-        return Layout(self.scenario, self.places, self.last_input, standing, self.whole)
+    def signals(self, timetable: Timetable, t: int) -> Signals:
+        dims, costs = self.dims, self._costs
+        drift = np.zeros((dims.N, dims.states))
+        drift[: dims.horizon, : dims.n] = timetable.over("drift", t, dims.horizon)
+        if in_transit := min(dims.delay, dims.horizon):  # as at an episode's start, from which plans are found
+            drift[:in_transit, : dims.n] += timetable.over("B", t, in_transit) @ self.scenario.u_before
+        target, across_target = costs.targets(timetable, t)
+        u_ref = np.pad(costs.reference(timetable, "u_ref", t)[:-1], ((dims.delay, 0), (0, 0)))
+        bounds = timetable.over("bounds", t, dims.horizon)
+        return Signals(drift, target, across_target, costs.price(timetable, t), u_ref, bounds)
+
+    def layout(self, finite_bounds: Array | None) -> Layout:
+        return Layout(self.scenario, self.dims, self.stage_plant.last_input, finite_bounds, self.whole)
+
+    def prediction(self, t: int, states: Array, timetable: Timetable | None = None) -> Array:
+        """(delay + 1, episodes, states): s up to the stage of u(t), from a controller's states at time t.
+
+        Without a timetable there is no drift, and the map is linear.
+        """
+        dims, history, past = self.dims, self.plant.history, self.plant.past
+        if not dims.delay:
+            return states[None]
+        kept, inputs = self.stage_plant.history, states[:, past]
+        ahead = np.zeros((dims.delay + 1, len(states), dims.states))
+        ahead[0, :, : past.start] = states[:, : past.start]
+        ahead[..., past.start :] = inputs[:, history.slots(kept.inputs, kept.ages)]
+        steps = min(dims.delay, dims.horizon)
+        drift = np.zeros((steps, dims.n)) if timetable is None else timetable.over("drift", t, steps)
+        for k, B in enumerate(self.scenario.timetable.over("B", t, steps)):
+            arriving = inputs[:, history.slots(np.arange(dims.m), history.delay - k)]
+            ahead[k + 1, :, : past.start] = apply(self.estimator.transition(t + k)[0], ahead[k, :, : past.start])
+            ahead[k + 1, :, : dims.n] += apply(B, arriving) + drift[k]
+        return ahead
 
     def largest_prices(self, timetable: Timetable) -> Array:
         """In magnitude, for each entry of y."""
-        largest = np.zeros(self.places.width)
-        largest[: self.places.n] = np.abs(timetable.schedules["x_price"].rows).max(axis=0)
-        largest[self.places.states :] = np.abs(timetable.schedules["u_price"].rows).max(axis=0)
+        largest = np.zeros(self.dims.width)
+        largest[: self.dims.n] = np.abs(timetable.schedules["x_price"].rows).max(axis=0)
+        largest[self.dims.states :] = np.abs(timetable.schedules["u_price"].rows).max(axis=0)
         return largest
 
-    def signals(self, timetable: Timetable, t: int) -> Signals:
-        places, costs = self.places, self._costs
-        drift = np.zeros((places.N, places.states))
-        drift[:, : places.n] = timetable.over("drift", t, places.N)
-        target, across_target = costs.targets(timetable, t)
-        u_ref = costs.reference(timetable, "u_ref", t)[:-1]
-        bounds = timetable.over("bounds", t, places.N)
-        return Signals(drift, target, across_target, costs.price(timetable, t), u_ref, bounds)
+    def _check_size(self) -> None:
+        if (entries := self.dims.size * self.plant.size) > MOST_ENTRIES:
+            length = "steps" if self.whole else "horizon"
+            in_transit = f", {self.plant.history.size:,} of them past inputs for system.delay" * bool(
+                self.scenario.system.delay.any()
+            )
+            raise Unsupported(
+                f"a plan with {length} = {self.dims.horizon:,} and {self.plant.size:,} states{in_transit} needs "
+                f"{entries:,} numbers in one array, and {MOST_ENTRIES:,} is the most; "
+                "use a longer step or a shorter plan"
+            )
 
 
 def _held_on(matrices: Array, count: int) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 
 from ccgym.model.linalg import Array, apply
 from ccgym.stages.estimation import Estimator, orthonormal_rows
-from ccgym.stages.form import Places
+from ccgym.stages.form import Dimensions
 
 # Draws whose least singular value is below this share of the largest span too little to be given a unit covariance.
 BALANCEABLE = 1e-6
@@ -20,7 +20,7 @@ class Unrolled(NamedTuple):
     """The uncertainty in terms of z, which takes memory that grows as N^2."""
 
     basis: Array  # z in terms of all sources: the first error's columns, then each step's process and sensor noise
-    error: Array  # (N + 1, n, length of z): x less its estimate
+    error: Array  # (horizon + 1, n, length of z): x less its estimate
 
 
 class Uncertainty:
@@ -29,21 +29,23 @@ class Uncertainty:
     largest = np.inf  # that a component which feedback sees can be
     signal_std = 1.0  # of a component as G sees it, over that of the noise
 
-    def __init__(self, estimator: Estimator, places: Places, t: int, error: Array) -> None:
-        self.places = places
+    def __init__(self, estimator: Estimator, dims: Dimensions, t: int, error: Array) -> None:
+        self.dims = dims
         self._estimator = estimator
         self._t = t
         self._first_error = error
-        self.updates = estimator.ahead(t, error, places.N)
-        self.errors = [factor[: places.n] for factor in (error, *(update.error for update in self.updates))]
+        self.updates = estimator.ahead(t, error, dims.horizon)
+        self.errors = [factor[: dims.n] for factor in (error, *(update.error for update in self.updates))]
         # x(k+1) about its prediction. The leading columns are those of errors[k].
-        self.surprises = [update.prior[: places.n] for update in self.updates]
+        self.surprises = [update.prior[: dims.n] for update in self.updates]
         self.sees_state = estimator.sees_state and not self.errors[0].any()
         widths = [len(update.whiten) for update in self.updates]
         self.known = np.cumsum([0, *widths])  # how many components of z the input u(k) may use
-        self.drive = np.zeros((places.N, places.states, max(widths)))
+        self.drive = np.zeros((dims.N, dims.states, max(widths)))
         for drive, update in zip(self.drive, self.updates):
             drive[: len(update.gain), : len(update.whiten)] = update.gain
+        # What each step's z adds to the estimates of x and the memory. It is `drive`, but under dead time.
+        self.correction = self.drive[: dims.horizon, : len(error)]
 
     @cached_property
     def dimension(self) -> int:
@@ -52,14 +54,14 @@ class Uncertainty:
             return int(self.known[-1])
         exact = Estimator(self._estimator.scenario, exact=True)
         first = exact.observe(self._first_error)
-        updates = [first, *exact.ahead(self._t, first.error, self.places.N)]
-        return sum(len(update.whiten) for update in updates) + self.places.N * self._estimator.sensor.shape[1]
+        updates = [first, *exact.ahead(self._t, first.error, self.dims.horizon)]
+        return sum(len(update.whiten) for update in updates) + self.dims.horizon * self._estimator.sensor.shape[1]
 
     @cached_property
     def unrolled(self) -> Unrolled:
-        n, first = self.places.n, self._first_error.shape[1]
+        n, first = self.dims.n, self._first_error.shape[1]
         fresh = self._estimator.noise.width + self._estimator.sensor.shape[1]
-        total = first + self.places.N * fresh
+        total = first + self.dims.horizon * fresh
         columns = np.eye(first, total)
         bases, errors = [], [self._first_error[:n] @ columns]
         for k, update in enumerate(self.updates):
@@ -71,7 +73,7 @@ class Uncertainty:
         if unseen.any():
             hidden = unseen - unseen @ basis.T @ basis
             basis = np.vstack([basis, orthonormal_rows(hidden, np.linalg.norm(unseen, axis=1))[1]])
-        return Unrolled(basis, (unseen @ basis.T).reshape(self.places.N + 1, n, len(basis)))
+        return Unrolled(basis, (unseen @ basis.T).reshape(self.dims.horizon + 1, n, len(basis)))
 
     @property
     def size(self) -> int:
@@ -81,13 +83,13 @@ class Uncertainty:
     def unrolled_drive(self, k: int) -> Array:
         """drive[k] in terms of z."""
         start, stop = self.known[k : k + 2]
-        drive = np.zeros((self.places.states, self.size))
+        drive = np.zeros((self.dims.states, self.size))
         drive[:, start:stop] = self.drive[k, :, : stop - start]
         return drive
 
     def sample(self, rng: np.random.Generator, count: int) -> Array:
         """Draws of z, one per row, from the scenario's own distribution."""
-        N, noise, basis = self.places.N, self._estimator.noise, self.unrolled.basis
+        N, noise, basis = self.dims.horizon, self._estimator.noise, self.unrolled.basis
         of_steps = np.arange(self._first_error.shape[1], basis.shape[1]).reshape(N, -1)
         is_process = np.zeros(basis.shape[1], dtype=bool)
         is_process[of_steps[:, : noise.width]] = True

@@ -57,8 +57,8 @@ class Tube(ccgym.ChanceController):
         H = np.array([limit.H for limit in limits]).reshape(len(limits), 2 * n + 2 * m)
         on_x, on_u, on_next = H[:, :n], H[:, n : n + m], H[:, n + m : 2 * n + m]
         self._on_error = on_x + on_u @ gain + on_next @ self._closed_loop
+        self._noise = scenario.noise.covariance
         self._fresh = np.sum(on_next @ scenario.noise.covariance * on_next, axis=1)
-        self._covariances = [np.zeros((n, n))]
         steady = self._std(solve_discrete_lyapunov(self._closed_loop, scenario.noise.covariance, method="bilinear"))
         bounds = np.array([limit.bound for limit in limits]) - self._factors[: len(limits)] * steady
         terminal = terminal_rows(scenario, self._closed_loop, self._on_error, H, bounds, steady)
@@ -66,6 +66,7 @@ class Tube(ccgym.ChanceController):
             return False
         powers = [np.linalg.matrix_power(self._closed_loop, k) for k in range(scenario.horizon + 1)]
         self._effect = np.vstack([self._on_error @ power for power in powers[:-1]] + [terminal[0] @ powers[-1]])
+        self._planned = np.concatenate([self._std(self._covariance(k)) for k in range(scenario.horizon)])
         if len(terminal[1]):
             last = {"type": "polytope", "Hx": terminal[0], "b": terminal[1], "stages": [-1], "risk": 0.5}
             scenario = scenario.replace(constraints=[*scenario.to_dict()["constraints"], last | {"name": "terminal"}])
@@ -73,13 +74,9 @@ class Tube(ccgym.ChanceController):
         return True
 
     def solve(self, problem: ccgym.Problem) -> ccgym.Solution:
-        while len(self._covariances) < problem.t + self.scenario.horizon:
-            spread = self._closed_loop @ self._covariances[-1] @ self._closed_loop.T
-            self._covariances.append(spread + self.scenario.noise.covariance)
-        now, planned = (
-            np.concatenate([self._std(covariance) for covariance in self._covariances[t : t + self.scenario.horizon]])
-            for t in (problem.t, 0)
-        )
+        of_past = self._effect[: len(self._factors)]  # how the rows read the error that is there already
+        past_variance = np.sum(of_past @ self._covariance(problem.t) * of_past, axis=1)
+        now, planned = np.sqrt(self._planned**2 + np.maximum(past_variance, 0)), self._planned
         terminal = (0, len(self._effect) - len(self._factors))
         factors, earlier = np.pad(self._factors, terminal), np.pad(self._factors * (now - planned), terminal)
         # `earlier` is the margin for the noise before this plan.
@@ -93,6 +90,15 @@ class Tube(ccgym.ChanceController):
 
     def carry(self, carried: np.ndarray, disturbances: np.ndarray) -> np.ndarray:
         return (self._closed_loop @ carried[..., None])[..., 0] + disturbances
+
+    def _covariance(self, t: int) -> np.ndarray:
+        """Of the error at time t, by doubling: that of 2k steps is that of k, carried k further, plus itself."""
+        total, power, of_stretch = np.zeros_like(self._noise), self._closed_loop, self._noise
+        while t:
+            if t % 2:
+                total = power @ total @ power.T + of_stretch
+            t, power, of_stretch = t // 2, power @ power, power @ of_stretch @ power.T + of_stretch
+        return total
 
     def _std(self, covariance: np.ndarray) -> np.ndarray:
         return np.sqrt(np.maximum(np.sum(self._on_error @ covariance * self._on_error, axis=1), 0) + self._fresh)

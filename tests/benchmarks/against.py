@@ -13,6 +13,12 @@ from pathlib import Path
 import numpy as np
 
 HERE = Path(__file__).parent
+EPISODES = {
+    **dict.fromkeys(["corner", "dc-dc-converter", "rendezvous", "spring-mass", "spring-mass-chain"], 200),
+    **dict.fromkeys(["spring-mass-output", "spring-mass-paper", "spring-mass-tight", "spring-mass-budget"], 200),
+    **dict.fromkeys(["battery", "dead-time", "house", "lander", "spring-mass-budget-tight"], 40),
+    "building": 8,
+}
 
 
 def jobs():
@@ -21,6 +27,7 @@ def jobs():
     from solver import SPRING_MASS, alone, one_by_one, together, visited
 
     import ccgym
+    from ccgym_controllers import ccgym_add_controllers
 
     class Curved(ccgym.ChanceController):
         def constrain(self, rows):
@@ -53,7 +60,25 @@ def jobs():
     def lqg(name):
         return lambda: ccgym.evaluate(name, ["lqg"], episodes=4000, jobs=1).summary(), 1
 
-    found = {}
+    def compare(name, spec, episodes, **changes):
+        scenario = ccgym.load_scenario(name).replace(**changes)
+        return lambda: ccgym.evaluate(scenario, [spec], episodes, jobs=1).summary(), 1
+
+    def stacked():
+        scenario, seen = states(20)
+        effort = {"type": "stacked", "Tu": -np.tile(np.eye(3), 20), "y": [0.1, 0.2, 0.1]}
+        return alone(
+            "separation", scenario.replace(constraints=[*scenario.to_dict()["constraints"], effort]), seen[:20]
+        )
+
+    found = {"stacked-20": (5, stacked)}
+    for name, episodes in EPISODES.items():
+        spec = "lmi" if "budget" in name else "separation"  # which takes no ellipsoid
+        found[f"scenario-{name}"] = 3, lambda a=(name, spec, episodes): compare(*a)
+    for spec in sorted(ccgym_add_controllers().keys() - {"separation"}):
+        few = spec in ("joint", "saturated")
+        found[f"method-{spec}-spring-mass"] = 3, lambda a=("spring-mass", spec, 4 if few else 40): compare(*a)
+        found[f"method-{spec}-building"] = 1, lambda a=("building", spec, 1 if few else 4): compare(*a, steps=24)
     for how in (together, alone):
         for horizon, episodes in ((5, 30), (10, 10), (20, 4)):
             found[f"separation-{horizon}-{how.__name__}"] = (

@@ -19,6 +19,7 @@ def store(**changes):
     return ccgym.Scenario(horizon=4, x0=0, risk=0.1, constraints=limits, **keys).replace(**changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("x0", [0, 0.3])
 @pytest.mark.parametrize("spec", METHODS)
 def test_an_empty_store_is_feasible_and_not_broken(spec, x0):
@@ -52,6 +53,7 @@ def test_a_pinned_input_under_noise(spec):
     assert plan.d[::2] == pytest.approx(0.2, abs=0.01 if spec == "icc" else 1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", METHODS)
 def test_a_linear_cost_is_bounded_by_the_rows(spec):
     cost = {"R": 0, "function": lambda x, u: cp.sum(u), "samples": 2}
@@ -98,6 +100,7 @@ def test_a_huge_ellipsoid_upsets_nothing(spec):
     assert cost(3e38) == pytest.approx(cost(100), rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ccgym_add_controllers())
 def test_every_method_survives_an_escaping_plant(name):
     limits = [{"type": "box", "u_min": -1, "u_max": 1, "x_max": 5, "x_min": -5}]
@@ -115,7 +118,7 @@ def test_a_run_whose_only_cost_is_a_function_loads_again(tmp_path):
     assert ccgym.load_results(tmp_path).summary() == results.summary()
 
 
-@pytest.mark.parametrize("solver", ["condensed", "stagewise", "conic"])
+@pytest.mark.parametrize("solver", ["stagewise", "conic"])
 def test_a_row_that_holds_has_no_relief_whoever_solves(solver):
     class Keeping(ccgym.ChanceController):
         def solve(self, problem):

@@ -1,4 +1,5 @@
 import json
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -32,6 +33,7 @@ def test_an_infeasible_plan_names_the_rows_at_fault(spec):
     assert first == pytest.approx((FAR.system.A @ FAR.x0)[3] - 10, abs=3 if spec == "saturated" else 0.6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", ["separation", "separation:solver=conic", "separation:feedback=lqr", "exponential"])
 def test_the_fallback_keeps_inputs_inside_and_is_counted(spec):
     results = ccgym.evaluate(FAR.replace(steps=6), [spec], episodes=3, jobs=1)
@@ -51,7 +53,11 @@ def test_the_last_good_plan_goes_on_while_it_has_steps():
         flags.append(controller.fell_back)
         x = A @ x + B[:, 0] * inputs[-1] + kick
     assert flags == [False, True, True, True, False]
-    assert inputs[:3] == pytest.approx(plan.G @ w[:3].ravel() + plan.d)
+    # Its second input is clipped to its bound, which its feedback then answers as it would a disturbance.
+    wanted = plan.G @ w[:3].ravel() + plan.d
+    assert wanted[1] < inputs[1] == -0.5
+    w[1] += B[:, 0] * (inputs[1] - wanted[1])
+    assert inputs[:3] == pytest.approx(np.clip(plan.G @ w[:3].ravel() + plan.d, -0.5, 0.5))
     assert inputs[3] == pytest.approx(-0.5, abs=1e-5)  # the relaxed plan pushes back as hard as it may
 
 
@@ -93,6 +99,7 @@ def test_an_unstable_plant_over_a_long_horizon(changes):
         assert plan.cost == pytest.approx((2 + np.sqrt(5)) * (0.3**2 + 50 * 0.01**2), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_state_that_no_input_can_hold_diverges():
     scenario = UNSTABLE.replace(x0=1.5, steps=2000)
     assert ccgym.make_controller("separation", scenario).plan(1.5).status == "failed"
@@ -136,3 +143,30 @@ def test_the_relaxed_plan_brings_a_cart_back():
     outcome = ccgym.evaluate(pendulum, ["separation"], episodes=2, jobs=1)["separation"]
     assert outcome.fell_back[:, 0].all() and not outcome.fell_back[:, -10:].any()
     assert np.abs(outcome.states[:, :, 0]).max() < 0.55  # the track ends at 0.5
+
+
+WEAK_PUMP = ccgym.load_scenario(Path(__file__).parents[1] / "faults" / "weak-pump.toml")
+
+
+@pytest.mark.parametrize("changes", [{}, {"system": {"delay": 1}}, {"replan_every": 3}])
+def test_a_fallback_keeps_the_pump_in_its_range(changes):
+    outcome = ccgym.evaluate(WEAK_PUMP.replace(**changes), ["separation"], 40, jobs=1)["separation"]
+    assert outcome.fell_back.sum() > 10
+    assert np.abs(outcome.inputs[outcome.fell_back]).max() == 0.5
+
+
+def test_an_old_plan_keeps_a_polytope_and_a_rate_of_inputs():
+    """Two pumps in litres a second share a pipe, on a level in millimetres above the sea."""
+    limits = [
+        {"type": "box", "x_max": 251_000},
+        {"type": "polytope", "Hu": [[1, 1], [-1, -1]], "b": 50},
+        {"type": "rate", "du_min": -40, "du_max": 40},
+    ]
+    cost = {"Q": 1, "R": [10, 20], "x_ref": 252_000}
+    scenario = WEAK_PUMP.replace(
+        x0=250_000, system={"B": [[10, 10]]}, noise={"std": 300}, cost=cost, constraints=limits
+    )
+    outcome = ccgym.evaluate(scenario, ["separation"], 20, jobs=1)["separation"]
+    assert outcome.fell_back.sum() > 10
+    assert 49.999 < np.abs(outcome.inputs.sum(axis=2)).max() <= 50
+    assert 39.999 < np.abs(np.diff(outcome.inputs, axis=1)).max() <= 40 + 1e-12

@@ -62,6 +62,7 @@ def changed(rng, kind):
     return (*variables(3), *variables(2), [1, 0] if kind in ("order", "all") else [0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "kind"), list(enumerate(["units", "origin", "order", "all", "all"])))
 @pytest.mark.parametrize("name", METHODS)
 def test_results_do_not_change(name, seed, kind):

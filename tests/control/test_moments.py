@@ -58,6 +58,7 @@ def agrees(plan, run):
     return spread and near_mean(rows, plan.mean) and near_mean(run.costs, plan.cost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feature", FEATURES)
 def test_plan_agrees_with_simulation(feature):
     scenario = scenario_with(FEATURES[feature])
@@ -106,6 +107,7 @@ def test_a_stacked_ellipsoid_has_its_planned_mean():
     assert near_mean(run.costs, controller.plan(scenario.x0).cost)
 
 
+@pytest.mark.slow
 def test_a_function_cost_agrees_with_simulation():
     fuel = {"Q": 0, "R": 0, "function": lambda x, u: cp.sum(cp.abs(u)) + 3 * cp.norm(x[-1]), "samples": 40}
     scenario = scenario_with({"cost": fuel})
@@ -116,6 +118,7 @@ def test_a_function_cost_agrees_with_simulation():
     assert in_plan_order(run.excess).std(axis=0) == pytest.approx(plan.std, rel=0.06, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lqg", "separation", "icc"])
 def test_a_quadratic_given_as_a_function_gives_the_same_plan(name):
     quadratic = scenario_with({})

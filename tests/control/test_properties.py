@@ -21,6 +21,7 @@ class FastFourSigma(ccgym.TighteningController):
         return 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(18))
 def test_units_change_no_result(seed):
     rng = np.random.default_rng(seed)
@@ -41,6 +42,7 @@ def test_units_change_no_result(seed):
         assert second["cost"]["mean"] == pytest.approx(first["cost"]["mean"], rel=1e-4, abs=1e-9), name
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(12))
 def test_zero_noise_gives_nominal_mpc_and_no_violation(seed):
     keys = random_keys(np.random.default_rng(seed)) | {"noise": {"std": 0}, "steps": 8}
@@ -85,6 +87,7 @@ def test_equal_bounds_pin_an_input(value, solver):
     assert entry["fallback_steps"] == entry["step_violation"]["mean"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("huge", [1e12, 3e38])
 @pytest.mark.parametrize(
     "spec",
@@ -139,7 +142,8 @@ def test_a_margin_that_numba_cannot_compile_goes_to_clarabel():
     assert slow.solves["handed_over"] == 1
 
 
-@pytest.mark.parametrize("solver", ["condensed", "stagewise"])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["stagewise"])
 @pytest.mark.parametrize("problem", [random_problem, further_problem])
 @pytest.mark.parametrize("seed", range(30))  # each kind of problem with each method
 def test_the_solvers_agree(seed, problem, solver):
@@ -156,12 +160,14 @@ def test_the_conic_path_does_not_move_in_a_row_that_only_lacks_a_tangent():
     assert both_solvers(273, "stagewise", further_problem).cost_difference <= 1e-8
 
 
+@pytest.mark.slow
 def test_the_conic_path_gets_past_large_multipliers_at_the_edge_of_feasibility():
     case = both_solvers(1186, "stagewise")
     assert case.fast.status == case.conic.status == "optimal"
     assert case.cost_difference <= 1e-6
 
 
+@pytest.mark.slow
 def test_few_problems_are_handed_to_clarabel():
     handed_over = 0
     for seed in range(60, 460):

@@ -5,7 +5,7 @@ import pytest
 
 import ccgym
 from cart import cart
-from ccgym.solvers.baseline.horizon import Horizon
+from ccgym.solvers.horizon import Horizon
 
 BOX = {"type": "box", "x_max": [1.5, 0.7], "u_min": -0.9, "u_max": 0.9}
 SCENARIO = cart(

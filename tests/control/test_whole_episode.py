@@ -70,6 +70,7 @@ def test_the_plan_is_the_closed_loop(feature):
     assert rows.std(axis=0) == pytest.approx(plan.std, rel=0.04, abs=1e-7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ccgym_add_controllers())
 def test_every_method_takes_it_or_says_why_not(name):
     scenario = cart(steps=6, noise={"std": 0.01}, constraints=[BOX])

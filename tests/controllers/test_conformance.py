@@ -12,12 +12,14 @@ PAPERS = ["lqg", "separation", "ellipsoidal", "exponential", "lmi", "icc"]
 BOX = [{"type": "box", "x_max": [1.3, 0.5], "u_min": -0.5, "u_max": 0.5}]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_conforms(name):
     check_controller(name, steps=4)
     check_controller(name, cart(constraints=BOX, replan_every=2, noise={"std": 0.02}, horizon=5), steps=4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scenario", SCENARIOS)
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_runs_or_says_why_not(name, scenario):
@@ -32,6 +34,7 @@ def test_runs_or_says_why_not(name, scenario):
         assert np.isfinite(entry["cost"]["mean"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("feedback", ["lqr", "none"])
 @pytest.mark.parametrize("name", CONTROLLERS)
 def test_every_method_takes_a_fixed_feedback(name, feedback):

@@ -69,6 +69,7 @@ def test_allocation_on_clarabel():
     assert fast < plan("separation", scenario).cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("scenario", "feedback"),
     [
@@ -89,6 +90,7 @@ def test_joint_delivers_the_risk(scenario, feedback):
     assert allocation.G is None or np.allclose(joint.G, allocation.G)
 
 
+@pytest.mark.slow
 def test_joint_is_exact_at_a_small_risk():
     walk = WALK.replace(risk=1e-4, constraints=[{"type": "box", "x_min": 0}])
     found, covariance = plan("joint", walk, feedback="none"), np.minimum.outer(*2 * [np.arange(1.0, 5)])
@@ -96,12 +98,14 @@ def test_joint_is_exact_at_a_small_risk():
     assert 1 - kept == pytest.approx(1e-4, rel=0.02)
 
 
+@pytest.mark.slow
 def test_cantelli_holds_under_heavy_tails_where_separation_breaks():
     scenario = CORNER.replace(steps=2, risk=0.002, noise={"distribution": "student-t", "dof": 3, "covariance": 0.01})
     results = ccgym.evaluate(scenario, ["separation", "cantelli"], episodes=5000, jobs=1).summary()
     assert [entry["constraints"][0]["verdict"] for entry in results["controllers"]] == ["broken", "held"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "noise", "rate"),
     [
@@ -130,6 +134,7 @@ def test_the_sample_count_follows_from_the_risk():
     assert (count(CORNER), count(CORNER.replace(risk=0.01)), count(PAPER)) == (9, 99, 149)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["corner", "dc-dc-converter", "spring-mass"])
 def test_tube_stays_feasible_and_keeps_the_risk_at_every_step(name):
     scenario, episodes = ccgym.load_scenario(name).replace(steps=25, risk_per="row"), 400
@@ -155,6 +160,7 @@ def test_saturated_inputs_never_leave_their_bounds():
     assert simulated.costs.mean() < run("separation", scenario, 10_000, feedback="none").costs.mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("distribution", ["gaussian", "uniform", "laplace"])
 def test_saturated_plans_its_own_moments(distribution):
     scenario = PAPER.replace(noise={"distribution": distribution})

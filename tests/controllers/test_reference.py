@@ -17,6 +17,7 @@ def name(line):
     return f"{line['scenario']}-{line['controller']}-{line['set']}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["auto", "conic"])
 @pytest.mark.parametrize("line", LINES, ids=name)
 def test_plan(line, solver):
@@ -33,6 +34,7 @@ def test_plan(line, solver):
         assert plan.shortfalls
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", [line for line in LINES if "joint_violation" in line], ids=name)
 def test_simulated_cost_and_violation(line):
     scenario, episodes = to_its_end(ccgym.load_scenario(line["scenario"]).replace(**line["set"])), 20_000

@@ -19,6 +19,7 @@ pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 
 
 # The advice on spaces does not fit a plant in physical units with Gaussian noise.
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(infinity|symmetric and normalized)")
 @pytest.mark.filterwarnings("error:.*WARN(?!.*(infinity|symmetric and normalized))")
 @pytest.mark.parametrize("env_id", IDS)

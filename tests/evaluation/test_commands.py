@@ -72,6 +72,7 @@ def test_the_command_of_a_point_keeps_lqg_as_the_baseline(capsys):
     assert differences(repeated(capsys, point.command)) == differences(point.summary())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("controllers", "resumes"), [(["lqg"], True), ({"free": "lqg"}, False)])
 def test_an_unfinished_run_offers_only_a_command_that_resumes_it(controllers, resumes, tmp_path, capsys):
     results = ccgym.evaluate("corner", controllers, 3, jobs=1, out=tmp_path)

@@ -27,6 +27,7 @@ def entry(spec, changes=(), episodes=30, **keywords):
         return ccgym.evaluate(scenario, [spec], episodes, jobs=1, **keywords).summary()["controllers"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("spec", "changes", "covered"),
     [

@@ -66,6 +66,7 @@ def test_a_nonlinear_plant_is_shipped_stored_and_reported(tmp_path):
         ccgym.evaluate(nonlinear(lambda x, u, t: 0.5 * np.tanh(x) + u), ["lqg"], 30, out=tmp_path)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_a_true_plant_that_raises_is_named_and_no_controller_is_blamed(jobs):
     scenario = scalar(**{"system.step": lambda x, u, t: u if t < 2 else {}[t]})
@@ -169,6 +170,7 @@ def test_check_says_how_the_new_keys_were_read(capsys):
     assert "valve acts 20 steps" in said("dead-time")
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*That is a guess")
 @pytest.mark.parametrize("ahead", [None, 0, 3])
 def test_an_agent_sees_what_the_clock_wrapper_showed_it(ahead):

@@ -61,6 +61,7 @@ def per_episode(risk):
     return ccgym.cost_bound(scalar([{"type": "box", "x_min": 1, "risk": risk, "risk_per": "episode"}])).bound
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("price", [6, 20, 200])
 def test_just_under_dynamic_programming_per_row(price):
     optimum, risks = dynamic_program(price, once=False)
@@ -77,6 +78,7 @@ def test_under_dynamic_programming_per_episode(price):
     assert per_episode(0.3 * sum(risks)) > optimum
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [-0.95, 0, 0.6, 0.99, 1])
 def test_rows_of_one_step_share_a_risk_whatever_their_correlation(correlation):
     """One step, in which both states are moved above 3 at the least cost."""

@@ -35,6 +35,7 @@ def test_the_frozen_files_are_as_they_were():
     assert checksum(FROZEN) == "ac6f18671c7c7b1c62cf2156372263a4"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(FROZEN.glob("manual/*.py")), ids=lambda page: page.stem)
 def test_the_manual_s_code_runs(page, tmp_path, monkeypatch, capsys):
     shutil.copytree(FROZEN / "manual" / "files", tmp_path, dirs_exist_ok=True)
@@ -48,6 +49,7 @@ def test_the_manual_s_code_runs(page, tmp_path, monkeypatch, capsys):
     assert {"ccgym", "plots"} & set(runpy.run_path(str(page), run_name="__main__"))
 
 
+@pytest.mark.slow
 def test_every_listed_name_and_parameter_exists():
     handed = {}
 
@@ -88,6 +90,7 @@ def test_a_stored_run_gives_the_figures_that_it_gave(name):
     assert_gives(load(STORED / name).summary(), printed(name))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_command_that_made_a_folder_still_takes_it_up(name, capsys, tmp_path):
     folder = shutil.copytree(STORED / name, tmp_path / name)

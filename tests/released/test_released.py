@@ -25,6 +25,7 @@ def test_the_frozen_files_are_as_they_were():
     assert checksum(FROZEN) == CHECKSUM
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", sorted(FROZEN.glob("manual/*.py")), ids=lambda page: page.stem)
 def test_the_manual_s_code_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -38,11 +39,13 @@ def plugins(monkeypatch):
     ccgym.register(importlib.import_module("released_plugins"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["released-allocation", "released-tube", "released-saturated"])
 def test_the_plugins_conform(plugins, name):
     ccgym.testing.check_controller(name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("recorded", PLANS, ids=lambda recorded: f"{recorded['controller']}-{recorded['scenario']}")
 def test_the_plugins_plans_cost_what_they_did(plugins, recorded):
     scenario = ccgym.load_scenario(recorded["scenario"])

@@ -26,6 +26,7 @@ def test_first_plans_meet_the_reference(expected):
     assert_allclose(plan.u0, expected["u0"], atol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(25))
 def test_without_noise_an_episode_is_its_plan(seed):
     keys = random_mix(np.random.default_rng(seed))

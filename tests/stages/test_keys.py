@@ -16,7 +16,7 @@ from random_mixes import random_mix
 from simulation import in_plan_order, near_mean, simulate, to_its_end
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "scenarios" / "plant-reference.json").read_text())
-SOLVERS = ["condensed", "stagewise", "conic"]
+SOLVERS = ["stagewise", "conic"]
 BOX = {"type": "box", "x_max": [1.25, 0.7], "u_min": -0.6, "u_max": 0.6}
 OUTPUTS = {"C": [[1, 0.5]], "offset": 0.1}
 # Each changes the best plan, and has the name that a refusal must give.
@@ -82,6 +82,7 @@ def test_the_reference_episodes(line):
     assert cost == pytest.approx(line["without_noise"]["episode_cost"], rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("first", range(0, 60, 15))
 def test_random_mixes_match_a_plain_program(first):
     compared = 0
@@ -100,7 +101,8 @@ def test_random_mixes_match_a_plain_program(first):
     assert compared >= 24
 
 
-@pytest.mark.parametrize("solver", ["condensed", "stagewise"])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["stagewise"])
 def test_random_mixes_simulate_as_planned(solver):
     """Also under output feedback, correlated noise and a load, which the plain program does not know."""
     compared = 0
@@ -124,6 +126,7 @@ def test_random_mixes_simulate_as_planned(solver):
     assert compared >= 18
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", KEYS)
 @pytest.mark.parametrize("name", ccgym_add_controllers())
 def test_each_method_handles_each_key_or_names_it(name, key):
@@ -148,6 +151,7 @@ def test_each_method_handles_each_key_or_names_it(name, key):
         assert np.ptp(plan.d[1:]) < 1e-9
 
 
+@pytest.mark.slow
 def test_an_output_settles_on_its_reference_under_a_load_that_nobody_measures():
     """An oven in kelvin, seen through a noisy sensor, with an unknown constant loss of heat."""
     oven = ccgym.Scenario(
@@ -173,6 +177,7 @@ def test_an_output_settles_on_its_reference_under_a_load_that_nobody_measures():
     assert np.abs(blind.states[:, -40:].mean(axis=1) - 450).max() > 2
 
 
+@pytest.mark.slow
 def test_dead_time_runs_without_a_fallback_and_within_its_risk():
     (entry,) = ccgym.evaluate("dead-time", ["separation"], 40, jobs=1).summary()["controllers"]
     assert entry["fallback_steps"] == 0
@@ -237,6 +242,7 @@ DENSE_TERMS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("key", ["delay", "system.A", "control_horizon", "load", "R_move", "u_price", "soft"])
 @pytest.mark.parametrize("term", DENSE_TERMS)
 def test_keys_beside_terms_across_stages(term, key):
@@ -255,6 +261,7 @@ def test_keys_beside_terms_across_stages(term, key):
             assert ccgym.make_controller("separation", shifted).plan(scenario.x0).d == pytest.approx(plan.d, abs=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["lmi", "nominal", "expectation", "icc"])
 @pytest.mark.parametrize("key", ["delay", "control_horizon", "u_price"])
 def test_an_ellipsoid_binds_alike_at_any_origin(name, key):

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import integrate, stats
 
 import ccgym
-from ccgym.evaluation.contenders import contenders_from
+from ccgym.evaluation.controller_specs import controller_specs
 from ccgym.evaluation.running.rollout import Runner
 from ccgym.evaluation.statistics.positions import positions_of
 from ccgym.evaluation.statistics.stopping import look_share, next_look
@@ -185,7 +185,7 @@ def rare_cases(risk):
 
 def runs(found, count, episodes, cap):
     """For each seeded run: the evidence at a fixed length, and the estimate where a run until decided stops."""
-    (contender,) = contenders_from(found.controller)
+    (contender,) = controller_specs(found.controller)
     runner = Runner(contender, found.scenario, found.scenario, 0, only_counts=False)
     budgets = positions_of(found.scenario)
     for first in range(0, count * cap, cap):

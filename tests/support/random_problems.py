@@ -118,8 +118,8 @@ def solved(kind, spec, scenario, solver, x):
     plan = controller.plan(x)
     if plan.status != "optimal":
         return controller, plan, None
-    batch, relief = plan._policies.batch, plan._policies.relief[0]
-    return controller, plan, plan.cost + batch.price(0)[batch.soft] @ relief[batch.soft]
+    batch, slack = plan._policies.batch, plan._policies.slack[0]
+    return controller, plan, plan.cost + batch.penalty(0)[batch.soft] @ slack[batch.soft]
 
 
 def both_solvers(seed, solver="auto", problem=random_problem):

@@ -1,114 +1,131 @@
-"""Stage programs from plain matrices, seeded random ones, and the same problems in plain cvxpy."""
+"""Stage problems from plain matrices, seeded random ones, and the same problems in plain cvxpy."""
 
 from types import SimpleNamespace
 
 import numpy as np
 from scipy.special import ndtri
 
-from ccgym.solvers.forms import Flow, Margins, StageProgram
+from ccgym.solvers.problem import Margins, StageProblem
 from ccgym_controllers import allocation, exponential, icc
 
 KINDS = ("plain", "unstable", "singular", "badly scaled", "barely feasible", "infeasible")
-METHODS = ("factor", "relaxed", "soft", "fixed", "exponential", "icc", "allocation", "exact", "priced", "blocked")
+METHODS = ("factor", "relaxed", "soft", "fixed", "exponential", "icc", "allocation", "exact", "priced", "held")
+
+
+def root_of(weight):
+    values, vectors = np.linalg.eigh(weight)
+    return (vectors * np.sqrt(values.clip(0))).T
 
 
 def stage_program(A, B, Q, R, noise, x0, N, G, *, terminal=None, offset=0.0, keep=None):
-    """About LQG's policy for x' = A x + B u + offset + noise z. Directions are the rows of G on (x, u, next x).
+    """About LQG's path for x' = A x + B u + offset + noise z. Directions are the rows of G on (x, u, next x).
 
     `keep` (N, len(G)) says which of them each stage has. Each has an upper row and then a lower row.
-    Also gives LQG's mean along each direction, its cost, and per stage the map from (d, v) to the change of (x, u).
+    Also gives LQG's gains, its mean along each direction, and its cost.
     """
     n, m = B.shape
     offset, step, cost = offset + np.zeros(n), np.hstack([A, B]), 0.0
     P, p = Q if terminal is None else terminal, np.zeros(n)
-    maps, feedforward = np.zeros((N, n + m, n + m)), np.zeros((N, m))
+    root = np.zeros((N, 2 * n + m, n + m))
+    root[:, :n, :n], root[:, n : n + m, n:], root[-1, n + m :] = root_of(Q), root_of(R), root_of(P) @ step
+    gains, feedforward = np.zeros((N, m, n)), np.zeros((N, m))
     for k in reversed(range(N)):
         M, slope = R + B.T @ P @ B, p + P @ offset
-        K, feedforward[k] = -np.linalg.solve(M, B.T @ P @ A), -np.linalg.solve(M, B.T @ slope)
-        maps[k] = np.block([[np.eye(n), np.zeros((n, m))], [K, np.linalg.inv(np.linalg.cholesky(M)).T]])
+        gains[k], feedforward[k] = -np.linalg.solve(M, B.T @ P @ A), -np.linalg.solve(M, B.T @ slope)
         cost += np.sum(noise * (P @ noise)) + offset @ (slope + p) - feedforward[k] @ M @ feedforward[k]
-        P, p = Q + K.T @ R @ K + (A + B @ K).T @ P @ (A + B @ K), (A + B @ K).T @ slope
-    closed, on_stage = step @ maps, G[:, : n + m] + G[:, n + m :] @ step
-    rows, x, reached = on_stage @ maps, x0, np.zeros((n, n))
-    mean, length = np.zeros((N, len(G))), np.zeros((N, len(G)))
+        closed = A + B @ gains[k]
+        P, p = Q + gains[k].T @ R @ gains[k] + closed.T @ P @ closed, closed.T @ slope
+    on_stage, x, mean = G[:, : n + m] + G[:, n + m :] @ step, x0, np.zeros((N, len(G)))
     for k in range(N):
-        y = np.concatenate([x, maps[k, n:, :n] @ x + feedforward[k]])
+        y = np.concatenate([x, gains[k] @ x + feedforward[k]])
         mean[k], x = on_stage @ y + G[:, n + m :] @ offset, step @ y + offset
-        length[k] = np.sqrt(
-            np.sum(rows[k, :, :n] @ reached * rows[k, :, :n], 1).clip(0) + np.sum(rows[k, :, n:] ** 2, 1)
-        )
-        reached = closed[k, :, :n] @ reached @ closed[k, :, :n].T + closed[k, :, n:] @ closed[k, :, n:].T
     keep = np.ones((N, len(G)), bool) if keep is None else keep
     stage, which = np.nonzero(keep)
-    flow = Flow(closed[:, :, :n], closed[:, :, n:], rows[keep], np.zeros((0, n + m, n + m)))
-    hidden = np.linalg.norm(G[:, n + m :] @ noise, axis=1)[which]
-    direction, sign = np.repeat(np.arange(len(stage)), 2), np.tile([1.0, -1.0], len(stage))
-    program = StageProgram(flow, flow, np.tile(noise, (N, 1, 1)), stage, hidden, length[keep], direction, sign)
-    return SimpleNamespace(program=program, mean=mean[keep], which=which, maps=maps, cost=cost + x0 @ (P @ x0 + 2 * p))
+    problem = StageProblem(
+        stage=stage,
+        direction=np.repeat(np.arange(len(stage)), 2),
+        sign=np.tile([1.0, -1.0], len(stage)),
+        controllable=np.ones(len(stage), bool),
+        dynamics=np.tile(step, (N, 1, 1)),
+        noise=np.tile(noise, (N, 1, 1)),
+        cost_root=root,
+        rows=on_stage[which],
+        hidden_std=np.linalg.norm(G[:, n + m :] @ noise, axis=1)[which],
+    )
+    return SimpleNamespace(
+        problem=problem, mean=mean[keep], which=which, gains=gains, cost=cost + x0 @ (P @ x0 + 2 * p)
+    )
 
 
 def box_offsets(built, upper, lower):
     return np.column_stack([built.mean - upper[built.which], lower[built.which] - built.mean]).ravel()
 
 
-def problem_of(program, offset, parameter, *, share=0.0, price=np.inf, function=None, group=-1, tolerance=1e-9, **more):
+def problem_of(
+    problem, offset, parameter, *, share=0.0, penalty=np.inf, function=None, group=-1, tolerance=1e-9, **more
+):
     """The arguments of `solve`, for one problem."""
-    table = np.array(np.broadcast_arrays(offset, parameter, share, price), float)[None]
-    margins = Margins(function, table, group + np.zeros(len(offset), int))
-    return {"program": program, "margins": margins, "tolerance": tolerance + np.zeros((1, len(offset))), **more}
+    table = np.array(np.broadcast_arrays(offset, parameter, share, penalty, tolerance), float)[None]
+    return {
+        "problem": problem._replace(**more),
+        "margins": Margins(function, table, group + np.zeros(len(offset), int)),
+    }
 
 
-def responses(flow, noise, gains=None):
-    """Dense maps to every stage's (d, v): from all moves, and from all noise under the gains."""
-    (N, n, m), width = flow.B.shape, noise.shape[2]
+def lqr(problem):
+    """The gains, and the changes of u that cost 1, for the cost plus the scaling, by the textbook's recursion."""
+    N, n, width = problem.dynamics.shape
+    P, gains, whitening = np.zeros((n, n)), np.zeros((N, width - n, n)), np.zeros((N, width - n, width - n))
+    for k in reversed(range(N)):
+        H = problem.cost_root[k].T @ problem.cost_root[k] + problem.dynamics[k].T @ P @ problem.dynamics[k]
+        H += np.diag(np.zeros(width) if problem.scaling is None else problem.scaling**2)
+        gains[k] = -np.linalg.solve(H[n:, n:], H[n:, :n])
+        whitening[k] = np.linalg.inv(np.linalg.cholesky(H[n:, n:])).T
+        P = H[:n, :n] + H[:n, n:] @ gains[k]
+    return gains, whitening
+
+
+def responses(problem, gains=None, held=None):
+    """Dense maps to every stage's (s, u) under these gains or the LQR's: from what is added to each u, and from z."""
+    (N, n, width), (own_gains, whitening) = problem.noise.shape, lqr(problem)
+    gains = own_gains if gains is None else gains
+    m = gains.shape[1]
     of_moves, of_noise = np.zeros((N + 1, n + m, N * m)), np.zeros((N + 1, n + m, N * width))
     for k in range(N):
-        of_moves[k, n:, k * m : (k + 1) * m] = np.eye(m)
-        if gains is not None:
-            of_noise[k, n:] = gains[k] @ of_noise[k, :n]
+        is_held = held is not None and held[k]
+        of_moves[k, n:, k * m : (k + 1) * m] = whitening[k] * (not is_held)
         for response in (of_moves, of_noise):
-            response[k + 1, :n] = np.hstack([flow.A[k], flow.B[k]]) @ response[k]
-        of_noise[k + 1, :n, k * width : (k + 1) * width] = noise[k]
+            response[k, n:] += (problem.last_input if is_held else gains[k]) @ response[k, :n]
+            response[k + 1, :n] = problem.dynamics[k] @ response[k]
+        of_noise[k + 1, :n, k * width : (k + 1) * width] = problem.noise[k]
     return of_moves[:N], of_noise[:N]
 
 
-def along(program, flow, response):
-    return np.einsum("ja,jab->jb", flow.rows, response[program.stage])
+def along(problem, response):
+    return np.einsum("ja,jab->jb", problem.rows, response[problem.stage])
 
 
-def stds(program, gains=None):
-    steered = along(program, program.spread, responses(program.spread, program.noise, gains)[1])
-    return np.hypot(np.linalg.norm(steered, axis=1), program.hidden_std)
+def stds(problem, gains=None):
+    return np.hypot(np.linalg.norm(along(problem, responses(problem, gains)[1]), axis=1), problem.hidden_std)
 
 
-def in_other_units(problem, rng):
-    """The same problem, with each state, each direction and the cost in units of its own. For margins of degree one."""
-    program, margins = problem["program"], problem["margins"]
-    n, m = program.mean.B.shape[1:]
-    x, row, v = (10.0 ** rng.integers(-6, 7, size) for size in (n, len(program.stage), ()))
-    y, per_row = np.concatenate([x, np.full(m, v)]), row[program.direction]
-
-    def flow(old):
-        weight = v**2 * old.weight / y / y[:, None]
-        return Flow(x[:, None] * old.A / x, x[:, None] * old.B / v, row[:, None] * old.rows / y, weight)
-
-    changed = {
-        "noise": x[:, None] * program.noise,
-        "hidden_std": row * program.hidden_std,
-        "length": row * program.length / v,
-    }
+def in_other_units(arguments, rng):
+    """The same problem, with each variable, direction and the cost in units of its own. For margins of degree one."""
+    problem, margins = arguments["problem"], arguments["margins"]
+    n, width = problem.dynamics.shape[1:]
+    y, row, v = (10.0 ** rng.integers(-6, 7, size) for size in (width, len(problem.stage), ()))
+    x, per_row = y[:n, None], row[problem.direction]
+    factors = {"dynamics": x / y, "noise": x, "cost_root": v / y, "rows": row[:, None] / y, "hidden_std": row}
+    factors |= {"gradient": v**2 / y, "scaling": v / y, "fixed_std": row, "last_input": y[n:, None] / y[:n]}
+    changed = {key: factors[key] * given for key in factors if (given := getattr(problem, key)) is not None}
     table = margins.table.copy()
-    table[:, 0] *= per_row
+    table[:, [0, 4]] *= per_row
     table[:, 3] *= v**2 / per_row
     if margins.function is exponential.margin:
         table[:, 1] /= per_row
     elif margins.function in (icc.margin, allocation.bounding_margin):
         table[:, 1] *= per_row
-    factors = {"tolerance": per_row, "fixed_std": row, "pull": v**2 / y}
-    return {key: factors[key] * problem[key] for key in factors if key in problem} | {
-        "program": program._replace(mean=flow(program.mean), spread=flow(program.spread), **changed),
-        "margins": margins._replace(table=table),
-    }, v**2
+    return {"problem": problem._replace(**changed), "margins": margins._replace(table=table)}, v**2
 
 
 def random_plant(rng, kind, longest):
@@ -141,7 +158,7 @@ def random_problem(seed, solve, longest=8):
     plant = random_plant(rng, kind, longest)
     (n, m), N = plant.B.shape, plant.N
     built = stage_program(plant.A, plant.B, plant.Q, plant.R, plant.noise, plant.x0, N, plant.G, keep=plant.keep)
-    program, std = built.program, stds(built.program)
+    program, std = built.problem, stds(built.problem)
     rows, usual, is_input = len(program.sign), std[program.direction], built.which[program.direction] < m
     stage, side = program.stage[program.direction], program.sign < 0
     group = np.unique(
@@ -154,11 +171,11 @@ def random_problem(seed, solve, longest=8):
     if kind == "singular" and method in ("factor", "relaxed", "fixed") and m > 1 and rng.random() < 0.3:
         plant.upper[1], plant.lower[1] = 0.05, 0.05 - 5e-10
     if method in ("relaxed", "soft") or (method not in ("factor", "fixed") and rng.random() < 0.2):
-        more["price"] = np.where(
+        more["penalty"] = np.where(
             is_input, np.inf, 10 ** (rng.uniform(-1, 2) if method == "soft" else rng.uniform(4, 5))
         )
     if method in ("fixed", "exact"):
-        more["fixed_std"] = rng.uniform(0.1, 1) * std[None]
+        more["fixed_std"] = rng.uniform(0.1, 1) * std
     if method == "exponential":
         t = np.sqrt(-2 * np.log(share)) / (usual * rng.uniform(0.1, 1) + 1e-300)
         parameter = np.where(usual > 1e-9, t, np.inf)
@@ -172,25 +189,22 @@ def random_problem(seed, solve, longest=8):
         parameter = 1.0
         more |= {"function": allocation.exact_margin, "group": group}
     elif method == "priced":  # some or all of the weights are dropped, and the inputs have prices
-        own = np.concatenate([np.diag(plant.Q), np.diag(plant.R)]) * (rng.random(n + m) < rng.choice([0, 0.5]))
-        weight = built.maps.transpose(0, 2, 1) @ (own[:, None] * built.maps) + np.diag([0.0] * n + [1e-10] * m)
-        flow = program.mean._replace(weight=weight)
-        program, more["pull"] = program._replace(mean=flow, spread=flow), (rng.normal(size=m) @ built.maps[:, n:])[None]
+        weights = np.sqrt(np.concatenate([np.diag(plant.Q), np.diag(plant.R)]))
+        own = weights * (rng.random(n + m) < rng.choice([0, 0.5]))
+        gradient = np.tile(np.pad(rng.normal(size=m), (n, 0)), (N, 1))
         plant.lower[:m] = np.maximum(plant.lower[:m], -2)
         if not plant.keep.all():
-            more["pull"] *= plant.keep[None, :, :m].all(axis=2, keepdims=True) & own[n:].all()
-    elif method == "blocked":
-        free = np.arange(N) % 2 == 0
-        mean_rows = program.mean.rows.copy()
-        mean_rows[:, n:] *= free[program.stage, None]
-        program = program._replace(mean=program.mean._replace(B=program.mean.B * free[:, None, None], rows=mean_rows))
+            gradient *= plant.keep[:, :m].all(axis=1, keepdims=True) & own[n:].all()
+        more |= {"cost_root": np.tile(np.diag(own), (N, 1, 1)), "gradient": gradient, "scaling": weights}
+    elif method == "held":
+        more |= {"held": np.arange(N) % 2 == 1, "last_input": 0.1 * rng.normal(size=(m, n))}
 
     def at(size):
         offset = box_offsets(SimpleNamespace(mean=size * built.mean, which=built.which), plant.upper, plant.lower)
         return problem_of(program, offset, parameter, share=share, **more)
 
-    size = rng.uniform(1, 6) if "price" in more else 1.0
-    if kind in ("barely feasible", "infeasible") and "price" not in more:
+    size = rng.uniform(1, 6) if "penalty" in more else 1.0
+    if kind in ("barely feasible", "infeasible") and "penalty" not in more:
         inside, outside = 0.0, 64.0
         for _ in range(16):
             middle = (inside + outside) / 2
@@ -199,51 +213,48 @@ def random_problem(seed, solve, longest=8):
     return kind, method, at(size)
 
 
-def recomputed(problem, answer):
-    """(excess per row, objective) of the first answer, from its moves and gains alone."""
-    program, margins = problem["program"], problem["margins"]
-    y = responses(program.mean, program.noise)[0] @ answer.moves[0].ravel()
-    objective = np.sum(y * (_weight(program.mean) @ y[..., None])[..., 0]) + 2 * np.sum(problem.get("pull", 0) * y)
-    if "fixed_std" in problem:
-        std = problem["fixed_std"][0]
-    else:
-        std = stds(program, answer.gains[0])
+def recomputed(arguments, answer):
+    """(excess per row, objective) of the first answer, from its inputs and gains alone."""
+    problem, margins = arguments["problem"], arguments["margins"]
+    n, y = problem.noise.shape[1], answer.path[0, :-1]
+    np.testing.assert_allclose(answer.path[0, 1:, :n], (problem.dynamics @ y[..., None])[..., 0], atol=1e-9)
+    assert not y[0, :n].any()
+    if problem.held is not None:
+        np.testing.assert_allclose(y[problem.held, n:], y[problem.held, :n] @ problem.last_input.T, atol=1e-9)
+    objective = np.sum((problem.cost_root @ y[..., None]) ** 2)
+    objective += 0 if problem.gradient is None else 2 * np.sum(problem.gradient * y)
+    std = problem.fixed_std
+    if std is None:
+        std = stds(problem, answer.gains[0])
         for sign, gains in ((1, answer.gains[0]), (-1, None)):
-            Y = responses(program.spread, program.noise, gains)[1]
-            objective += sign * np.sum(Y * (_weight(program.spread) @ Y))
-    mean = np.sum(program.mean.rows * y[program.stage], axis=1)[program.direction]
-    excess = margins.offset[0] + program.sign * mean + margins.evaluate(0, std[program.direction], answer.shares[0])[0]
+            objective += sign * np.sum((problem.cost_root @ responses(problem, gains)[1]) ** 2)
+    mean = np.sum(problem.rows * y[problem.stage], axis=1)[problem.direction]
+    excess = margins.offset[0] + problem.sign * mean + margins.evaluate(0, std[problem.direction], answer.shares[0])[0]
     soft = np.isfinite(margins.table[0, 3])
     return excess, objective + margins.table[0, 3, soft] @ excess[soft].clip(0)
 
 
-def _weight(flow):
-    N, n, m = flow.B.shape
-    return flow.weight if len(flow.weight) else np.tile(np.diag([0.0] * n + [1.0] * m), (N, 1, 1))
-
-
-def by_clarabel(problem):
+def by_clarabel(arguments):
     """(status, objective) over dense disturbance feedback. For factors and for the exponential bound."""
     import cvxpy as cp
 
-    program, margins = problem["program"], problem["margins"]
-    (N, _, m), width, (offset, parameter, _, price) = program.mean.B.shape, program.noise.shape[2], margins.table[0]
+    program, margins = arguments["problem"], arguments["margins"]
+    (N, n, width), (offset, parameter, _, price, _) = program.noise.shape, margins.table[0]
+    m, weight = program.dynamics.shape[2] - n, program.cost_root.mT @ program.cost_root
 
-    def quadratic(flow, moves, variable):
-        values, vectors = np.linalg.eigh(np.sum(moves.transpose(0, 2, 1) @ _weight(flow) @ moves, axis=0))
-        return cp.sum_squares((vectors * np.sqrt(values.clip(0))).T @ variable)
+    def quadratic(moves, variable):
+        return cp.sum_squares(root_of(np.sum(moves.mT @ weight @ moves, axis=0)) @ variable)
 
-    v, moves = cp.Variable(N * m), responses(program.mean, program.noise)[0]
-    pull = problem["pull"][0] if "pull" in problem else 0 * moves[..., 0]
-    cost, conditions = quadratic(program.mean, moves, v) + 2 * np.tensordot(pull, moves, 2) @ v, []
-    mean, std = along(program, program.mean, moves) @ v, problem.get("fixed_std", [program.hidden_std])[0]
-    if width and "fixed_std" not in problem:
-        (moves, noise), std = responses(program.spread, program.noise), cp.Variable(len(program.stage))
+    v, moves = cp.Variable(N * m), responses(program, held=program.held)[0]
+    gradient = 0 * moves[..., 0] if program.gradient is None else program.gradient
+    cost, conditions = quadratic(moves, v) + 2 * np.tensordot(gradient, moves, 2) @ v, []
+    mean, std = along(program, moves) @ v, program.hidden_std if program.fixed_std is None else program.fixed_std
+    if width and program.fixed_std is None:
+        (moves, noise), std = responses(program), cp.Variable(len(program.stage))
         causal = np.kron(np.tri(N, k=-1), np.ones((m, width)))
         V = cp.multiply(causal, cp.Variable(causal.shape))
-        cross = np.sum(moves.transpose(0, 2, 1) @ _weight(program.spread) @ noise, axis=0)
-        cost += quadratic(program.spread, moves, V) + 2 * cp.sum(cp.multiply(cross, V))
-        steered = along(program, program.spread, noise) + along(program, program.spread, moves) @ V
+        cost += quadratic(moves, V) + 2 * cp.sum(cp.multiply(np.sum(moves.mT @ weight @ noise, axis=0), V))
+        steered = along(program, noise) + along(program, moves) @ V
         conditions.append(cp.norm(cp.hstack([steered, program.hidden_std[:, None]]), axis=1) <= std)
     near = np.flatnonzero(offset > -1e9)
     left, std = (

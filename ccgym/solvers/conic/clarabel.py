@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL
+from ccgym.solvers.problem import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED
 
 SETTINGS = {"max_threads": 1, "tol_feas": 1e-9}  # feasibility within the rows' back-off
 ABSOLUTE_GAP, RELATIVE_GAP = 1e-10, 1e-9  # tighter than our solvers', so that it can check them
@@ -24,7 +24,7 @@ ACCEPTED = 2e-7  # the residual and gap up to which the answer of a stalled solv
 # Where the caller moves in the rows that are missed, which costs, a larger miss is kept only if no retry does better.
 CLOSE_MISS = 2e-8
 LEAST_COST = 0.1  # that gap is relative to the cost, or to this if the cost is less
-LARGEST_PRICE = 100.0  # larger ones in the cost, and large multipliers, cost Clarabel its accuracy in x
+LARGEST_COEFFICIENT = 100.0  # larger ones in the cost, and large multipliers, cost Clarabel its accuracy in x
 MOST_SCALING = 1e5  # so the cost is scaled down, but no further than this, or the gap would lose its meaning
 STALLED = ("AlmostSolved", "InsufficientProgress", "NumericalError")
 READ_BY_CVXPY = ("x", "z", "obj_val", "solve_time", "iterations")
@@ -36,25 +36,28 @@ def run(problem: cp.Problem, allowed_miss: float, is_exacting: bool) -> tuple[in
     An exacting run makes every retry, and keeps the answer that misses least.
     """
     data, chain, inverse = problem.get_problem_data(cp.CLARABEL, solver_opts={})
-    data, price = _scaled(data), 1.0
+    data, divisor = _scaled(data), 1.0
     best, least_miss = None, np.inf
     close_miss = CLOSE_MISS if allowed_miss > ACCEPTED else ACCEPTED
     for retry in RETRIES:
-        gaps = {"tol_gap_abs": ABSOLUTE_GAP / price, "tol_gap_rel": RELATIVE_GAP / price}
-        raw = chain.solve_via_data(problem, _cheaper(data, price), False, False, SETTINGS | gaps | retry)
+        gaps = {"tol_gap_abs": ABSOLUTE_GAP / divisor, "tol_gap_rel": RELATIVE_GAP / divisor}
+        raw = chain.solve_via_data(problem, _cost_divided(data, divisor), False, False, SETTINGS | gaps | retry)
         status = str(raw.status)
         if status == "PrimalInfeasible" and best is None:
             return INFEASIBLE, ""
+        if status == "DualInfeasible" and best is None:  # a ray counts only if some point is feasible
+            feasibility, reason = run(cp.Problem(cp.Minimize(0), problem.constraints), allowed_miss, is_exacting)
+            return UNBOUNDED if feasibility == OPTIMAL else feasibility, reason
         if status == "Solved" and not is_exacting:
             best = raw
             break
-        if status == "Solved" or (status in STALLED and _has_small_gap(raw, price)):
+        if status == "Solved" or (status in STALLED and _has_small_gap(raw, divisor)):
             miss = _miss(raw, data)
             if miss <= min(allowed_miss, least_miss):
                 best, least_miss = raw, miss
             if miss <= close_miss and not is_exacting:
                 break
-        price = float(np.clip(price * np.nan_to_num(np.abs(raw.z).max(initial=1.0)), 1.0, MOST_SCALING))
+        divisor = float(np.clip(divisor * np.nan_to_num(np.abs(raw.z).max(initial=1.0)), 1.0, MOST_SCALING))
     if best is None:
         return FAILED, f"Clarabel stopped with the status {status}"
     solved = SimpleNamespace(**{key: getattr(best, key) for key in READ_BY_CVXPY}, status="Solved")
@@ -62,23 +65,23 @@ def run(problem: cp.Problem, allowed_miss: float, is_exacting: bool) -> tuple[in
     return OPTIMAL, ""
 
 
-def _cheaper(data: dict[str, Any], price: float) -> dict[str, Any]:
-    return data | {key: data[key] / price for key in ("c", "P") if key in data}
+def _cost_divided(data: dict[str, Any], divisor: float) -> dict[str, Any]:
+    return data | {key: data[key] / divisor for key in ("c", "P") if key in data}
 
 
 def _scaled(data: dict[str, Any]) -> dict[str, Any]:
-    """Linear rows and prices at moderate size, so that neither units nor a huge bound reach Clarabel."""
+    """Linear rows and the cost at moderate size, so that neither units nor a huge bound reach Clarabel."""
     linear = data["dims"].zero + data["dims"].nonneg
     A = sparse.csc_array(data["A"])
     sizes = np.abs(data["b"])
     np.maximum.at(sizes, A.indices, np.abs(A.data))
     sizes[(sizes == 0) | (np.arange(len(sizes)) >= linear)] = 1.0
     rows = {"A": sparse.csc_array((A.data / sizes[A.indices], A.indices, A.indptr), A.shape), "b": data["b"] / sizes}
-    return _cheaper(data | rows, max(1.0, np.abs(data["c"]).max() / LARGEST_PRICE))
+    return _cost_divided(data | rows, max(1.0, np.abs(data["c"]).max() / LARGEST_COEFFICIENT))
 
 
-def _has_small_gap(raw: Any, price: float) -> bool:
-    gap = abs(raw.obj_val - raw.obj_val_dual) / max(abs(raw.obj_val), LEAST_COST / price)
+def _has_small_gap(raw: Any, divisor: float) -> bool:
+    gap = abs(raw.obj_val - raw.obj_val_dual) / max(abs(raw.obj_val), LEAST_COST / divisor)
     return bool(raw.r_dual <= ACCEPTED and gap <= ACCEPTED)
 
 

@@ -13,8 +13,8 @@ from cvxpy.constraints import Equality, Inequality, NonNeg
 from scipy import sparse
 
 from ccgym.model.linalg import Array
-from ccgym.solvers.baseline.horizon import Horizon
-from ccgym.solvers.forms import Conditions, Lines
+from ccgym.solvers.horizon import Horizon
+from ccgym.solvers.problem import Conditions, LinearConditions
 
 CANCELLED = 1e-14  # a coefficient this small against the two that made it is a zero
 MOST_GROWTH = 20  # elimination may multiply the inequalities this much before the conditions count as something else
@@ -51,7 +51,7 @@ class _StandIns:
     swing = noise
 
 
-def recognise(horizon: Horizon, conditions: Conditions) -> Lines | None:
+def recognise(horizon: Horizon, conditions: Conditions) -> LinearConditions | None:
     """None unless the conditions are exactly such lines."""
     if horizon.layout.ellipsoids:
         return None
@@ -130,7 +130,7 @@ def _combined(above: _Inequality, below: _Inequality, column: int) -> _Inequalit
     return _Inequality(terms, one * above.bound + other * below.bound)
 
 
-def _lines(inequalities: list[_Inequality], count: int) -> Lines:
+def _lines(inequalities: list[_Inequality], count: int) -> LinearConditions:
     candidates: dict[tuple[int, float], set[tuple[float, float]]] = defaultdict(set)
     for terms, bound in inequalities:
         rows = {column % count for column in terms}
@@ -149,4 +149,4 @@ def _lines(inequalities: list[_Inequality], count: int) -> Lines:
         if not any(other != (factor, offset) and other[0] >= factor and other[1] >= offset for other in lines)
     ]
     rows, signs, factors, offsets = np.reshape(kept, (-1, 4)).T
-    return Lines(rows.astype(np.int64), signs, factors, offsets)
+    return LinearConditions(rows.astype(np.int64), signs, factors, offsets)

@@ -11,8 +11,8 @@ import numpy as np
 from scipy import sparse
 
 from ccgym.model.linalg import Array, nonzero
-from ccgym.solvers.baseline.horizon import Horizon
-from ccgym.solvers.baseline.reach import factors
+from ccgym.solvers.horizon import Horizon
+from ccgym.solvers.stage_rows import factors
 
 # The stage form is used once a plan has this many inputs for each variable of a stage. Clarabel takes about as long
 # for both forms there, on `spring-mass` and `building`.
@@ -23,7 +23,7 @@ class Responses:
     """`free` holds the causal entries of V, row by row, each in its units."""
 
     def __init__(self, horizon: Horizon, is_fixed: bool) -> None:
-        N, _, states, m = horizon.places
+        N, _, states, m, _ = horizon.dims
         self._lifting = lifting = horizon.lifting
         self.units = lifting.moves.units[np.nonzero(lifting.causal)[0]]
         self.free = (cp.Parameter if is_fixed else cp.Variable)(len(self.units))
@@ -51,21 +51,21 @@ class Responses:
 
     def _state_the_stages(self, horizon: Horizon) -> None:
         """A row for each state at each stage, in units of what V can change it by."""
-        N, _, states, _ = horizon.places
-        law, stage = horizon.base.spread, horizon.layout.stage
+        N, _, states, _, _ = horizon.dims
+        law, stage = horizon.nominal.spread, horizon.layout.stage
         spreads = factors(law.closed, law.to_state * law.units[:, None])
-        reach = np.array([np.linalg.norm(factor, axis=1) for factor in spreads])[:N]
-        known = np.repeat([0, *horizon.uncertainty.known[: N - 1]], states) * (reach.ravel() > 0)
+        state_units = np.array([np.linalg.norm(factor, axis=1) for factor in spreads])[:N]
+        known = np.repeat([0, *horizon.uncertainty.known[: N - 1]], states) * (state_units.ravel() > 0)
         self._moving = np.arange(self._lifting.width) < known[:, None]
         if not self._moving.any():
             return
         self.states = cp.Variable(np.count_nonzero(self._moving))
-        to_next = sparse.diags_array(1 / nonzero(reach).ravel()) @ sparse.eye_array(N * states, k=-states)
-        carried = to_next @ sparse.csr_array(sparse.block_diag(law.closed * reach[:, None]))
+        to_next = sparse.diags_array(1 / nonzero(state_units).ravel()) @ sparse.eye_array(N * states, k=-states)
+        carried = to_next @ sparse.csr_array(sparse.block_diag(law.closed * state_units[:, None]))
         pushed = to_next @ sparse.csr_array(sparse.block_diag(law.to_state))
         following = _times_entries(carried, self._moving) @ self.states + self._of_V(pushed)
         self.definitions = [self.states == following[np.flatnonzero(self._moving)]]
-        on_states = _at_stages(horizon.stage_rows.closed(law.gains) * reach[stage], stage, N)
+        on_states = _at_stages(horizon.stage_rows.closed(law.gains) * state_units[stage], stage, N)
         self._stage_rows = on_states, _at_stages(horizon.stage_rows.on_moves(law), stage, N)
 
 

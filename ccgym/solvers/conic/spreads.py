@@ -13,8 +13,8 @@ import numpy as np
 from scipy import sparse
 
 from ccgym.model.linalg import Array, nonzero
-from ccgym.solvers.baseline.horizon import Horizon
 from ccgym.solvers.conic.responses import Responses
+from ccgym.solvers.horizon import Horizon
 
 STD, SWING = range(2)
 

@@ -5,18 +5,18 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
-from scipy.linalg import block_diag
 
 from ccgym.model.linalg import Array
-from ccgym.solvers.baseline.horizon import Horizon
 from ccgym.solvers.conic.responses import Responses
 from ccgym.solvers.conic.spreads import STD, SWING, Spreads
+from ccgym.solvers.horizon import Horizon
+from ccgym.solvers.problem import PROXIMAL
 
 
-class Ellipsoid(NamedTuple):
+class EllipsoidSymbols(NamedTuple):
     """The constraint |center + spread z|^2 <= limit, in cvxpy expressions.
 
-    `limit` is 1 but where the ellipsoid is priced. Multiply the squares by `bound` for the user's units.
+    `limit` is 1 but where the ellipsoid is soft. Multiply the squares by `bound` for the user's units.
     """
 
     center: Any
@@ -27,37 +27,39 @@ class Ellipsoid(NamedTuple):
 
 
 class Symbols:
-    """v and V are in units of `horizon.policy_size`, and each relief in units of its row's scale.
+    """v and V are in units of `horizon.policy_size`, and each slack in units of its row's scale.
 
-    `soft` marks the entries that have a relief. With `fixed_feedback`, V is a parameter. With `excused`, the
-    ellipsoids that are out of reach shrink to their centres.
+    `soft` marks the entries that have a slack. With `fixed_feedback`, V is a parameter. With `dropped`, the
+    uncontrollable ellipsoids shrink to their centres.
     """
 
-    def __init__(self, horizon: Horizon, soft: Array, fixed_feedback: bool, excused: bool) -> None:
+    def __init__(self, horizon: Horizon, soft: Array, fixed_feedback: bool, dropped: bool) -> None:
         self.horizon = horizon
         self.lifting = lifting = horizon.lifting
         self.layout = horizon.layout
         self.size = horizon.policy_size
-        self._excused = horizon.out_of_reach & excused
+        self._dropped = horizon.uncontrollable & dropped
         self.moves = cp.Variable(len(lifting.mean.units))
         self.v = cp.multiply(lifting.mean.units, self.moves)
         self.responses = Responses(horizon, fixed_feedback) if lifting.width else None
         self.offset = cp.Parameter(max(self.layout.count, 1))
         self.centers = [cp.Parameter(len(ellipsoid.H)) for ellipsoid in self.layout.ellipsoids]
-        self.pull = cp.Parameter(self.v.size)  # half the cost's gradient at the base path, where that is not zero
-        self.path = cp.Parameter(horizon.places.size)  # for a function cost
+        self.gradient = cp.Parameter(
+            self.v.size
+        )  # half the cost's gradient at the nominal path, where that is not zero
+        self.path = cp.Parameter(horizon.dims.size)  # for a function cost
         self.named: list[tuple[Any, Any]] = []
         self.spreads = Spreads(horizon, self.responses)
         self.soft = np.flatnonzero(soft)
-        self.relief = self.weight = None
+        self.slack = self.penalty = None
         if len(self.soft):
-            self.relief = cp.Variable(len(self.soft), nonneg=True)
-            self.weight = cp.Parameter(len(self.soft))
-        self.relief_unit = horizon.entry_units
+            self.slack = cp.Variable(len(self.soft), nonneg=True)
+            self.penalty = cp.Parameter(len(self.soft))
+        self.slack_unit = horizon.entry_units
 
     def mean(self, index: Array) -> Any:
         effect = self.size * self.lifting.row_G[index] * self.lifting.mean.units
-        return self.offset[index] + effect @ self.moves - self._relief(index)
+        return self.offset[index] + effect @ self.moves - self._slack(index)
 
     def std(self, index: Array) -> Any:
         return self.spreads.of(STD, self.layout.direction[index])
@@ -70,25 +72,27 @@ class Symbols:
         P = sign[:, None] * self.lifting.P[direction]
         return self._widened(P, self.responses and self.responses.along(direction, self.size * sign))
 
-    def ellipsoid(self, entry: int) -> Ellipsoid:
+    def ellipsoid(self, entry: int) -> EllipsoidSymbols:
         lifting, place = self.lifting, entry - self.layout.count
         columns, H, _, bound = self.layout.ellipsoids[place]
-        counted = 0.0 if self._excused[entry] else 1.0
-        base, effect = counted * H @ lifting.spread[columns], H @ lifting.moves.to_path[columns]
-        moving = np.arange(base.shape[1]) < ((effect != 0) * lifting.reach).max(axis=1)[:, None]
-        return Ellipsoid(
+        counted = 0.0 if self._dropped[entry] else 1.0
+        nominal, effect = counted * H @ lifting.spread[columns], H @ lifting.moves.to_path[columns]
+        moving = np.arange(nominal.shape[1]) < ((effect != 0) * lifting.known).max(axis=1)[:, None]
+        return EllipsoidSymbols(
             counted * self.centers[place] + self.size * H @ lifting.mean.to_path[columns] @ self.v,
-            self._named(self._widened(base, self.responses and self.responses.of(self.size * effect)), moving, base),
-            1 + cp.sum(self._relief(np.array([entry]))),
+            self._named(
+                self._widened(nominal, self.responses and self.responses.of(self.size * effect)), moving, nominal
+            ),
+            1 + cp.sum(self._slack(np.array([entry]))),
             bound,
             H @ lifting.lqg_spread[columns],
         )
 
     def cost(self) -> tuple[Any, list[Any]]:
-        """The cost above the base policy's over size squared, and the constraints that define it."""
+        """The cost above the nominal policy's over size squared, and the constraints that define it."""
         if self.horizon.stages.function is not None:
             return self._sampled_cost()
-        if self.horizon.base.aid is not None:
+        if not self.horizon.nominal_is_optimum:
             return self._quadratic_cost(*self.lifting.curvatures), []
         total = self.lifting.mean.units**2 @ cp.square(self.moves)
         if self.responses is not None and isinstance(self.responses.free, cp.Variable):
@@ -96,10 +100,11 @@ class Symbols:
         return total, []
 
     def _quadratic_cost(self, H: Array, H_V: Array, C: Array) -> Any:
-        total = cp.quad_form(self.v, cp.psd_wrap((H + H.T) / 2)) + 2 * self.pull @ self.v / self.size
+        total = cp.quad_form(self.v, cp.psd_wrap((H + H.T) / 2)) + 2 * self.gradient @ self.v / self.size
         if self.responses is not None and isinstance(self.responses.free, cp.Variable):
             inputs, columns = np.nonzero(self.lifting.causal)
-            curvature = sparse.csc_array(sparse.kron((H_V + H_V.T) / 2, sparse.eye_array(self.lifting.width)))
+            definite = (H_V + H_V.T) / 2 + PROXIMAL * np.eye(len(H_V))
+            curvature = sparse.csc_array(sparse.kron(definite, sparse.eye_array(self.lifting.width)))
             entries = inputs * self.lifting.width + columns
             free = cp.multiply(self.responses.units, self.responses.free)
             total += cp.quad_form(free, cp.psd_wrap(curvature[entries][:, entries]))
@@ -108,11 +113,11 @@ class Symbols:
 
     def _sampled_cost(self) -> tuple[Any, list[Any]]:
         """The function's mean over samples, beside the exact quadratic terms."""
-        stages, lifting, places = self.horizon.stages, self.lifting, self.horizon.places
+        stages, lifting, dims = self.horizon.stages, self.lifting, self.horizon.dims
         assert stages.function is not None
         z = self.horizon.uncertainty.balanced_sample(0, stages.samples).T
         # The moves of each sample's inputs are variables, which keeps V out of every sample's dense rows.
-        to_path, inputs = lifting.moves.to_path, places.u()
+        to_path, inputs = lifting.moves.to_path, dims.u()
         moves = cp.Variable((self.v.size, stages.samples))
         of_mean = self.v
         if lifting.mean is not lifting.moves:
@@ -121,27 +126,21 @@ class Symbols:
         definition = moves == of_mean[:, None] @ np.ones((1, stages.samples)) + steered
         total = 0.0
         for k, noise in enumerate((lifting.spread @ z).T):
-            x, u = (self.path[at] + noise[at] + self.size * to_path[at] @ moves[:, k] for at in (places.x(), inputs))
-            x, u = cp.reshape(x, (places.N + 1, -1), order="C"), cp.reshape(u, (places.N, -1), order="C")
+            x, u = (self.path[at] + noise[at] + self.size * to_path[at] @ moves[:, k] for at in (dims.x(), inputs))
+            x, u = cp.reshape(x, (dims.N + 1, -1), order="C"), cp.reshape(u, (dims.N, -1), order="C")
             total += stages.function(x, u) / stages.samples
+        return total / self.size**2 + self._quadratic_cost(*lifting.curvatures), [definition]
 
-        root = block_diag(*stages.root)
-        if stages.across is not None:
-            root = np.vstack([root, stages.across])
-        H, H_V = ((root @ T).T @ (root @ T) for T in (lifting.mean.to_path, to_path))
-        C = (root @ to_path).T @ (root @ lifting.spread[:, : lifting.width])
-        return total / self.size**2 + self._quadratic_cost(H, H_V, C), [definition]
-
-    def _named(self, expression: Any, moving: Array, base: Array) -> Any:
+    def _named(self, expression: Any, moving: Array, nominal: Array) -> Any:
         """The expression with a variable for each moving entry, so that its uses do not each read all of V.
 
-        The other entries are those of `base`: an LMI is solved much faster for their zeros.
+        The other entries are those of `nominal`: an LMI is solved much faster for their zeros.
         """
         places = np.flatnonzero(moving)
         if not len(places):
             return expression
         self.named.append((cp.Variable(len(places)), cp.vec(expression, order="C")[places]))
-        return base * ~moving + _scattered(self.named[-1][0], moving)
+        return nominal * ~moving + _scattered(self.named[-1][0], moving)
 
     def _widened(self, P: Array, steered: Any) -> Any:
         """P plus what the feedback adds to its leading columns."""
@@ -149,10 +148,10 @@ class Symbols:
             return cp.Constant(P) if P.size else P  # older cvxpy has no empty constants
         return P + steered @ sparse.eye_array(self.lifting.width, P.shape[1], format="csc")
 
-    def _relief(self, index: Array) -> Any:
-        if self.relief is None:
+    def _slack(self, index: Array) -> Any:
+        if self.slack is None:
             return 0.0
-        return sparse.diags_array(self.relief_unit, format="csr")[index][:, self.soft] @ self.relief
+        return sparse.diags_array(self.slack_unit, format="csr")[index][:, self.soft] @ self.slack
 
 
 def _scattered(entries: Any, mask: Array) -> Any:

@@ -6,29 +6,29 @@ import cvxpy as cp
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.solvers.conic.program import Program, Task, compiled
+from ccgym.solvers.conic.program import ConicProgram, Task, compiled
 from ccgym.solvers.conic.symbols import Symbols
-from ccgym.solvers.forms import FAILED, OPTIMAL, Conditions, Margins
-from ccgym.solvers.policies import Answer
+from ccgym.solvers.policies import DenseAnswer
+from ccgym.solvers.problem import FAILED, OPTIMAL, Conditions, Margins
 
 SLOTS = 24  # tangents kept per row and argument; the oldest gives way
 ROUNDS = 80  # of tangents, after which the solve is reported as failed
 # Clarabel meets tiny shares only to its absolute tolerance, so this much of a budget is kept to top them up.
 RESERVE = 6e-8
 UNCHECKED_MISS = 1e-4  # how far a stalled answer may be off where `solve` checks the true rows itself
-CLARABEL_MISS = 2e-7  # of a row's std and relief: what is left of an excess when the tangents have converged
+CLARABEL_MISS = 2e-7  # of a row's std and slack: what is left of an excess when the tangents have converged
 # A worst excess, in rows' units, that is this small and falls by less than this factor is Clarabel's tolerance.
 SMALL_EXCESS, STAGNANT = 1e-6, 0.8
 OVERSHOOT = 1.5  # such a row is then moved in by this many times what Clarabel missed it by
 STEEPEST_STEP = 30.0  # a tangent's share falls by at most this factor a round, since small shares have steep tangents
 
 
-class TangentProgram(Program):
+class TangentProgram(ConicProgram):
     """mean + max of lines in std + max of lines in share <= 0, for the active rows."""
 
     def __init__(self, symbols: Symbols, rows: Array, margins: Margins, beside: Conditions | None) -> None:
         self.rows = rows
-        self.unit = symbols.relief_unit[rows]
+        self.unit = symbols.slack_unit[rows]
         self.shared = margins.group[rows] >= 0
         conditions = beside.state(symbols) if beside else []
         self.slots = 1 if margins.function is None else SLOTS
@@ -75,21 +75,21 @@ class TangentProgram(Program):
         return self.unit * sum((slope.value * at[:, None] + level.value).max(axis=1) for at, slope, level in lines)
 
 
-def solve(task: Task, margins: Margins, beside: Conditions | None) -> Answer:
+def solve(task: Task, margins: Margins, beside: Conditions | None) -> DenseAnswer:
     horizon, b = task.batch.horizon, task.b
     lifting, layout = horizon.lifting, horizon.layout
     offset, tolerance = margins.offset[b], task.batch.tolerance[b]
     V = np.zeros(lifting.causal.shape) if task.fixed_V is None else task.fixed_V
     std, share = lifting.stds(V)[layout.direction], margins.share[b]
     holds = np.all(offset + margins.evaluate(b, std, share)[0] <= tolerance)
-    if holds and beside is None and horizon.base_is_cheapest:
-        return Answer(OPTIMAL, np.zeros(len(V)), V, np.zeros(layout.entries), share, "unconstrained")
+    if holds and beside is None and horizon.nominal_is_optimum:
+        return DenseAnswer(OPTIMAL, np.zeros(len(V)), V, np.zeros(layout.entries), share, "unconstrained")
 
-    task = task._replace(excused=task.excused and beside is not None)  # the margins' own rows are excused already
+    task = task._replace(dropped=task.dropped and beside is not None)  # the margins' own rows are dropped already
     spare = np.where(margins.group >= 0, RESERVE / 2 * share, share)
     excess = offset + margins.evaluate(b, std, spare)[0]
     numbers = layout.numbers[: layout.count]
-    active = np.full(layout.count, not horizon.base_is_cheapest)  # the rows may be all that bounds such a cost
+    active = np.full(layout.count, not horizon.nominal_is_optimum)  # the rows may be all that bounds such a cost
     points = [(std, share)]
     further, worst = np.zeros(layout.count), np.inf
     for _ in range(ROUNDS):
@@ -107,10 +107,10 @@ def solve(task: Task, margins: Margins, beside: Conditions | None) -> Answer:
             share[rows] += program.shared * np.maximum(program.share.value[:, 0], 0) * margins.budget(b)[rows]
         margin = margins.evaluate(b, std, share)[0]
         excess = offset + lifting.row_G @ answer.v + margin
-        if task.excused:
-            excess[horizon.rows_out_of_reach] = -np.inf
-        relief = answer.relief[: layout.count]
-        over = excess - relief - (tolerance + CLARABEL_MISS * (std + relief))
+        if task.dropped:
+            excess[horizon.uncontrollable_rows] = -np.inf
+        slack = answer.slack[: layout.count]
+        over = excess - slack - (tolerance + CLARABEL_MISS * (std + slack))
         if over.max(initial=0.0) <= 0:
             return answer._replace(shares=share)
         before, worst = worst, np.max(over / horizon.entry_units[: layout.count])
@@ -122,4 +122,4 @@ def solve(task: Task, margins: Margins, beside: Conditions | None) -> Answer:
             elif np.any(missed > SMALL_EXCESS * program.unit):
                 task = task._replace(is_exacting=True)
         points.append((std, np.maximum(share, points[-1][1] / STEEPEST_STEP)))
-    return Answer(FAILED, reason="Clarabel's answer does not keep the rows to their tolerance")
+    return DenseAnswer(FAILED, reason="Clarabel's answer does not keep the rows to their tolerance")

@@ -34,7 +34,6 @@ UNDERFLOW = 1e-280
 PANEL = 4
 # Rows of a large triangular result that are computed together, so that the other factor stays in the cache.
 ROW_BLOCK = 48
-STRIP = ROW_BLOCK
 
 
 @compact
@@ -48,6 +47,12 @@ def new_memory(size: int) -> Array:
     """Zeros that start on a cache line. A vector that lies across two lines takes twice as long to load."""
     memory = np.zeros(size + 8)
     return memory[-(np.int64(memory.ctypes.data) >> 3) & 7 :]
+
+
+@allocating
+def new_matrix(rows: int, columns: int) -> Array:
+    stride = padded(columns) | WIDTH  # an odd number of vectors, so that a column does not fill one set of the cache
+    return new_memory(rows * stride)[: rows * stride].reshape(rows, stride)
 
 
 @strided
@@ -77,6 +82,12 @@ def add_product(out: Array, A: Array, B: Array) -> None:
 def add_upper(out: Array, sign: float, A: Array, B: Array) -> None:
     """out += sign A B on and above the diagonal. Entries below it may be overwritten."""
     _product(A, B, out, sign, True, True)
+
+
+@compact
+def fill(vector: Array, value: float) -> None:
+    for i in range(len(vector)):
+        vector[i] = value
 
 
 @strided

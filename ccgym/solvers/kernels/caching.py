@@ -22,7 +22,7 @@ def digest(*parts: object) -> str:
 
 def source_stamp(folder: Path) -> str:
     """Changes with any source that compiled code in `folder` can hold: its own, the kernels' and the tolerances."""
-    files = [*sorted(folder.glob("*.py")), *sorted(KERNELS.glob("*.py")), *KERNELS.parent.glob("forms.py")]
+    files = [*sorted(folder.glob("*.py")), *sorted(KERNELS.glob("*.py")), *KERNELS.parent.glob("problem.py")]
     return digest([(file.name, file.read_bytes()) for file in files if file.is_file()])
 
 

@@ -6,19 +6,11 @@ from typing import Any, TypeVar
 
 from ccgym.solvers.kernels.caching import source_stamp
 from ccgym.solvers.kernels.internals import inner_function, outer_function
-from ccgym.solvers.kernels.margins import call_margin, margin_address
-
-__all__ = ["allocating", "call_margin", "compact", "entry", "kernel", "margin_address", "strided"]
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Sums may be reordered, but NaN and infinity keep their meaning: the checks rely on them.
 OPTIONS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-
-
-def kernel(function: Function) -> Function:
-    """As `compact`, but LLVM may unroll and vectorise its loops."""
-    return inner_function(function, OPTIONS, vectorise=True)
 
 
 def compact(function: Function) -> Function:

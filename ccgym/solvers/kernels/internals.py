@@ -73,7 +73,6 @@ def inner_function(
     *,
     allocates: bool = False,
     any_layout: bool = False,
-    vectorise: bool = False,
 ) -> Any:
     """`njit` for a function that only compiled code calls.
 
@@ -83,8 +82,7 @@ def inner_function(
     if not CAN_TUNE or numba.config.DISABLE_JIT:
         return numba.njit(**options)(function)
     private = {"_nrt": allocates, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    pipeline = _InnerCompiler if vectorise else _PlainLoopCompiler
-    compiled = numba.njit(pipeline_class=pipeline, **private, **options)(function)
+    compiled = numba.njit(pipeline_class=_InnerCompiler, **private, **options)(function)
     if any_layout:
         template_for = compiled.get_call_template
         compiled.get_call_template = lambda given, keywords: template_for(tuple(map(_general_type, given)), keywords)
@@ -128,11 +126,8 @@ class _InnerLibrary(Library):
         self._finalize_dynamic_globals()
         self._finalized = True
 
-
-class _PlainLoopLibrary(_InnerLibrary):
-    """Asks LLVM neither to unroll nor to vectorise loops. Ours are short, or vectorised by hand."""
-
     def add_ir_module(self, module: Any) -> None:
+        """Asks LLVM neither to unroll nor to vectorise loops. Ours are short, or vectorised by hand."""
         hint = module.add_metadata([ir.MetaDataString(module, "llvm.loop.disable_nonforced")])
         loop = module.add_metadata([hint])
         loop.operands = (loop, hint)
@@ -165,18 +160,12 @@ class _OuterCompiler(Compiler):
 
 
 class _InnerCompiler(Compiler):
-    library_class: Any = _InnerLibrary
-
     def compile_extra(self, function: Any) -> Any:
         # Numba files compiled code under a built-in method that runs it. This one raises a TypeError instead.
         context = self.state.targetctx.subtarget(get_executable=lambda *_: object().__format__)
         self.state.targetctx = context
-        self.state.library = self.library_class(context.codegen(), function.__qualname__)
+        self.state.library = _InnerLibrary(context.codegen(), function.__qualname__)
         return super().compile_extra(function)
-
-
-class _PlainLoopCompiler(_InnerCompiler):
-    library_class = _PlainLoopLibrary
 
 
 class _DiskCache(NullCache):

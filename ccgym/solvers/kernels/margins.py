@@ -11,7 +11,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from ccgym.solvers.kernels.caching import KERNELS, notify, source_stamp
+from ccgym.solvers.kernels.caching import KERNELS, source_stamp
 from ccgym.solvers.kernels.freezing import Snapshot
 from ccgym.solvers.kernels.internals import cached_cfunc
 from ccgym.solvers.kernels.margin_check import first_difference
@@ -88,9 +88,7 @@ def _compile_and_check(margin: FunctionType, snapshot: Snapshot) -> CompiledMarg
 
     if difference := first_difference(margin, compiled, snapshot.numbers):
         advice = "Numba's integers overflow, and their negative powers are 0: write 10.0 ** -n for 10 ** -n"
-        refused = _refused(margin, f"{difference}. {advice}")
-        notify(f"ccgym: {refused.refusal}")
-        return refused
+        return _refused(margin, f"{difference}. {advice}")
     return CompiledMargin(function)
 
 

@@ -1,6 +1,6 @@
-"""The coupled Newton system as one dense system in the stds: for many states, or few rows that matter.
+"""The reduced KKT system as one dense system in the stds: for many states, or few rows that matter.
 
-A push e on the stds moves them by H e. With K their stiffness once the mean has given way, the system is
+A change e of the stds' duals moves them by H e. With K their Hessian once the mean is eliminated, the system is
 H^-1 + K. H may be singular, so with H = U' U it is I + U K U' that is factorised.
 """
 
@@ -10,18 +10,18 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.kernels import blocks
-from ccgym.solvers.kernels.blocks import STRIP, add_row, dot, multiply, padded, put_row
+from ccgym.solvers.kernels.blocks import ROW_BLOCK, add_row, dot, multiply, new_matrix, padded, put_row
 from ccgym.solvers.kernels.compiling import allocating, compact, strided
-from ccgym.solvers.kernels.lanes import LANES, load_whole, plus, store_whole, view, zeros
-from ccgym.solvers.stagewise.program import Coupling
+from ccgym.solvers.kernels.simd import WIDTH, load_whole, plus, store_whole, view, zeros
 from ccgym.solvers.stagewise.recursions import respond
+from ccgym.solvers.stagewise.working_set import ReducedSystem
 
 # H's diagonal is raised by this part, and by the floor, so that its factor exists. Only the step changes.
 RIDGE = 1e-12
 FLOOR = 1e-200
 
 
-class Factors(NamedTuple):
+class DenseFactors(NamedTuple):
     effects: Array  # per stage, on every cone: of the stage's fresh noise, and then of its w
     mean_effects: Array
     lower: Array  # U'
@@ -39,22 +39,16 @@ def memory_needed(stages: int, m: int, width: int, cones: int) -> int:
 
 
 @allocating
-def _new_matrix(rows: int, cones: int) -> Array:
-    stride = padded(cones) | LANES  # an odd number of vectors, so that a column does not fill one set of the cache
-    return blocks.new_memory(rows * stride)[: rows * stride].reshape(rows, stride)
-
-
-@allocating
-def new_factors(stages: int, n: int, m: int, side: int, width: int, cones: int) -> Factors:
+def new_factors(stages: int, n: int, m: int, side: int, width: int, cones: int) -> DenseFactors:
     """The spread has n states, and the mean's (w, d) has `side` entries."""
-    return Factors(
-        _new_matrix(stages * (m + width), cones),
-        _new_matrix(stages * m, cones),
-        _new_matrix(cones, cones),
-        _new_matrix(padded(cones), cones),
-        _new_matrix(padded(cones), cones),
-        _new_matrix(cones, cones),
-        _new_matrix(2 * n, cones),
+    return DenseFactors(
+        new_matrix(stages * (m + width), cones),
+        new_matrix(stages * m, cones),
+        new_matrix(cones, cones),
+        new_matrix(padded(cones), cones),
+        new_matrix(padded(cones), cones),
+        new_matrix(cones, cones),
+        new_matrix(2 * n, cones),
         np.zeros((stages, side)),
         np.zeros((1, cones)),
     )
@@ -76,7 +70,7 @@ def _find_effects(step: Array, noise: Array, rows: Array, first: Array, out: Arr
 
 
 @strided
-def _compliance_tile(effects: Array, m: int, width: int, last: int, i: int, j: int, H: Array) -> None:
+def _sensitivity_tile(effects: Array, m: int, width: int, last: int, i: int, j: int, H: Array) -> None:
     """Four rows of H from i, and a vector of columns from j. No stage after `last` affects those rows."""
     later0 = later1 = later2 = later3 = sum0 = sum1 = sum2 = sum3 = zeros()
     for k in range(last, 0, -1):
@@ -105,21 +99,21 @@ def _compliance_tile(effects: Array, m: int, width: int, last: int, i: int, j: i
 
 
 @compact
-def _find_compliance(effects: Array, m: int, width: int, stage: Array, H: Array) -> None:
+def _find_sensitivity(effects: Array, m: int, width: int, stage: Array, H: Array) -> None:
     """H is the sum over the stages of (its noise's Gram matrix) times (that of all later inputs), entry by entry."""
     cones = len(stage)
-    for top in range(0, cones, STRIP):
-        for j in range(top, cones, LANES):
-            for i in range(top, min(min(top + STRIP, j + LANES), cones), 4):
-                _compliance_tile(effects, m, width, stage[min(i + 3, cones - 1)], i, j, H)
+    for top in range(0, cones, ROW_BLOCK):
+        for j in range(top, cones, WIDTH):
+            for i in range(top, min(min(top + ROW_BLOCK, j + WIDTH), cones), 4):
+                _sensitivity_tile(effects, m, width, stage[min(i + 3, cones - 1)], i, j, H)
 
 
 @compact
-def factorise(c: Coupling, noise: Array, stage: Array, hidden_std: Array, f: Factors) -> bool:
+def factorise(c: ReducedSystem, noise: Array, stage: Array, hidden_std: Array, f: DenseFactors) -> bool:
     m, width, cones = c.mean.gain.shape[1], noise.shape[1], len(stage)
     matrix = view(f.system, 0, cones, cones, f.system.shape[1])
     _find_effects(c.spread.step, noise, c.spread.rows, c.first, f.effects, f.states)
-    _find_compliance(f.effects, m, width, stage, f.system)
+    _find_sensitivity(f.effects, m, width, stage, f.system)
     for i in range(cones):
         matrix[i, i] = (1 + RIDGE) * matrix[i, i] + FLOOR
     if not blocks.eliminate(matrix, cones):
@@ -140,19 +134,19 @@ def factorise(c: Coupling, noise: Array, stage: Array, hidden_std: Array, f: Fac
 
     _find_effects(c.mean.step, noise[:, :0], c.cross, c.first, f.mean_effects, f.states)
     for i in range(cones):
-        put_row(matrix[:, c.first[stage[i]] :], i, 1.0, c.stiffness, i)
-    for top in range(0, cones, STRIP):
-        end = min(top + STRIP, cones)
+        put_row(matrix[:, c.first[stage[i]] :], i, 1.0, c.hessian, i)
+    for top in range(0, cones, ROW_BLOCK):
+        end = min(top + ROW_BLOCK, cones)
         reached = f.mean_effects[: m * (stage[end - 1] + 1)]
         blocks.add_upper(matrix[top:end, top:], -1.0, reached[:, top:end].T, reached[:, top:])
     whole = view(f.whole, 0, cones, cones, f.whole.shape[1])
     blocks.mirror(matrix, whole)
 
-    for top in range(0, cones, STRIP):
-        end = min(top + STRIP, cones)
+    for top in range(0, cones, ROW_BLOCK):
+        end = min(top + ROW_BLOCK, cones)
         multiply(f.lower[top:, top:end].T, whole[top:, top:], f.half[top:end, top:cones])
-    for left in range(0, cones, 2 * LANES):
-        end = min(left + 2 * LANES, cones)
+    for left in range(0, cones, 2 * WIDTH):
+        end = min(left + 2 * WIDTH, cones)
         multiply(f.half[:end, left:cones], f.lower[left:, left:], matrix[:end, left:end])
     for i in range(cones):
         matrix[i, i] += 1.0
@@ -160,8 +154,8 @@ def factorise(c: Coupling, noise: Array, stage: Array, hidden_std: Array, f: Fac
 
 
 @compact
-def solve(c: Coupling, stage: Array, f: Factors, path: Array, stds: Array) -> None:
-    """Overwrite the pushes on the mean's path and on the stds with their changes."""
+def solve(c: ReducedSystem, stage: Array, f: DenseFactors, path: Array, stds: Array) -> None:
+    """Overwrite the right sides of the mean's path and of the stds with their steps."""
     cones = len(stage)
     for k in range(len(path)):
         put_row(f.path, k, 1.0, path, k)

@@ -3,155 +3,176 @@
 import numpy as np
 
 from ccgym.model.linalg import Array
-from ccgym.solvers.forms import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, OPTIMAL, STALLED_GAP
-from ccgym.solvers.kernels.blocks import dot, put_row
+from ccgym.solvers.kernels.blocks import add_row, dot, put_row
 from ccgym.solvers.kernels.compiling import compact
-from ccgym.solvers.stagewise import certificate, newton
-from ccgym.solvers.stagewise.newton import System
-from ccgym.solvers.stagewise.program import Point, Program, bound_of, evaluate_row
+from ccgym.solvers.problem import FAILED, FAR, GAP, INFEASIBLE, ITERATIONS, OPTIMAL, STALLED_GAP, UNBOUNDED
+from ccgym.solvers.stagewise import certificate, kkt
+from ccgym.solvers.stagewise.kkt import KKTSystem
 from ccgym.solvers.stagewise.recursions import mean_cost, optimise, propagate, simulate
 from ccgym.solvers.stagewise.stepping import advance
+from ccgym.solvers.stagewise.working_set import Iterate, WorkingSet, bound_of, evaluate_row
 
 # The iteration aims at this part of the gap that it stops at. The room left lets the true stds fit inside the cones.
 CLOSEST = 0.2
-# Stiffness is capped at one over this, beyond which round-off hides the cost. A failed factorisation lowers the cap,
+# This is added to each slack over its dual, or round-off would hide the cost. A failed factorisation raises it,
 # but not so far that steps would miss the rows by more than they are wrong.
-SOFTNESS = 1e-15
-SOFTEST = 1e-6
-# Prices this many times their start suggest that no plan exists. So many short steps at such prices end an attempt.
-DEAR = 1e3
+LEAST_REGULARISATION = 1e-15
+MOST_REGULARISATION = 1e-6
+# Duals this many times their start suggest that no plan exists. So many short steps at such duals end an attempt.
+LARGE_DUAL = 1e3
 STALLS = 4
 
 
 @compact
-def _start(p: Program, x: Point, price: float) -> None:
-    """The base policy, inside every cone. The constants gave the fewest iterations over many problems."""
+def _start(p: WorkingSet, x: Iterate, dual: float) -> None:
+    """The nominal policy, inside every cone. The constants gave the fewest iterations over many problems."""
     for row in p.rows:
-        if row.relief_at >= 0:
-            price = max(price, row.weight / 2 if row.is_hard else min(row.weight / 2, 1e4))
+        if row.soft_at >= 0:
+            dual = max(dual, row.penalty / 2 if row.is_hard else min(row.penalty / 2, 1e4))
         if row.share_at >= 0:
             x.slack[p.budgets[row.budget].at] += 1.0
-    mu = price / 2
+    mu = dual / 2
     for budget in p.budgets:
         x.slack[budget.at] = 1 / (x.slack[budget.at] + 1)
-        x.price[budget.at] = mu / x.slack[budget.at]
-    for spring in p.springs:
-        bound, cap = 1.05 * np.sqrt(spring.base_std**2 + 0.01), 0.0
-        if spring.cone >= 0:
-            x.slack[spring.cone_at] = bound - spring.base_std
-            x.slack[spring.cone_at + 1] = bound + spring.base_std
-        for i in range(spring.first_row, spring.end_row):
+        x.dual[budget.at] = mu / x.slack[budget.at]
+    for block in p.blocks:
+        bound, std_dual = 1.05 * np.sqrt(block.nominal_std**2 + 0.01), 0.0
+        if block.cone >= 0:
+            x.slack[block.cone_at] = bound - block.nominal_std
+            x.slack[block.cone_at + 1] = bound + block.nominal_std
+        for i in range(block.first_row, block.end_row):
             row = p.rows[i]
             if row.share_at >= 0:
                 x.slack[row.share_at] = x.slack[p.budgets[row.budget].at]
-                x.price[row.share_at] = mu / x.slack[row.share_at]
-            evaluate_row(row, spring, x.slack, p.margin)
+                x.dual[row.share_at] = mu / x.slack[row.share_at]
+            evaluate_row(row, block, x.slack, p.margin)
             x.slack[i] = max(-row.value, 0.5)
-            x.price[i] = min(mu / x.slack[i], row.weight / 2)
-            if row.relief_at >= 0:
-                x.price[row.relief_at] = row.weight - x.price[i]
-                x.slack[row.relief_at] = max(mu / x.price[row.relief_at], row.value)
-            cap += x.price[i] * row.by_std
-        if spring.cone >= 0:
-            weight = max(cap, mu / bound) / bound
-            x.price[spring.cone_at] = weight * x.slack[spring.cone_at + 1] / 2
-            x.price[spring.cone_at + 1] = weight * x.slack[spring.cone_at] / 2
+            x.dual[i] = min(mu / x.slack[i], row.penalty / 2)
+            if row.soft_at >= 0:
+                x.dual[row.soft_at] = row.penalty - x.dual[i]
+                x.slack[row.soft_at] = max(mu / x.dual[row.soft_at], row.value)
+            std_dual += x.dual[i] * row.by_std
+        if block.cone >= 0:
+            weight = max(std_dual, mu / bound) / bound
+            x.dual[block.cone_at] = weight * x.slack[block.cone_at + 1] / 2
+            x.dual[block.cone_at + 1] = weight * x.slack[block.cone_at] / 2
 
 
 @compact
-def _find_feedback(p: Program, x: Point, system: System) -> float:
+def _find_feedback(p: WorkingSet, x: Iterate, system: KKTSystem) -> float:
     """The best feedback for the weights pi / s, and the stds that it gives. Returns its cost."""
-    loop, spread = system.coupling.spread, system.spread
+    loop, spread = system.reduced.spread, system.spread
     if not len(loop.gain):
         return 0.0
-    for spring in p.springs:
-        if spring.cone >= 0:
-            at = spring.cone_at
-            system.weights[spring.cone] = (x.price[at] + x.price[at + 1]) / bound_of(spring, x.slack)
+    for block in p.blocks:
+        if block.cone >= 0:
+            at = block.cone_at
+            system.weights[block.cone] = (x.dual[at] + x.dual[at + 1]) / bound_of(block, x.slack)
     optimise(p.spread, p.mean.step.shape[1], p.first_cone, system.weights, loop, system.scratch)
     cost = propagate(p.spread, p.noise, p.first_cone, loop.gain, spread, system.scratch)
-    for spring in p.springs:
-        if spring.cone >= 0:
-            j = spring.cone
-            spring.std = np.sqrt(spread.variance[j] / p.scale**2 + spring.hidden_std**2)
+    for block in p.blocks:
+        if block.cone >= 0:
+            j = block.cone
+            block.std = np.sqrt(spread.variance[j] / p.scale**2 + block.hidden_std**2)
             if len(spread.response):
-                inverse = 1 / (spring.std * p.scale) if spring.std > 0 else 0.0
-                put_row(spread.response[:, : spread.rank[spring.stage]], j, inverse, spread.response, j)
+                inverse = 1 / (block.std * p.scale) if block.std > 0 else 0.0
+                put_row(spread.response[:, : spread.rank[block.stage]], j, inverse, spread.response, j)
     return cost / p.scale**2
 
 
 @compact
-def _evaluate_rows(p: Program, x: Point, mu: float) -> None:
+def _evaluate_rows(p: WorkingSet, x: Iterate, mu: float) -> None:
     """Also takes up what the margins' curvature added to the last step, where that is nearly free.
 
     A row with room just gets its slack back. A row with a tiny share, whose margin is like a logarithm,
     gets the share that it lacks; the budget, which is linear, pays for it in the next step.
     """
     simulate(p.mean.step, x.path)
-    for j, spring in enumerate(p.springs):
-        spring.mean = dot(p.mean.rows, j, x.path, spring.stage)
-        for i in range(spring.first_row, spring.end_row):
+    for j, block in enumerate(p.blocks):
+        block.mean = dot(p.mean.rows, j, x.path, block.stage)
+        for i in range(block.first_row, block.end_row):
             row = p.rows[i]
-            evaluate_row(row, spring, x.slack, p.margin)
+            evaluate_row(row, block, x.slack, p.margin)
             if p.margin == 0 or mu == 0:
                 continue
-            over, at = row.value - (x.slack[row.relief_at] if row.relief_at >= 0 else 0.0), row.share_at
+            over, at = row.value - (x.slack[row.soft_at] if row.soft_at >= 0 else 0.0), row.share_at
             if -over > 0.2 * x.slack[i]:
                 x.slack[i] = -over
             elif at >= 0 and row.by_share < 0 and abs(over + x.slack[i]) > 0.01 * row.tolerance:  # not round-off
                 more = x.slack[at] * np.expm1((over + x.slack[i]) / (-row.by_share * x.slack[at]))
-                if more * x.price[p.budgets[row.budget].at] < 50 * mu and more < 0.02:
+                if more * x.dual[p.budgets[row.budget].at] < 50 * mu and more < 0.02:
                     x.slack[at] += more
-                    evaluate_row(row, spring, x.slack, p.margin)
+                    evaluate_row(row, block, x.slack, p.margin)
 
 
 @compact
-def _totals(p: Program, x: Point) -> tuple[float, float, float]:
-    """The sum of slack times price, the highest price of a hard row, and the cost of the soft rows' reliefs."""
-    total = dearest = relief = 0.0
+def _totals(p: WorkingSet, x: Iterate) -> tuple[float, float, float]:
+    """The sum of slack times dual, the highest dual of a hard row, and the penalty on the soft rows' slacks."""
+    total = largest_dual = penalty = 0.0
     for i in range(p.pairs):
-        total += x.slack[i] * x.price[i]
+        total += x.slack[i] * x.dual[i]
     for i, row in enumerate(p.rows):
         if row.is_hard:
-            dearest = max(dearest, x.price[i])
+            largest_dual = max(largest_dual, x.dual[i])
         else:
-            relief += row.weight * x.slack[row.relief_at]
-    return total, dearest, relief
+            penalty += row.penalty * x.slack[row.soft_at]
+    return total, largest_dual, penalty
 
 
 @compact
 def iterate(
-    p: Program, x: Point, system: System, aim: Array, step: Point, price: float, floor: float, whole_steps: int
+    p: WorkingSet,
+    x: Iterate,
+    system: KKTSystem,
+    targets: Array,
+    step: Iterate,
+    dual: float,
+    floor: float,
+    whole_steps: int,
 ) -> tuple[int, int]:
     """Take x from zero to the optimum. Returns the status and the number of iterations.
 
-    Prices start near `price`. The gap is relative to the cost's size plus `floor`.
+    Where the cost is unbounded, x.path is left as the ray.
+    Duals start near `dual`. The gap is relative to the cost's size plus `floor`.
     After `whole_steps` iterations the steps are cut short.
     """
-    _start(p, x, price)
-    m, pairs = system.coupling.mean.gain.shape[1], max(p.pairs, 1)
-    gap, mu, softness = np.inf, 0.0, SOFTNESS
+    _start(p, x, dual)
+    m, pairs = system.reduced.mean.gain.shape[1], max(p.pairs, 1)
+    gap, mu, regularisation = np.inf, 0.0, LEAST_REGULARISATION
     count = stalls = 0
     for count in range(ITERATIONS + 1):
         spread_cost = _find_feedback(p, x, system)
         _evaluate_rows(p, x, mu)
-        cost = (mean_cost(p.mean.root, m, x.path, p.pull, system.gradient) + spread_cost - p.base_cost) / 2
-        total, dearest, relief = _totals(p, x)
-        mu, size, gap = total / pairs, abs(cost + relief) + floor, np.inf
+        cost = (mean_cost(p.mean.root, m, x.path, p.linear, system.gradient) + spread_cost - p.nominal_cost) / 2
+        total, largest_dual, penalty = _totals(p, x)
+        mu, size, gap = total / pairs, abs(cost + penalty) + floor, np.inf
         if total < 10 * STALLED_GAP * size:
-            relief = certificate.relief_cost(p, x)
-            if relief < np.inf:
-                saving = certificate.most_saving(p, x, system.weights, system.gradient, step.path)
-                gap = (relief + saving) / (abs(cost + relief) + floor)
-        is_dear = dearest > DEAR * price
-        if gap == np.inf and is_dear and certificate.distance(p, x, system.weights, spread_cost, step.path) > FAR:
+            penalty = certificate.penalty_cost(p, x)
+            if penalty < np.inf:
+                saving = certificate.duality_gap(p, x, system.weights, system.gradient, step.path)
+                gap = (penalty + saving) / (abs(cost + penalty) + floor)
+        has_large_dual = largest_dual > LARGE_DUAL * dual
+        if (
+            gap == np.inf
+            and has_large_dual
+            and certificate.distance(p, x, system.weights, spread_cost, step.path) > FAR
+        ):
             return INFEASIBLE, count
         if gap <= GAP or count == ITERATIONS or stalls == STALLS or not total < np.inf:
             break
-        while softness < SOFTEST and not newton.factorise(p, x, softness / max(mu, 1.0), system, step):
-            softness *= 100
-        if not softness < SOFTEST:
+        while regularisation < MOST_REGULARISATION and not kkt.factorise(
+            p, x, regularisation / max(mu, 1.0), system, step
+        ):
+            regularisation *= 100
+        if not regularisation < MOST_REGULARISATION:
             break
-        length = advance(p, x, system, mu, CLOSEST * GAP * size / pairs, count < whole_steps, aim, step)
-        stalls = stalls + 1 if length < 0.1 and is_dear and not p.is_elastic else 0
+        least = min(CLOSEST * GAP * size / pairs, mu if len(p.linear) else np.inf)  # along a ray, `size` has no end
+        length = advance(p, x, system, mu, least, count < whole_steps, targets, step)
+        for k in range(len(x.path)):
+            add_row(x.path, k, length, step.path, k)
+        if len(p.linear) and certificate.is_ray(p, step.path, system.gradient):
+            for k in range(len(x.path)):
+                put_row(x.path, k, 1.0, step.path, k)
+            return UNBOUNDED, count
+        stalls = stalls + 1 if length < 0.1 and has_large_dual and not p.is_elastic else 0
     return (OPTIMAL if gap <= STALLED_GAP else FAILED), count

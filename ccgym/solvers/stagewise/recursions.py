@@ -19,33 +19,45 @@ from ccgym.solvers.kernels.blocks import (
     triangularise,
 )
 from ccgym.solvers.kernels.compiling import allocating, compact, strided
-from ccgym.solvers.kernels.lanes import view
-from ccgym.solvers.stagewise.stages import Dynamics
+from ccgym.solvers.kernels.simd import view
+from ccgym.solvers.problem import PROXIMAL
 
 # A state whose own variance is this part of its whole is round-off away from a combination of the others.
 DEPENDENT = 1e-30
 
 
-class Loop(NamedTuple):
-    """The best feedback when rows have weights. In terms of a new input w, the cost above its own is |w|^2."""
+class StageMatrices(NamedTuple):
+    """With y = (v, d), the input and the state: d(k+1) = step[k] y, at the cost |root[k] y|^2."""
+
+    step: Array  # (N, n, m + n)
+    root: Array  # (N, terms, m + n). Empty for the cost |v|^2
+    rows: Array  # (directions, m + n)
+
+
+class ClosedLoop(NamedTuple):
+    """An LQR's closed loop. Its input w is scaled so that the cost above the LQR's is |w|^2."""
 
     gain: Array  # (stages, m, m + n): v from (w, d)
     step: Array  # (stages, n, m + n): the next d from (w, d)
     rows: Array  # on (w, d)
+    factor: Array  # (stages, m, m + n): w from (v, d), upper triangular. Empty if it is not wanted
 
 
-class Spread(NamedTuple):
+class Covariance(NamedTuple):
     """The random part of d(k) is L(k) z(k), where z(k) is white and has rank[k] entries."""
 
     rank: Array
-    turn: Array  # (stages, n, n): the correlation of z(k + 1) with z(k). Empty if it is not wanted
+    correlation: Array  # (stages, n, n): the correlation of z(k + 1) with z(k). Empty if it is not wanted
     response: Array  # (rows, n): of each row to its stage's z. Likewise
     variance: Array  # per row
 
 
 @allocating
-def new_loop(stages: int, n: int, m: int, rows: int) -> Loop:
-    return Loop(np.zeros((stages, m, m + n)), np.zeros((stages, n, m + n)), np.zeros((rows, m + n)))
+def new_loop(stages: int, n: int, m: int, rows: int, factors: int) -> ClosedLoop:
+    side = m + n
+    return ClosedLoop(
+        np.zeros((stages, m, side)), np.zeros((stages, n, side)), np.zeros((rows, side)), np.zeros((factors, m, side))
+    )
 
 
 @allocating
@@ -58,7 +70,7 @@ def new_scratch(n: int, m: int, width: int, first: Array) -> Array:
 
 
 @strided
-def _close(rows: Array, gain: Array, out: Array) -> None:
+def close_loop(rows: Array, gain: Array, out: Array) -> None:
     """Rows on (v, d) as rows on (w, d)."""
     m = len(gain)
     multiply(rows[:, :m], gain, out)
@@ -68,7 +80,9 @@ def _close(rows: Array, gain: Array, out: Array) -> None:
 
 
 @compact
-def optimise(dynamics: Dynamics, movable: int, first: Array, weights: Array, loop: Loop, scratch: Array) -> None:
+def optimise(
+    dynamics: StageMatrices, movable: int, first: Array, weights: Array, loop: ClosedLoop, scratch: Array
+) -> None:
     """Riccati's recursion with weights[j] (row j)^2 added to the cost.
 
     It works on square roots, since the weights of binding rows grow until they would drown the cost itself.
@@ -76,6 +90,7 @@ def optimise(dynamics: Dynamics, movable: int, first: Array, weights: Array, loo
     """
     stages, m, side = loop.gain.shape
     n, stride, rank = side - m, padded(side), 0
+    terms = dynamics.root.shape[1] if len(dynamics.root) else m
     to_go = view(scratch, 0, n, n, stride)
     for k in range(stages - 1, -1, -1):
         start, count = first[k], first[k + 1] - first[k]
@@ -85,11 +100,11 @@ def optimise(dynamics: Dynamics, movable: int, first: Array, weights: Array, loo
         fetch(loop.step[before], 0, n)
         fetch(loop.gain[before], 0, m)
         fetch(loop.rows, first[before], start)
-        stack = view(scratch, n * stride, count + rank + m, side, stride)
+        stack = view(scratch, n * stride, count + rank + terms, side, stride)
         for j in range(count):
             put_row(stack, j, np.sqrt(weights[start + j]), dynamics.rows, start + j)
         multiply(to_go[:rank], dynamics.step[k], stack[count : count + rank])
-        for i in range(m):
+        for i in range(terms):
             if len(dynamics.root):
                 put_row(stack, count + rank + i, 1.0, dynamics.root[k], i)
             else:
@@ -99,6 +114,8 @@ def optimise(dynamics: Dynamics, movable: int, first: Array, weights: Array, loo
         rest = stack[m:, m:]
         for i in range(rank):
             put_row(to_go, i, 1.0, rest, i)
+        for i in range(m if len(loop.factor) else 0):
+            put_row(loop.factor[k], i, 1.0, stack, i)
 
         gain = loop.gain[k]
         for i in range(m - 1, -1, -1):
@@ -107,8 +124,8 @@ def optimise(dynamics: Dynamics, movable: int, first: Array, weights: Array, loo
             for j in range(m):
                 gain[i, j] = inverse if i == j else 0.0
             add_rows(gain[i], -inverse, stack[i, i + 1 : m], gain[i + 1 :])
-        _close(dynamics.step[k], gain, loop.step[k])
-        _close(dynamics.rows[start : start + count], gain, loop.rows[start : start + count])
+        close_loop(dynamics.step[k], gain, loop.step[k])
+        close_loop(dynamics.rows[start : start + count], gain, loop.rows[start : start + count])
 
 
 @compact
@@ -125,8 +142,8 @@ def simulate(step: Array, path: Array) -> None:
 
 
 @compact
-def respond(loop: Loop, path: Array) -> None:
-    """Overwrite pushes on (w, d) with the path that minimises |w|^2 / 2 - push . path."""
+def respond(loop: ClosedLoop, path: Array) -> None:
+    """Overwrite a right side b, on (w, d), with the path that minimises |w|^2 / 2 - b . path."""
     m = loop.gain.shape[1]
     for k in range(len(path) - 2, -1, -1):
         add_rows(path[k], 1.0, path[k + 1, m:], loop.step[k])
@@ -150,17 +167,20 @@ def squared_slope(step: Array, root: Array, gradient: Array) -> float:
 
 
 @compact
-def mean_cost(root: Array, m: int, path: Array, pull: Array, gradient: Array) -> float:
-    """The cost of a path, and half its gradient. `pull` is empty where `root` is."""
+def mean_cost(root: Array, m: int, path: Array, linear: Array, gradient: Array) -> float:
+    """The cost of a path, without the proximal term that `root` holds, and half its gradient."""
     cost = 0.0
     for k in range(len(path)):
         if len(root):
-            put_row(gradient, k, 1.0, pull, k)
-            cost += 2 * dot(pull, k, path, k)
+            clear_row(gradient, k)
+            if len(linear):
+                put_row(gradient, k, 1.0, linear, k)
+                cost += 2 * dot(linear, k, path, k)
             for i in range(m):
                 value = dot(root[k], i, path, k)
                 add_row(gradient, k, value, root[k], i)
-                cost += value**2
+                gradient[k, i] -= PROXIMAL * path[k, i]
+                cost += value**2 - PROXIMAL * path[k, i] ** 2
         else:
             put_row(gradient, k, 1.0, path[:, :m], k)
             cost += dot(gradient, k, gradient, k)
@@ -168,7 +188,9 @@ def mean_cost(root: Array, m: int, path: Array, pull: Array, gradient: Array) ->
 
 
 @compact
-def propagate(dynamics: Dynamics, noise: Array, first: Array, gain: Array, out: Spread, scratch: Array) -> float:
+def propagate(
+    dynamics: StageMatrices, noise: Array, first: Array, gain: Array, out: Covariance, scratch: Array
+) -> float:
     """Carry a root of the covariance forward, under a loop's gains as far as they go. Returns the expected cost."""
     n, width = noise.shape[2], noise.shape[1]
     m, stride = dynamics.step.shape[2] - n, padded(2 * n)
@@ -190,19 +212,19 @@ def propagate(dynamics: Dynamics, noise: Array, first: Array, gain: Array, out: 
         for j in range(count):
             out.variance[start + j] = dot(rows, j, rows, j)
 
-        # The next root comes from reflecting [carried, fresh]'. An identity beside it records how z turns.
+        # The next root is from a QR factorisation of [carried, fresh]'. An identity beside it gives the correlation.
         multiply(dynamics.step[k], root, image[:n])
-        turning = rank if len(out.turn) else 0
-        stack = view(scratch, (m + 2 * n) * stride, rank + width, n + turning, stride)
+        tracked = rank if len(out.correlation) else 0
+        stack = view(scratch, (m + 2 * n) * stride, rank + width, n + tracked, stride)
         for i in range(rank):
             clear_row(stack, i)
-            if turning:
+            if tracked:
                 stack[i, n + i] = 1.0
         for i in range(width):
             put_row(stack, rank + i, 1.0, noise[k], i)
         transpose(image, stack[:rank, :n])
         rank = triangularise(stack, n, DEPENDENT)
         transpose(stack, view(scratch, m * stride, n, rank, stride))
-        for i in range(rank if turning else 0):
-            put_row(out.turn[k], i, 1.0, stack[:, n:], i)
+        for i in range(rank if tracked else 0):
+            put_row(out.correlation[k], i, 1.0, stack[:, n:], i)
     return cost

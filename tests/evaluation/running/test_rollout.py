@@ -47,6 +47,7 @@ def test_controllers_see_copies_of_observations_only():
     assert np.abs(ccgym.evaluate(scalar(), vandal, 3)["vandal"].states).max() < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("members", "message"),
     [

@@ -52,6 +52,7 @@ def test_infinities_a_plant_and_a_cost_function_are_stored_as_strict_json(tmp_pa
     assert loaded.plant.to_dict()["constraints"] == plant.to_dict()["constraints"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "difference"),
     [
@@ -138,6 +139,7 @@ def plant_a_pickle(file):
     np.savez(file, **kept | {"costs": np.array([print], dtype=object)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "spoil",
     [

@@ -34,6 +34,7 @@ def test_an_under_tightened_controller_is_broken():
     assert verdicts == ["held", "undecided", "broken"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("per", "chances"), [("row", 1), ("step", 2), ("horizon", 4)])
 def test_each_scope_counts_its_own_event(per, chances):
     pair = scalar(risk_per=per, x0=[0, 0], system={"A": np.zeros((2, 2)), "B": [[1], [1]]})

@@ -40,6 +40,7 @@ def test_a_bound_at_one_stage_is_drawn_at_the_states_that_it_binds():
     assert marks.get_xydata().tolist() == [[2, 0.5], [4, 0.5]]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("per", "steps"), [("row", 4), ("step", 4), ("horizon", 4), ("row", 200)])
 def test_violations_are_drawn_in_the_scope_of_the_allowance(per, steps):
     results = run(risk_per=per, steps=steps, constraints=[{"type": "box", "x_max": 0, "x_min": -2}])

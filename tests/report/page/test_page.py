@@ -106,6 +106,7 @@ class Refusing(ccgym.Controller):
 TROUBLED = {"refusing": Refusing, "failing": lambda _: 1 / 0, "wild": lambda _: [1e200]}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:failing", "ignore:.*window", "error::RuntimeWarning")
 @pytest.mark.parametrize(
     ("controllers", "changes", "figures", "said"),

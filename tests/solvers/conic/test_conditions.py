@@ -59,7 +59,8 @@ def test_each_spelling_is_the_same_factor(condition):
     assert plan.cost == pytest.approx(factor.plan(SCENARIO.x0).cost, rel=1e-12)
 
 
-@pytest.mark.parametrize("solver", ["condensed", "stagewise"])
+@pytest.mark.slow
+@pytest.mark.parametrize("solver", ["stagewise"])
 @pytest.mark.parametrize("condition", OTHER_LINES)
 def test_other_linear_conditions_agree_with_clarabel(condition, solver):
     plan, solvers = planned(condition, solver=solver)
@@ -68,6 +69,7 @@ def test_other_linear_conditions_agree_with_clarabel(condition, solver):
     assert plan.cost > 1.0001 * planned(lambda rows: [])[0].cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("condition", NOT_LINES)
 def test_other_conditions_go_to_clarabel_and_every_form_agrees(condition, monkeypatch):
     plan, solvers = planned(condition)

@@ -56,6 +56,7 @@ def test_reflections_keep_the_gram_matrix_and_find_the_rank(columns):
         np.testing.assert_allclose(R.T @ R, A.T @ A, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", SIZES)
 def test_elimination_solves_and_leaves_the_schur_complement(size):
     rng, count = np.random.default_rng(size), (2 * size + 2) // 3

@@ -8,8 +8,9 @@ import pytest
 from numba.core import caching as numba_caching
 
 import ccgym
-from ccgym.solvers.condensed.screening import solve_batch as condensed_solver
-from ccgym.solvers.kernels import blas, caching, margins
+from ccgym.registry import registry
+from ccgym.solvers.kernels import caching, margins
+from ccgym.solvers.stagewise.screening import solve_batch
 
 ENTRY = """
 from ccgym.solvers.kernels.compiling import entry
@@ -20,9 +21,9 @@ def answer():
     return number()
 """
 INNER = """
-from ccgym.solvers.kernels.compiling import kernel
+from ccgym.solvers.kernels.compiling import compact
 
-@kernel
+@compact
 def number():
     return {}
 """
@@ -74,7 +75,7 @@ def test_a_cache_that_cannot_be_written_is_done_without(toy, tmp_path, monkeypat
 
 
 def test_the_stamp_covers_the_kernels_and_the_tolerances_but_no_other_solver(tmp_path, monkeypatch):
-    files = [tmp_path / name for name in ("one/a.py", "kernels/b.py", "forms.py", "other/c.py")]
+    files = [tmp_path / name for name in ("one/a.py", "kernels/b.py", "problem.py", "other/c.py")]
     monkeypatch.setattr(caching, "KERNELS", tmp_path / "kernels")
     stamps = [caching.source_stamp(tmp_path / "one")]
     for file in files:
@@ -96,18 +97,10 @@ def test_a_margin_is_loaded_by_a_later_process(tmp_path, monkeypatch):
     assert hits == [0, 1]
 
 
-@pytest.mark.parametrize(("name", "bits"), [("int", 32), ("int64_t", 64), ("npy_int64", 64), ("long long", 64)])
-def test_the_width_of_blas_integers_is_read(name, bits):
-    assert blas.integer_bits(f"void (char *, char *, {name} *, {name} *)") == bits
-
-
-def test_an_unknown_blas_integer_is_refused():
-    with pytest.raises(ImportError, match="known width"):
-        blas.integer_bits("void (char *, char *, mystery *)")
-
-
 @pytest.mark.slow
-def test_rows_that_are_left_out_do_not_compile_the_solver_again():
-    for name in ("corner", "dead-time"):
-        ccgym.evaluate(name, ["separation:solver=condensed"], 20, jobs=1)
-    assert len(condensed_solver.signatures) == 1
+def test_one_compilation_serves_every_built_in_scenario():
+    for name in registry().entries("scenario"):
+        ccgym.evaluate(
+            ccgym.load_scenario(name).replace(steps=2), ["nominal", "separation:solver=condensed"], 3, jobs=1
+        )
+    assert len(solve_batch.signatures) == 1

@@ -39,7 +39,8 @@ import numpy as np
 {removal}
 
 from ccgym.solvers.kernels import blocks
-from ccgym.solvers.kernels.compiling import call_margin, entry, margin_address
+from ccgym.solvers.kernels.compiling import entry
+from ccgym.solvers.kernels.margins import call_margin, margin_address
 from ccgym.solvers.kernels.simd import view
 
 @entry

@@ -116,7 +116,7 @@ def test_a_margin_that_compiles_to_other_numbers_is_refused(margin):
     assert "in Python but" in compile_margin(margin).refusal
 
 
-def test_a_plan_keeps_a_negative_power_of_an_integer(capsys):
+def test_a_plan_keeps_a_negative_power_of_an_integer():
     class Tenth(ccgym.ChanceController):
         def solve(self, problem):
             return problem.smooth(lambda std, share, k: (2 * std + 10**-DIGITS, 2.0, 0.0, 0.0, 0.0), 0.0)
@@ -125,7 +125,7 @@ def test_a_plan_keeps_a_negative_power_of_an_integer(capsys):
     plan = controller.plan([1, 1])
     assert plan.mean[0] + 2 * plan.std[0] == pytest.approx(-0.1, abs=1e-6)
     assert controller.solves["handed_over"] == 1
-    assert "its value is 2.1 in Python but 2 when compiled" in capsys.readouterr().err
+    assert "its value is 2.1 in Python but 2 when compiled" in controller.notes[0]
 
 
 def iterates_for_ever_at_zero(std, share, parameter):

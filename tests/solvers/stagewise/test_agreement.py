@@ -3,8 +3,8 @@
 import numpy as np
 import pytest
 
-from ccgym.solvers.forms import INFEASIBLE, OPTIMAL, SPARE_SHARE
-from ccgym.solvers.stagewise.batch import solve
+from ccgym.solvers.problem import INFEASIBLE, OPTIMAL, SPARE_SHARE
+from ccgym.solvers.stagewise.solve import solve
 from stage_programs import KINDS, METHODS, by_clarabel, in_other_units, random_problem, recomputed
 
 ALONG_TIME, ACROSS_ROWS = 0.0, np.inf
@@ -19,11 +19,12 @@ def problems(method, rounds):
 def objective(problem, answer):
     price = problem["margins"].table[0, 3]
     soft = np.isfinite(price)
-    return answer.mean_cost[0] + answer.spread_cost[0] + price[soft] @ answer.excess[0, soft].clip(0)
+    return answer.costs[0, :2].sum() + price[soft] @ answer.excess[0, soft].clip(0)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
-@pytest.mark.parametrize("method", ["factor", "relaxed", "soft", "fixed", "exponential", "priced", "blocked"])
+@pytest.mark.parametrize("method", ["factor", "relaxed", "soft", "fixed", "exponential", "priced", "held"])
 def test_status_and_cost_are_clarabels(method):
     compared = 0
     for seed, problem in problems(method, 3):
@@ -40,6 +41,7 @@ def test_status_and_cost_are_clarabels(method):
     assert compared >= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", METHODS)
 def test_both_newton_methods_give_plans_that_hold_in_any_units(method):
     solved = 0
@@ -71,3 +73,20 @@ def test_an_answer_does_not_depend_on_its_batch(seed):
     assert batch.iterations[0] > 0
     for together, alone in zip(batch, solve(**problem)):
         np.testing.assert_array_equal(together[2], alone[0])
+
+
+@pytest.mark.parametrize("method", ["factor", "exponential", "priced", "held"])
+def test_each_problem_of_a_batch_may_have_matrices_of_its_own(method):
+    rng, solved = np.random.default_rng(0), 0
+    for _, arguments in problems(method, 1):
+        problem, margins = arguments["problem"], arguments["margins"]
+        names = ["dynamics", "noise", "cost_root", "rows", "hidden_std", "gradient", "scaling"]
+        shared = {name: getattr(problem, name) for name in names if getattr(problem, name) is not None}
+        own = {name: array * rng.uniform(0.9, 1.1, (3, *array.shape)) for name, array in shared.items()}
+        batch = solve(problem._replace(**own), margins._replace(table=np.repeat(margins.table, 3, axis=0)))
+        for b in range(3):
+            alone = solve(problem._replace(**{name: array[b] for name, array in own.items()}), margins)
+            for together, expected in zip(batch, alone):
+                np.testing.assert_array_equal(together[b], expected[0])
+        solved += len(set(batch.costs[batch.status == OPTIMAL, 0])) == 3
+    assert solved >= 2

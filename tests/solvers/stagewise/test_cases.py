@@ -1,6 +1,5 @@
 """Problems whose answers are known, and the edges of what the solver takes."""
 
-import gc
 from unittest import mock
 
 import numpy as np
@@ -8,9 +7,9 @@ import pytest
 from scipy.special import ndtr, ndtri
 
 import ccgym
-from ccgym.solvers.forms import FAILED, INFEASIBLE, OPTIMAL
-from ccgym.solvers.stagewise import batch, effort, stages
-from ccgym.solvers.stagewise.batch import solve
+from ccgym.solvers.problem import FAILED, INFEASIBLE, OPTIMAL, UNBOUNDED
+from ccgym.solvers.stagewise import solve as way_in
+from ccgym.solvers.stagewise.solve import solve
 from ccgym_controllers.allocation import exact_margin
 from stage_programs import box_offsets, by_clarabel, problem_of, recomputed, stage_program, stds
 
@@ -23,12 +22,12 @@ def tank(N, noise=0.1, x0=2.0):
 
 
 def bounded(built, upper, lower, factor=2.0, **more):
-    return problem_of(built.program, box_offsets(built, np.array(upper), np.array(lower)), factor, **more)
+    return problem_of(built.problem, box_offsets(built, np.array(upper), np.array(lower)), factor, **more)
 
 
 def total(built, answer):
     assert answer.status[0] == OPTIMAL
-    return built.cost + answer.mean_cost[0] + answer.spread_cost[0]
+    return built.cost + answer.costs[0, :2].sum()
 
 
 @pytest.mark.parametrize(
@@ -54,7 +53,7 @@ def test_the_iterations_do_not_grow_with_the_horizon():
     """Steps that stop at the first pair to block take 9 and 12 here."""
     s = ccgym.load_scenario("spring-mass")
     short, long = (ccgym.make_controller("separation", s.replace(horizon=N), solver="stagewise") for N in (48, 480))
-    with mock.patch.object(batch, "solve", side_effect=lambda *given: found.append(solve(*given)) or found[-1]):
+    with mock.patch.object(way_in, "solve", side_effect=lambda *given: found.append(solve(*given)) or found[-1]):
         found = []
         short.plan(s.x0), long.plan(s.x0)
     assert found[1].iterations[0] <= found[0].iterations[0] + 1 <= 10
@@ -70,25 +69,23 @@ def test_states_that_no_input_moves_are_still_answered(bias, is_priced):
     built = stage_program(A, B, np.zeros((4, 4)), ONE, noise, x0, 10, np.eye(9)[[4, 6]], offset=offset)
     more = {}
     if is_priced:
-        flow = built.program.mean._replace(weight=np.tile(np.diag([0, 0, 0, 0, 0.3]), (10, 1, 1)))
-        built.program = built.program._replace(mean=flow, spread=flow)
-        more["pull"] = np.linspace(0.1, 1, 50).reshape(1, 10, 5)
+        more = {"cost_root": 0.5 * built.problem.cost_root, "gradient": np.linspace(0.1, 1, 50).reshape(10, 5)}
     problem = bounded(built, [5.2, 1e12], [0, 293], **more)
     answer, (status, cost) = solve(**problem, bias=bias), by_clarabel(problem)
     excess, own = recomputed(problem, answer)
-    assert stages.stages_of(built.program).states.tolist() == [1, 3, 0, 2]
     assert (answer.status[0], status) == (OPTIMAL, "optimal")
     assert own == pytest.approx(cost, rel=1e-6) and excess.max() <= 1e-9
     assert np.all(np.abs(answer.gains[0, 3, 0, [0, 2]]) > 0.01)
-    assert answer.deviations[0, 1:, 1].all() and not answer.deviations[0][:, [0, 2]].any()
+    assert answer.path[0, 1:, 1].all() and not answer.path[0][:, [0, 2]].any()
 
 
-def test_a_base_policy_that_keeps_the_rows_is_the_answer():
+def test_an_lqr_that_keeps_the_rows_is_the_answer():
     built = tank(6)
     answer = solve(**bounded(built, [9, 9], [-9, -9]))
     assert (answer.status[0], answer.iterations[0], total(built, answer)) == (OPTIMAL, 0, built.cost)
-    assert not answer.moves.any() and not answer.gains.any()
-    np.testing.assert_allclose(answer.std[0], stds(built.program))
+    assert not answer.path.any()
+    np.testing.assert_allclose(answer.gains[0], built.gains)
+    np.testing.assert_allclose(answer.std[0], stds(built.problem))
 
 
 @pytest.mark.parametrize("bias", [0, np.inf])
@@ -107,14 +104,13 @@ def test_dead_time_sets_the_least_std(room, status):
     A[0, 0] = 1
     built = stage_program(A, np.eye(n)[:, -1:], Q, ONE, 0.1 * Q[:, :1], np.zeros(n), 35, np.eye(2 * n + 1)[[n + 1]])
     bound = room * 2 * 0.1 * np.sqrt(21)
-    assert not built.program.length[:20].any()
     assert solve(**bounded(built, [bound], [-bound])).status[0] == status
 
 
 def test_a_row_out_of_reach_is_infeasible_if_hard_and_stays_broken_if_soft():
     built = stage_program(ONE, ONE, ONE, ONE, 0.1 * ONE, np.array([2.0]), 4, np.eye(3)[:1])
     assert solve(**bounded(built, [1.0], [-1.0])).status[0] == INFEASIBLE
-    answer = solve(**bounded(built, [1.0], [-1.0], price=1e4))
+    answer = solve(**bounded(built, [1.0], [-1.0], penalty=1e4))
     assert answer.status[0] == OPTIMAL
     assert answer.excess[0, 0] == pytest.approx(1)
     assert answer.excess[0, 1:].max() < 1e-8
@@ -122,35 +118,54 @@ def test_a_row_out_of_reach_is_infeasible_if_hard_and_stays_broken_if_soft():
 
 def test_shares_go_to_the_row_that_binds():
     """Of one step's two sides only the lower is near, so it gets the whole risk."""
-    built, std = tank(1), np.array([[0.0, 0.1]])
+    built, std = tank(1), np.array([0.0, 0.1])
     more = {"function": exact_margin, "share": 0.0125, "group": 0, "fixed_std": std}
     answer = solve(**bounded(built, [9, 9], [-9, 1.5], 1.0, **more))
-    x = 2 + (built.maps[0, 1, 1] * answer.moves[0, 0, 0] + built.mean[0])
+    x = 2 + (answer.path[0, 0, 1] + built.mean[0])
     assert ndtr((1.5 - x) / 0.1) == pytest.approx(0.05, rel=1e-6)
     assert answer.gains.shape == (1, 0, 1, 1)
 
 
-@pytest.mark.parametrize(("upper", "u"), [(3.0, 3.0), (4e6, 4e6)])
-def test_a_linear_program_ends_on_its_bound(upper, u):
-    built, N = tank(5, noise=0.0), 5
-    flow = built.program.mean._replace(weight=np.tile(np.diag([0, 1e-10]), (N, 1, 1)))
-    built.program = built.program._replace(mean=flow, spread=flow)
-    problem = bounded(built, [upper, 1e12], [-3, -1e12], pull=-built.maps[None, :, 1], tolerance=1e-9 * upper)
-    answer = solve(**problem)
+def selling(upper, lower, **more):
+    """A linear program that gains 2 for each unit of u, on `tank`."""
+    built = tank(5, noise=0.0)
+    costs = {"cost_root": np.zeros((5, 1, 2)), "gradient": np.tile([0.0, -1.0], (5, 1)), "scaling": np.ones(2)}
+    return built, solve(**bounded(built, [upper, 1e31], [lower, -1e31], **costs, **more))
+
+
+@pytest.mark.parametrize("upper", [3.0, 4e6])
+def test_a_linear_program_ends_on_its_bound(upper):
+    built, answer = selling(upper, -3, tolerance=1e-9 * upper)
     assert answer.status[0] == OPTIMAL
-    y = np.concatenate([answer.deviations[0, :N], answer.moves[0]], axis=1)
-    np.testing.assert_allclose(built.mean[::2] + np.sum(built.maps[:, 1] * y, axis=1), u, rtol=1e-7)
+    np.testing.assert_allclose(built.mean[::2] + answer.path[0, :-1, 1], upper, rtol=1e-7)
 
 
-def test_a_weight_without_rows_is_minimised_and_an_indefinite_one_fails():
+@pytest.mark.parametrize(
+    ("upper", "penalty", "status"), [(1e31, np.inf, UNBOUNDED), (3, 1.9, UNBOUNDED), (3, 2.1, OPTIMAL)]
+)
+def test_a_cost_is_unbounded_where_no_row_or_penalty_stops_it(upper, penalty, status):
+    assert selling(upper, -3, penalty=penalty)[1].status[0] == status
+
+
+def test_a_ray_of_an_infeasible_problem_is_not_called_unbounded():
+    built = stage_program(ONE, np.array([[1.0, 0]]), ONE, np.eye(2), 0 * ONE, np.zeros(1), 3, np.eye(4)[1:2])
+    costs = {"cost_root": np.zeros((3, 1, 3)), "gradient": np.tile([0.0, 0, -1], (3, 1)), "scaling": np.ones(3)}
+    assert [solve(**bounded(built, [upper], [1.0], **costs)).status[0] for upper in (2, 0)] == [UNBOUNDED, INFEASIBLE]
+
+
+def test_a_cost_without_rows_is_minimised_whatever_the_scaling():
+    """Each stage costs u^2 / 4 + 2 u."""
     built = stage_program(ONE, ONE, ONE, ONE, 0.1 * ONE, np.ones(1), 3, np.zeros((0, 3)))
-    for weight, status in ((-0.5, FAILED), (0.5, OPTIMAL)):
-        flow = built.program.mean._replace(weight=np.tile(np.diag([0, weight]), (3, 1, 1)))
-        program, pull = built.program._replace(mean=flow, spread=flow), np.tile([0.0, 1.0], (1, 3, 1))
-        answer = solve(**problem_of(program, np.zeros(0), 2.0, pull=pull))
-        assert answer.status[0] == status
-    np.testing.assert_allclose(answer.moves, -2)
-    assert answer.mean_cost[0] == pytest.approx(-6)
+    costs = {"cost_root": np.tile([0, 0.5], (3, 1, 1)), "gradient": np.tile([0.0, 1.0], (3, 1))}
+    for scaling in (None, np.array([3.0, 30.0])):
+        answer = solve(**problem_of(built.problem, np.zeros(0), 2.0, **costs, scaling=scaling))
+        assert answer.status[0] == OPTIMAL
+        np.testing.assert_allclose(answer.path[0, :-1, 1], -4, rtol=1e-6)
+        assert answer.costs[0, 0] == pytest.approx(-12)
+
+
+def test_a_singular_cost_that_is_said_to_be_definite_fails():
+    assert solve(**bounded(tank(3), [1, 9], [-1, -9], cost_root=np.zeros((3, 1, 2)))).status[0] == FAILED
 
 
 def test_a_margin_that_raises_fails_and_one_that_does_not_compile_is_declined():
@@ -166,21 +181,6 @@ def test_a_margin_that_raises_fails_and_one_that_does_not_compile_is_declined():
 
 def test_arrays_of_the_wrong_shape_are_refused():
     problem = bounded(tank(3), [1, 9], [-1, -9])
-    for name in ("length", "sign", "noise"):
+    for name in ("hidden_std", "sign", "noise"):
         with pytest.raises(ValueError, match=f"{name}: expected the shape"):
-            solve(**problem | {"program": problem["program"]._replace(**{name: getattr(problem["program"], name)[1:]})})
-
-
-def test_nothing_is_kept_of_a_program_that_is_gone():
-    gc.collect()
-    before, problem = len(stages._kept), bounded(tank(3), [1, 9], [-1, -9])
-    solve(**problem)
-    assert len(stages._kept) == before + 1
-    del problem
-    assert len(stages._kept) == before
-
-
-def test_the_estimate_of_time_grows_linearly_at_long_horizons():
-    short, long = (effort.seconds(N, 5, 4, 1, 8 * N) for N in (1000, 10000))
-    assert long / short == pytest.approx(10, rel=0.01)
-    assert effort.seconds(1000, 5, 4, 0, 8000) < short / 3
+            solve(**problem | {"problem": problem["problem"]._replace(**{name: getattr(problem["problem"], name)[1:]})})

@@ -22,6 +22,7 @@ def budget(found, episodes=200, **options):
     return results.summary()["controllers"][0]["constraints"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", common_cases())
 def test_the_mean_chance_is_the_risk_and_does_not_depend_on_chunks(name):
     scenario, controller, risk = common_cases()[name]

@@ -23,6 +23,7 @@ def brief(monkeypatch):
     monkeypatch.setattr(search, "_MOST_CHAINS", 100)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", rare_cases(1e-6))
 def test_a_risk_of_one_in_a_million_is_found_within_a_factor_of_two(name):
     found = budget(searched(rare_cases(1e-6)[name]))
@@ -104,6 +105,7 @@ def squeamish(observation):
     return 0.0
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The true plant")
 @pytest.mark.parametrize(
     ("found", "why"),

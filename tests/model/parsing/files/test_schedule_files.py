@@ -44,6 +44,7 @@ def test_a_year_of_hours(file):
     assert_array_equal(prices(file(sheet(map(in_summer_time, hours(8760, START.replace(tzinfo=UTC)))))), range(8760))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "written",
     [
