@@ -263,7 +263,7 @@ def _on_what_is_replaced(summary: ReplaySummary, plant: Scenario, lacking: list[
 def _on_fitting(summary: ReplaySummary, episodes: int, fitted_steps: int, record: Record) -> Iterator[str]:
     if count := summary["fitted_episodes"]:
         advice = "replay another log"
-        if count < episodes and record.date(0):
+        if fitted_steps < len(record) - 1 and record.date(0):
             advice = f"the rest of the log begins at {record.place(fitted_steps)}, so set start to a later time"
         yield (
             f"The scenario was fitted on this log, on {count:,} of these {episodes:,} episodes. That flatters the "
