@@ -33,7 +33,9 @@ def run_commands(block, capsys):
     """The lines that a block's ccgym commands print."""
     printed = []
     for program, *arguments in (shlex.split(line, comments=True) for line in block.splitlines()):
-        if program == "ccgym":
+        if [program, *arguments] == ["python", "make_log.py"]:
+            runpy.run_path("make_log.py")
+        elif program == "ccgym":
             status, stdout, stderr = run_cli(capsys, *arguments)
             assert status == 0, stderr
             printed += lines(stdout)
@@ -57,9 +59,11 @@ def test_code_runs_and_prints_what_is_quoted(name, tmp_path, monkeypatch, capsys
     assert {"ccgym", "plots"} & set(runpy.run_path(str(script), run_name="__main__"))
 
 
-def test_the_tutorial_shows_its_files():
-    assert blocks("tutorial.md", "toml") == [(STORE / "store.toml").read_text(encoding="utf-8")]
-    assert (STORE / "day.csv").read_text(encoding="utf-8").startswith(blocks("tutorial.md", "none")[0])
+def test_the_tutorial_shows_its_files(tmp_path, monkeypatch):
+    assert blocks("tutorial.md", "toml") == [(STORE / "model.toml").read_text(encoding="utf-8")]
+    monkeypatch.chdir(tmp_path)
+    runpy.run_path(str(STORE / "make_log.py"))
+    assert Path("log.csv").read_text(encoding="utf-8").startswith(blocks("tutorial.md", "none")[0])
 
 
 @pytest.mark.parametrize("name", PAGES)
