@@ -134,7 +134,7 @@ def test_built_in_plugins_use_public_names_only(package):
                     owner = getattr(node.value, "id", None)
                     assert owner != "ccgym" or node.attr in ccgym.__all__, (name, node.attr)
                     assert owner == "self" or not is_private(node.attr), (name, node.attr)
-                    assert node.attr not in ("batch", "policies", "over"), (name, node.attr)
+                    assert node.attr not in ("batch", "policies", "with_batch", "prepared"), (name, node.attr)
 
 
 @pytest.mark.slow

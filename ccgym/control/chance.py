@@ -85,18 +85,18 @@ class ChanceController(Controller):
             risk,
             moves_shares=has_own_solve and self.promise == "risk" and not self.uses_seed,
         )
-        whole = None
+        episode_planner = None
         if span == "episode":
             if reason := why_no_whole_plan(scenario, method):
                 raise Unsupported(reason)
-            whole = Planner(scenario, method, feedback, log, is_whole=True)
+            episode_planner = Planner(scenario, method, feedback, log, spans_episode=True)
             log.note(WHOLE_PLAN)
-        self._planner = Planner(scenario, method, feedback, log, whole=whole)
+        self._planner = Planner(scenario, method, feedback, log, episode_planner=episode_planner)
         follows_each_plan = span == "episode" or scenario.replan_every == scenario.horizon
         if follows_each_plan and self.closed_loop is False:  # a plugin may use the name for a matrix of its own
             self.closed_loop = True
         self.gain = self._planner.gain  # None where G is optimised
-        self.groups = (whole or self._planner).first.groups
+        self.groups = (episode_planner or self._planner).first.groups
         self._controller_state = initial_state(self._planner, scenario.timetable, [])
         self._first_timetable = scenario.timetable  # that each episode starts with
         self._unused_updates: list[dict[str, Any]] = []
@@ -124,7 +124,7 @@ class ChanceController(Controller):
         carried: ArrayLike | None = None,
         seed: int = 0,
     ) -> Plan:
-        """The plan from the state estimate x at time t. It depends on the arguments alone.
+        """The plan from the state estimate x at time t. It depends on the arguments and any `update` alone.
 
         `covariance` is that of the state about x: by default the Kalman filter's at time t, or zero where
         the state is seen. `past_noise` holds the last disturbances, one per row, up to w(t-1); under output
@@ -134,7 +134,7 @@ class ChanceController(Controller):
         for name, value in (("t", t), ("seed", seed)):
             if not isinstance(value, int | np.integer) or value < 0:
                 raise InputError(f"{name}: expected a whole number from 0 but found {value!r}")
-        planner, n = (t == 0 and self._planner.whole) or self._planner, self.scenario.system.n
+        planner, n = (t == 0 and self._planner.episode_planner) or self._planner, self.scenario.system.n
         memory, error = self._belief(t, past_noise)
         if covariance is not None:
             error = Estimator.joined(psd_factor(checked_covariance("covariance", covariance, n)), error[n:])
@@ -193,7 +193,7 @@ class ChanceController(Controller):
     @cached_property
     def out_of_reach(self) -> list[str]:
         """The labels of the first plan's rows and ellipsoids that none of its inputs can move."""
-        first = (self._planner.whole or self._planner).first.horizon
+        first = (self._planner.episode_planner or self._planner).first.horizon
         return [first.layout.label(entry) for entry in np.flatnonzero(first.uncontrollable).tolist()]
 
     def _belief(self, t: int, past_noise: ArrayLike | None) -> tuple[Array, Array]:
@@ -230,7 +230,7 @@ def why_no_whole_plan(scenario: Scenario, method: Method) -> str | None:
 
 
 def plans_whole_episode(controller: ChanceController) -> bool:
-    return controller._planner.whole is not None
+    return controller._planner.episode_planner is not None
 
 
 def was_updated(controller: ChanceController) -> bool:
@@ -244,11 +244,13 @@ def changed_attributes(controller: ChanceController) -> list[str]:
 
 
 def planner_of(controller: ChanceController) -> Planner:
-    """With the method as it is now: a plugin may set its attributes after the base class's `__init__`."""
+    """With the method as it is now: a plugin may set these three attributes after the base class's `__init__`."""
     planner = controller._planner
     planner.method = planner.method._replace(
         carried_size=controller.carried_size, uses_seed=controller.uses_seed, constrained=controller.constrained
     )
+    if planner.episode_planner is not None:
+        planner.episode_planner.method = planner.method
     return planner
 
 

@@ -29,7 +29,7 @@ def relax(problem: Problem, solve: Solve) -> tuple[Solution, Array]:
     def attempt(entries: Array) -> None:
         if (left := ~solution.solved).any():
             part = problem[left]
-            solution.update(left, solve(part.over(part.batch.relaxed(entries))))
+            solution.update(left, solve(part.with_batch(part.batch.relaxed(entries))))
 
     if (~layout.on_input & ~batch.soft).any():
         attempt(~layout.on_input)

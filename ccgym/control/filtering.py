@@ -60,16 +60,16 @@ class Filter:
         A soft limit's price has no meaning beside a change of the input. So it is kept wherever it can be.
         """
         planner, state = self._planner, self._state
-        whole, solve, dims = receding.problem_now(planner, state, ONE), planner.solve, planner.dims
-        start = dims.by_stage(whole.batch.paths)[:, dims.delay, : dims.states]
-        (inside,) = allowed_inputs(whole.batch, dims.delay, start, wanted[None])
+        unmodified, solve, dims = receding.problem_now(planner, state, ONE), planner.solve, planner.dims
+        start = dims.by_stage(unmodified.batch.paths)[:, dims.delay, : dims.states]
+        (inside,) = allowed_inputs(unmodified.batch, dims.delay, start, wanted[None])
         could_pass = np.all((inside == wanted) | (inside.astype(np.float32) == wanted))
-        if could_pass and solve(self._starting_near(whole, inside, 0.0)).solved[0]:
+        if could_pass and solve(self._starting_near(unmodified, inside, 0.0)).solved[0]:
             return wanted.copy(), False
-        problem = self._starting_near(whole, wanted, FREEDOM)
+        problem = self._starting_near(unmodified, wanted, FREEDOM)
         solution = solve(problem)
-        if not solution.solved[0] and whole.batch.soft.any():
-            solution = solve(problem.over(problem.batch.relaxed(whole.batch.soft)))
+        if not solution.solved[0] and unmodified.batch.soft.any():
+            solution = solve(problem.with_batch(problem.batch.relaxed(unmodified.batch.soft)))
         if fell_back := not solution.solved[0]:
             solution = fallback.next_best(problem, solve)[0]
         plans = following.start(planner, solution.policies, ONE, state.time)
@@ -79,11 +79,13 @@ class Filter:
     def _observe(self, observation: Array) -> None:
         self._state = receding.observe(self._planner, self._state, np.array([observation], dtype=float))[0]
 
-    def _starting_near(self, whole: Problem, first_input: Array, freedom: float) -> Problem:
+    def _starting_near(self, unmodified: Problem, first_input: Array, freedom: float) -> Problem:
         """With all limits hard."""
-        usual = whole.batch
-        horizon, per_input, cache = whole.prepared.first_inputs.get_or_make(
+        usual = unmodified.batch
+        horizon, per_input, cache = unmodified.prepared.first_inputs.get_or_make(
             freedom, lambda: (*usual.horizon.with_first_input(freedom), SolverCache())
         )
         paths = usual.paths + per_input @ (first_input - usual.paths[0, horizon.dims.first_input])
-        return whole.over(usual.about(horizon, cache, paths).with_penalties(np.zeros_like(usual.soft), np.inf))
+        return unmodified.with_batch(
+            usual.recentred_on(horizon, cache, paths).with_penalties(np.zeros_like(usual.soft), np.inf)
+        )

@@ -77,7 +77,7 @@ def inputs(
     excess = plans.row_means[index[:, None], rows]
     if plans.step > 0:
         excess += apply(on_stage, np.hstack([s, u]) - planned)
-    if not (excess > 0).any():
+    if (excess <= 0).all():
         return u
     most = SOLVER_MISS * batch.tolerance[index[:, None], rows]
     u = onto_rows(u, on_stage[:, dims.states :], excess, most, horizon.nominal.scales.size[dims.states :])

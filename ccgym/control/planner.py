@@ -60,24 +60,24 @@ class Planner:
         method: Method,
         feedback: str | ArrayLike,
         log: SolveLog,
-        is_whole: bool = False,
-        whole: "Planner | None" = None,
+        spans_episode: bool = False,
+        episode_planner: "Planner | None" = None,
     ) -> None:
-        """With `is_whole`, a plan spans the episode. `whole` is such a planner, whose plans come before this one's."""
+        """`episode_planner` is another one that `spans_episode`. This one then plans only where that one's plan ends."""
         self.scenario = scenario
         self.method = method
         self.log = log
-        self.whole = whole
-        # A given gain, and a saturation, act on the present state and not on a predicted one.
-        reads_present = method.saturation is not None or not (isinstance(feedback, str) and feedback != "lqr")
+        self.episode_planner = episode_planner
+        # A gain matrix, the LQR's and a saturation act on the present state, and not on a predicted one.
+        reads_present = not isinstance(feedback, str) or feedback == "lqr" or method.saturation is not None
         self.translation = translation = Translation(
-            scenario, is_whole, 0 if reads_present else predictable_delay(scenario)
+            scenario, spans_episode, 0 if reads_present else predictable_delay(scenario)
         )
         self.dims = dims = translation.dims
         self.gain = fixed_gain(translation, feedback)
         self._fixed_gains = None if self.gain is None else on_stages(translation, self.gain)
         self._has_moving_bounds = any(limit.scheduled for limit in scenario.limits)
-        self._first_layout: Layout | None = None if whole is None else whole.first.horizon.layout
+        self._first_layout: Layout | None = None if episode_planner is None else episode_planner.first.horizon.layout
         self._watch = AttributeWatch(log)
         self._layouts: Cache[Hashable, Layout] = Cache(1)
         self._regulators: Cache[Hashable, Regulators] = Cache(1)
@@ -122,8 +122,8 @@ class Planner:
 
     def solve(self, problem: Problem) -> Solution:
         """By the method. Where the back-off leaves no plan or costs too much, on the bounds themselves."""
-        if self._may_afford_uncontrollable_rows(problem):
-            solution = self._checked_solve(problem.over(problem.batch.with_all_rows()))
+        if self._may_keep_uncontrollable_rows(problem):
+            solution = self._checked_solve(problem.with_batch(problem.batch.with_all_rows()))
             if (left := ~solution.solved).any():
                 solution.update(left, self._checked_solve(problem[left]))
         else:
@@ -131,14 +131,14 @@ class Planner:
         left = ~solution.solved | solution.policies.pays_for_back_off
         if np.count_nonzero(left):  # quicker than any(), which counts in a small solve
             edge = problem[left]
-            on_bounds = self._checked_solve(edge.over(edge.batch.without_back_off()))
+            on_bounds = self._checked_solve(edge.with_batch(edge.batch.with_bounds_moved_out()))
             solution.update(left, on_bounds, on_bounds.solved | ~solution.solved[left])
             if np.any(solution.policies.status == UNBOUNDED):
                 self.log.note(f"A plan had no optimum: {NO_OPTIMUM}.")
         return solution
 
-    def _may_afford_uncontrollable_rows(self, problem: Problem) -> bool:
-        """Such a row may miss on its even share and hold on a larger one. It is left out only if no plan keeps it."""
+    def _may_keep_uncontrollable_rows(self, problem: Problem) -> bool:
+        """Whether to try with all rows first: one that no input moves may still hold on a larger share of the risk."""
         batch = problem.batch
         if not (self.method.moves_shares and batch.drops_uncontrollable and len(batch.horizon.uncontrollable_rows)):
             return False
@@ -195,8 +195,8 @@ class Planner:
         first, method = self.first.horizon, self.method
         if method.solver == "stagewise" and not routing.is_stagewise(first, method.solver):
             raise Unsupported(
-                f"solver=stagewise takes no cost.M or cost.function, and {routing.MOST_SUMS} stacked rows at most "
-                "that read several steps"
+                f"solver=stagewise takes no cost.M or cost.function, and at most {routing.MOST_SUMS} stacked rows "
+                "that read several steps, or none under a saturation"
             )
         is_dense = method.solver == "conic" or method.uses_seed or method.saturation is not None
         if method.constrained and (is_dense or first.layout.ellipsoids):

@@ -38,7 +38,7 @@ class Problem:
         """The problems that a mask or an index array picks."""
         return Problem(self.batch.part(which), self.t, self._seeds[which], self.carried[which], self.prepared)
 
-    def over(self, batch: Batch) -> "Problem":
+    def with_batch(self, batch: Batch) -> "Problem":
         """The same episodes' problems, changed. Not public."""
         return Problem(batch, self.t, self._seeds, self.carried, self.prepared)
 
@@ -71,12 +71,12 @@ class Problem:
 
     def relaxed(self) -> "Problem":
         """These problems with a penalty on each row's excess in place of its bound, so that they have a plan."""
-        return self if self.batch.is_relaxed else self.over(self.batch.relaxed(~self.batch.soft))
+        return self if self.batch.is_relaxed else self.with_batch(self.batch.relaxed(~self.batch.soft))
 
     def with_feedback_of(self, solution: Solution) -> "Problem":
         """These problems with G fixed to the solution's, so that only d is optimised."""
         feedback = solution.policies.feedback.part(np.arange(len(solution.solved)))
-        return self.over(self.batch.with_feedback(feedback))
+        return self.with_batch(self.batch.with_feedback(feedback))
 
     def unconstrained(self) -> Solution:
         """The cheapest policy, whatever the rows."""

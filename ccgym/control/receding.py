@@ -12,12 +12,12 @@ from ccgym.model.linalg import Array, apply
 def step(planner: Planner, state: ControllerState, observations: Array) -> tuple[ControllerState, Array]:
     """The next state, and the inputs."""
     state, innovations = observe(planner, state, observations)
-    if planner.whole is not None:
-        state = _keep_to_whole_plans(planner.whole, state)
+    if planner.episode_planner is not None:
+        state = _keep_to_whole_plans(planner.episode_planner, state)
     is_scheduled = (state.plan_time != WHOLE) & (state.time % planner.scenario.replan_every == 0)
     if len(due := np.flatnonzero((state.plan_end <= state.time) | is_scheduled)):
         state = _replan(planner, state, due)
-    if planner.whole is not None:
+    if planner.episode_planner is not None:
         state = state._replace(fell_back=state.plan_time != WHOLE)
     state, inputs = _follow_plans(planner, state, innovations)
     return predict(planner, state, inputs), inputs
@@ -57,18 +57,18 @@ def problem_now(planner: Planner, state: ControllerState, which: Array) -> Probl
     return planner.problem(state.timetable, state.time, state.error, *of_episodes, drops_uncontrollable=True)
 
 
-def _keep_to_whole_plans(whole: Planner, state: ControllerState) -> ControllerState:
+def _keep_to_whole_plans(episode_planner: Planner, state: ControllerState) -> ControllerState:
     """Make them at time 0. Such a plan knows nothing of clipping, so that ends it."""
     if state.time > 0:
         is_clipped = (state.plan_time == WHOLE) & state.clipping.any(axis=1)
         return state._replace(plan_end=np.where(is_clipped, state.time, state.plan_end))
-    first, index = _distinct(whole, state, np.arange(len(state.seeds)))
-    solution = whole.solve(problem_now(whole, state, first))
+    first, index = _distinct(episode_planner, state, np.arange(len(state.seeds)))
+    solution = episode_planner.solve(problem_now(episode_planner, state, first))
     solved = solution.solved[index]
     return state._replace(
-        plans={WHOLE: following.start(whole, solution.policies, index, 0)},
+        plans={WHOLE: following.start(episode_planner, solution.policies, index, 0)},
         plan_time=np.where(solved, WHOLE, 0),
-        plan_end=np.where(solved, whole.dims.horizon, 0),
+        plan_end=np.where(solved, episode_planner.dims.horizon, 0),
     )
 
 

@@ -118,7 +118,7 @@ class Batch:
         table[:, 4] = self.tolerance
         return Margins(function, table, np.full(count, -1, dtype=np.int64))
 
-    def about(self, horizon: Horizon, cache: SolverCache, paths: Array) -> "Batch":
+    def recentred_on(self, horizon: Horizon, cache: SolverCache, paths: Array) -> "Batch":
         """The same rows, with another cost that is least on these paths."""
         other = copy.copy(self)
         other.horizon, other.cache, other.paths = horizon, cache, paths
@@ -143,7 +143,7 @@ class Batch:
         strict.drops_uncontrollable = False
         return strict
 
-    def without_back_off(self) -> "Batch":
+    def with_bounds_moved_out(self) -> "Batch":
         """The rows moved just outside their bounds, for problems that are feasible but have no inside."""
         edge = copy.copy(self)
         edge.offsets = self.horizon.layout.values(self.paths) - self.time_data.bounds.b - EDGE * self.tolerance

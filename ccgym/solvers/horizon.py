@@ -141,7 +141,7 @@ class Horizon:
 
     @cached_property
     def uncontrollable(self) -> Array:
-        """Per entry: whether no input of a plan can move it."""
+        """Per entry: whether no input of this plan can move it, as within a dead time."""
         return self.effects == 0
 
     @cached_property

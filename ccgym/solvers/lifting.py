@@ -39,7 +39,7 @@ class Lifting:
         self.row_G = layout.sign[:, None] * self.G[layout.direction]
         # The entries of P that V can change.
         self.moving = np.arange(self.P.shape[1]) < ((self.F != 0) * self.known).max(axis=1)[:, None]
-        self.steerable = self.moving.any(axis=1)
+        self.steerable = self.moving.any(axis=1)  # per direction: whether feedback can change its std
         self.hidden_std = np.linalg.norm(self.P * ~self.moving, axis=1)
         self.steered = (self.P * self.moving)[:, : self.width].copy()
 

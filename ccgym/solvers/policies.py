@@ -13,7 +13,7 @@ from ccgym.model.linalg import Array, apply
 from ccgym.solvers.batch import Batch, Feedback
 from ccgym.solvers.expected import cost_of_gains, cost_of_spread, mean_costs, mean_of_function
 from ccgym.solvers.problem import FAILED, OPTIMAL, StagePolicy
-from ccgym.solvers.running_sums import dense_feedback
+from ccgym.solvers.running_sums import feedback_on_noise
 from ccgym.stages.form import Stages
 
 NOTHING = np.zeros(0)
@@ -71,7 +71,7 @@ class Policies:
         if batch.feedback is not None:
             feedback = batch.feedback.part(np.arange(count))
         elif found.gains.size and sums:
-            V = dense_feedback(
+            V = feedback_on_noise(
                 horizon.stage_problem, found.gains, horizon.nominal.spread.root, horizon.uncertainty.known
             )
             feedback = feedback._replace(V=V * is_changed)

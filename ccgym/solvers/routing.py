@@ -80,22 +80,25 @@ def solve_convex(batch: Batch, conditions: Conditions | None) -> Policies:
         return solve_margins(batch, batch.margins(None, offsets, factors, 0.0))
     # A row's slack is one number for all its conditions, which only the conic solver can state.
     is_plain = not (batch.has_penalties or batch.too_far.any() or horizon.lqg_grows)
-    policies = _by_linear_conditions(batch, lines) if lines is not None and is_plain else Policies.nominal(batch)
-    _by_clarabel(policies, np.flatnonzero(policies.status == FAILED), partial(program.solve, conditions))
+    if lines is not None and is_plain:
+        policies = _by_linear_conditions(batch, lines)
+        left = _to_hand_over(policies)
+    else:
+        policies, left = Policies.nominal(batch), np.arange(len(batch))
+    _by_clarabel(policies, left, partial(program.solve, conditions))
     _note_ties(policies)
     return policies
 
 
 def _solve_all(batch: Batch, margins: Margins, conditions: Conditions | None) -> Policies:
-    is_ours = conditions is None and is_stagewise(batch.horizon, batch.solver)
-    policies = _by_our_solver(batch, batch.stage_problem(), margins) if is_ours else Policies.nominal(batch)
-    left = (policies.status == FAILED).nonzero()[0]
-    if len(left) and is_ours and not _can_hand_over(batch.horizon):
-        for b in left.tolist():
-            margins.evaluate(b, batch.horizon.row_scaling.std, margins.share[b])  # a plugin's margin may raise
-            reason = "the stagewise solver found no answer, and the horizon is too long for another"
-            _take(policies, b, DenseAnswer(FAILED, reason=reason))
-    elif len(left):
+    if conditions is None and is_stagewise(batch.horizon, batch.solver):
+        policies = _by_our_solver(batch, batch.stage_problem(), margins)
+        for b in (policies.status == FAILED).nonzero()[0].tolist():
+            margins.evaluate(b, batch.horizon.row_scaling.std, margins.share[b])  # lets a plugin's margin raise
+        left = _to_hand_over(policies)
+    else:
+        policies, left = Policies.nominal(batch), np.arange(len(batch))
+    if len(left):
         from ccgym.solvers.conic import tangents
 
         _by_clarabel(policies, left, lambda task: tangents.solve(task, margins, conditions))
@@ -135,9 +138,18 @@ def _by_linear_conditions(batch: Batch, lines: LinearConditions) -> Policies:
     return policies
 
 
-def _can_hand_over(horizon: Horizon) -> bool:
+def _to_hand_over(policies: Policies) -> Array:
+    """The problems that our solver failed on, unless they are too large for Clarabel."""
+    failed, horizon = (policies.status == FAILED).nonzero()[0], policies.batch.horizon
+    if not len(failed):
+        return failed
     entries = horizon.dims.m * horizon.uncertainty.known[:-1].sum() if horizon.fixed_gains is None else 0
-    return fits_dense(horizon.dims) and entries <= MOST_HANDED_OVER
+    if fits_dense(horizon.dims) and entries <= MOST_HANDED_OVER:
+        return failed
+    reason = "the stagewise solver found no answer, and the horizon is too long for another"
+    for b in failed.tolist():
+        _take(policies, b, DenseAnswer(FAILED, reason=reason))
+    return failed[:0]
 
 
 def _by_clarabel(policies: Policies, which: Array, solve: Callable[[Any], DenseAnswer]) -> None:

@@ -23,7 +23,7 @@ SOLVER_ROUND_OFF = 1e-9
 # And this much, relative to the terms that a row adds up: what a path's last bits can be wrong by.
 ROUND_OFF = 32 * np.finfo(float).eps
 # The share of all that which is kept under prices. There an optimum lies on its bounds, so the cost feels a back-off
-# in full, and the nominal path says little of how large that cost is.
+# in full, and the nominal path says little of how large that cost is. A row's size is never less than its std.
 UNDER_PRICES = 1e-3
 # A row's size is within this factor of its std, or failing that of its distance. A start that is far away would
 # otherwise make the back-off as large as the noise.
@@ -54,7 +54,7 @@ class RowScaling:
         self.std = sensitivity.std[layout.direction]
         self.noisy = sensitivity.steerable[layout.direction] | (self.std > 0)
         usual_std = sensitivity.usual_std[layout.direction]
-        self._share = UNDER_PRICES if scales.price.any() else 1.0
+        self._round_off = SOLVER_ROUND_OFF * (UNDER_PRICES if scales.price.any() else 1.0)
         self._gross = abs(layout.T) @ np.abs(first_path)
         offset = layout.values(first_path) - layout.b
         move = abs(layout.T) @ np.tile(scales.move, layout.dims.N + 1)
@@ -73,7 +73,7 @@ class RowScaling:
         noise = SIZE_RANGE * self._per_limit(np.max, usual_std)
         self._size = np.where(noise > 0, np.clip(noise, size / SIZE_RANGE, size), size)
         if scales.price.any():  # plans then move, even where the nominal path rests on a bound
-            self._size = np.maximum(self._size, move / SIZE_RANGE)
+            self._size = np.maximum(UNDER_PRICES * np.maximum(self._size, move / SIZE_RANGE), noise / SIZE_RANGE)
 
         # Where LQG leaves a row still: the spread it would have if it were used to work off the noise.
         stand_in = self.effect * (usual_spread or self.policy_size)
@@ -88,7 +88,7 @@ class RowScaling:
     def bounds(self, b: Array) -> RowBounds:
         layout = self._layout
         back_offs = FIRST_BACK_OFFS + STEADY_STEPS * np.log1p(layout.steps[: layout.count] / STEADY_STEPS)
-        tolerance = self._share * BACK_OFF * self._size * back_offs + ROUND_OFF * (self._gross + np.abs(b))
+        tolerance = BACK_OFF * self._size * back_offs + ROUND_OFF * (self._gross + np.abs(b))
         width = layout.widths(b)
         # Equal bounds are moved apart instead, which gives an interior-point method an inside.
         return RowBounds(b, width, tolerance, np.where(width > 0, width, -tolerance) / 4)
@@ -96,7 +96,7 @@ class RowScaling:
     def offsets(self, paths: Array, bounds: RowBounds) -> tuple[Array, Array, Array]:
         """For each nominal path: the rows' backed-off offsets, their tolerance, and whether it is too far out."""
         offsets = self._layout.values(paths) - bounds.b
-        tolerance = bounds.tolerance + self._share * SOLVER_ROUND_OFF * np.abs(offsets)
+        tolerance = bounds.tolerance + self._round_off * np.abs(offsets)
         too_far: Any = ~((offsets < self._farthest).all(axis=1) & np.isfinite(paths).all(axis=1))
         offsets += np.minimum(tolerance, bounds.most_back_off)
         return offsets, tolerance, too_far

@@ -63,7 +63,7 @@ def with_running_sums(problem: StageProblem, layout: Layout, rows: StageRows, un
     )
 
 
-def dense_feedback(problem: StageProblem, gains: Array, root: Array, known: Array) -> Array:
+def feedback_on_noise(problem: StageProblem, gains: Array, root: Array, known: Array) -> Array:
     """Each policy's V, as in `Lifting`, from its gains on the states and the sums. `root` is the nominal law's."""
     count, N, m, n = gains.shape
     states = root.shape[2] - m

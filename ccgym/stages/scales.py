@@ -31,16 +31,16 @@ def find_scales(scenario: Scenario, stages: Stages, plant: AugmentedPlant, price
     size[boxed] = width[boxed]
 
     links = np.abs(np.hstack(plant.step(0)))
-    crossing = _carried(np.where(np.arange(dims.width) < dims.states, size, 0.0), links)
+    crossing = _propagated(np.where(np.arange(dims.width) < dims.states, size, 0.0), links)
     too_wide = (crossing > 0) & (size > WIDEST_BOX * crossing)
-    size = _carried(np.where(too_wide, WIDEST_BOX * crossing, size), links)
+    size = _propagated(np.where(too_wide, WIDEST_BOX * crossing, size), links)
     weight = np.sqrt(np.sum(stages.root**2, axis=1)).max(axis=0)
     while not size.all():
         seed = np.lexsort((weight == 0, size > 0))[0]  # one that is unknown, and weighted if there is such
         size[seed] = 1 / nonzero(weight)[seed]
-        size = _carried(size, links)
+        size = _propagated(size, links)
 
-    by_inputs = _carried(np.where(np.arange(dims.width) < dims.states, 0.0, size), links)
+    by_inputs = _propagated(np.where(np.arange(dims.width) < dims.states, 0.0, size), links)
     move = np.where(by_inputs > 0, np.minimum(size, WIDEST_BOX * by_inputs), size)
     return VariableScales(size, move, np.clip(center, low, high), start, limited, price)
 
@@ -68,7 +68,7 @@ def _from_limits(scenario: Scenario, usual_input: Array) -> tuple[Array, Array]:
     return np.array([np.median(own) if own else 0.0 for own in moves]), limited
 
 
-def _carried(size: Array, links: Array) -> Array:
+def _propagated(size: Array, links: Array) -> Array:
     """Fill in zeros: by the move that shifts a known state by its size, or else by how far known ones shift it."""
     size = size.copy()
     for _ in size:

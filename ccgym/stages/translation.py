@@ -68,7 +68,7 @@ class Translation:
         dims, costs = self.dims, self._costs
         drift = np.zeros((dims.N, dims.states))
         drift[: dims.horizon, : dims.n] = timetable.over("drift", t, dims.horizon)
-        if in_transit := min(dims.delay, dims.horizon):  # as at an episode's start, from which plans are found
+        if in_transit := min(dims.delay, dims.horizon):  # as if all were u_before; `from_state` adds the rest
             drift[:in_transit, : dims.n] += timetable.over("B", t, in_transit) @ self.scenario.u_before
         target, across_target = costs.targets(timetable, t)
         u_ref = np.pad(costs.reference(timetable, "u_ref", t)[:-1], ((dims.delay, 0), (0, 0)))

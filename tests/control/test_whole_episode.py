@@ -103,3 +103,18 @@ def test_without_a_whole_plan_it_replans():
     controller = ccgym.make_controller("separation:span=episode", scenario)
     assert controller.plan(0).status == "infeasible"
     assert controller.act(0) == pytest.approx(first_plan("separation", scenario).u0) and controller.fell_back
+
+
+def test_an_attribute_that_is_set_after_the_base_is_built_reaches_the_whole_plan():
+    class Seeded(ccgym.ChanceController):
+        def __init__(self, scenario):
+            super().__init__(scenario, span="episode")
+            self.uses_seed = True
+
+        def solve(self, problem):
+            return problem.tighten(0.0, [[abs(problem.sample(b, 1)[0, 0])] for b in range(len(problem))])
+
+    controller = Seeded(ccgym.load_scenario("corner").replace(steps=3))
+    controller.reset_batch([1, 2])
+    one, other = controller.act_batch(np.ones((2, 2)))
+    assert not controller.fell_back.any() and np.all(one != other)

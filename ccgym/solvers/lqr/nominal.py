@@ -1,8 +1,8 @@
 """The nominal policy, from which plans deviate: LQG's, unless that is far from any plan.
 
 Prices take LQG far beyond the bounds, or without end. An unweighted unstable state runs away under it, and so does the
-input that inverts an inverse response. The nominal policy then weighs each limited variable by its size. Those weights
-choose a starting point and coordinates. They are in no solver's objective.
+input that inverts an inverse response. The nominal policy then weighs each input and each limited state. Those
+weights choose a starting point and coordinates. They are in no solver's objective.
 """
 
 from typing import NamedTuple

@@ -114,7 +114,12 @@ def duality_gap(p: WorkingSet, x: Iterate, weights: Array, gradient: Array, scra
 
 @compact
 def distance(p: WorkingSet, x: Iterate, weights: Array, spread_cost: float, scratch: Array) -> float:
-    """No policy that keeps the hard rows is nearer to the nominal policy than this."""
+    """No policy that keeps the hard rows is nearer to the nominal policy than this.
+
+    The hard rows summed with their duals say that every such policy has normal . (v, V) >= height, so its distance is
+    at least height / |normal|. The feedback is optimal for the multipliers eta std, which bounds V's part of that sum.
+    `covered` is the largest fraction of all those multipliers that stays within the rows' duals.
+    """
     for k in range(len(scratch)):
         clear_row(scratch, k)
     level, covered = _sum_rows(p, x, True, scratch), 1.0

@@ -26,6 +26,8 @@ WHOLE_STEPS = 15
 # very edge of feasibility.
 ELASTIC = (np.inf, np.inf, 1e12, 1e16)
 FIRST_DUAL = 0.3  # the fewest iterations over many problems
+SPREAD_REMOVED = 0.8  # a guess at how much of a broken row's std the feedback takes out; it only sets the scale
+ON_THE_BOUND = 1e3  # tolerances: a row that is nearer than this says nothing of the scale
 SMALL_COST = 0.01  # the gap is relative to this much at least, where mending the worst row costs about 1
 SMALL_COST_WITH_GRADIENT = 1e-7  # there the nearest row may be a loose bound, and the optimum the nominal path
 
@@ -93,7 +95,7 @@ def _violation(s: Preparation, data: RowData, excess: Array) -> float:
         if s.length[j] > 0 and excess[i] > data.tolerance[i]:
             spread = 0.0 if data.is_fixed else np.sqrt(max(data.nominal_std[j] ** 2 - s.hidden_std[j] ** 2, 0.0))
             slope = margin_at(data.margin, data.nominal_std[j], data.share[i], data.parameter[i])[1] if spread else 0.0
-            worst = max(worst, (excess[i] / np.sqrt(1 + slope**2) + 0.8 * spread) / s.length[j])
+            worst = max(worst, (excess[i] / np.sqrt(1 + slope**2) + SPREAD_REMOVED * spread) / s.length[j])
     return worst if worst > 0 else noise
 
 
@@ -116,15 +118,15 @@ def _sizes_with_gradient(s: Preparation, data: RowData, excess: Array, violation
         for k in range(len(gradient)):
             put_row(gradient, k, 1.0, data.linear, k)
         slopes[which] = squared_slope(s.mean.step, s.mean.root[: which * len(s.noise)], gradient)
-    reach = np.sqrt(slopes[1] + (0.0 if data.is_fixed else s.nominal_cost))
-    nearest, logarithms, count = reach, 0.0, 0
+    radius = np.sqrt(slopes[1] + (0.0 if data.is_fixed else s.nominal_cost))
+    nearest, logarithms, count = radius, 0.0, 0
     for i in range(len(excess)):
         length = s.length[s.direction[i]]
-        if 1e3 * data.tolerance[i] < -excess[i] < reach * length / np.sqrt(PROXIMAL):  # not on or far from it
+        if ON_THE_BOUND * data.tolerance[i] < -excess[i] < radius * length / np.sqrt(PROXIMAL):  # not on or far from it
             nearest = min(nearest, -excess[i] / length)
             logarithms += np.log(-excess[i] / length)
             count += 1
-    typical = min(np.exp(logarithms / count), reach) if count else reach
+    typical = min(np.exp(logarithms / count), radius) if count else radius
     return max(violation, typical), max(violation, nearest), np.sqrt(slopes[0] / len(s.noise))
 
 
@@ -165,10 +167,10 @@ def _solve(s: Preparation, data: RowData, out: Candidate, bias: float) -> tuple[
         return OPTIMAL, 0
 
     scale = least = _violation(s, data, out.excess)
-    slope, reach, small_cost = 0.0, NEAR, SMALL_COST
+    slope, radius, small_cost = 0.0, NEAR, SMALL_COST
     if has_gradient:
         scale, least, slope = _sizes_with_gradient(s, data, out.excess, scale)
-        reach, small_cost = NEAR_WITH_GRADIENT, SMALL_COST_WITH_GRADIENT
+        radius, small_cost = NEAR_WITH_GRADIENT, SMALL_COST_WITH_GRADIENT
     if scale == 0:
         if not broken:  # nothing draws the policy away from the nominal one
             return OPTIMAL, 0
@@ -184,7 +186,7 @@ def _solve(s: Preparation, data: RowData, out: Candidate, bias: float) -> tuple[
     iterations, attempt = 0, 0
     for _ in range(rows + len(ELASTIC)):
         for i in range(rows):
-            active[i] |= _can_join(s, data, i) and not out.excess[i] <= -reach * scale * s.length[s.direction[i]]
+            active[i] |= _can_join(s, data, i) and not out.excess[i] <= -radius * scale * s.length[s.direction[i]]
         p = gather(s, data, active, scale, totals, ELASTIC[attempt])
         x, system = new_iterate(p), new_system(p, bias)
         if not system.fits:
@@ -213,7 +215,7 @@ def _solve(s: Preparation, data: RowData, out: Candidate, bias: float) -> tuple[
                 return FAILED, iterations
         if not broken:
             return OPTIMAL, iterations
-        reach *= WIDENING
+        radius *= WIDENING
     return FAILED, iterations
 
 
