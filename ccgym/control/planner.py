@@ -63,7 +63,7 @@ class Planner:
         spans_episode: bool = False,
         episode_planner: "Planner | None" = None,
     ) -> None:
-        """`episode_planner` is another one that `spans_episode`. This one then plans only where that one's plan ends."""
+        """`episode_planner` is another one that `spans_episode`. This one plans only once that one's plan ends."""
         self.scenario = scenario
         self.method = method
         self.log = log

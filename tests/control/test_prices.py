@@ -54,6 +54,15 @@ def test_a_priced_state_under_inputs_that_cost_nothing(spec, system, steps_moved
     assert controller.plan(0).cost == pytest.approx(-(0.35**2) * steps_moved, rel=1e-7)
 
 
+@pytest.mark.parametrize(
+    ("system", "optimum"), [({"B": [[1, 1]]}, 0.7), ({"B": 1, "delay": 2}, 0.7 * (1 + 1.1 + 1.21))]
+)
+def test_a_priced_stock_that_grows_is_emptied_as_soon_as_an_input_acts(system, optimum):
+    limits = [{"type": "box", "x_min": 0, "x_max": 10, "u_min": -1e3, "u_max": 1e3}]
+    keys = {"system": {"A": 1.1, **system}, "noise": {"std": 0.01}, "cost": {"x_price": 0.7}, "constraints": limits}
+    assert cost("nominal", ccgym.Scenario(horizon=100, x0=1, risk=0.1, **keys)) == pytest.approx(optimum, rel=1e-5)
+
+
 def assert_agrees(seed, horizons):
     keys, scenario, shift = random_linear_program(seed, horizons)
     (status, optimum, gross), (ours, our_cost, _) = by_highs(keys), by_nominal(scenario)
