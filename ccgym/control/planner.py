@@ -131,7 +131,7 @@ class Planner:
         left = ~solution.solved | solution.policies.pays_for_back_off
         if np.count_nonzero(left):  # quicker than any(), which counts in a small solve
             edge = problem[left]
-            on_bounds = self._checked_solve(edge.with_batch(edge.batch.with_bounds_moved_out()))
+            on_bounds = self._checked_solve(edge.with_batch(edge.batch.without_back_off(solution.solved[left])))
             solution.update(left, on_bounds, on_bounds.solved | ~solution.solved[left])
             if np.any(solution.policies.status == UNBOUNDED):
                 self.log.note(f"A plan had no optimum: {NO_OPTIMUM}.")

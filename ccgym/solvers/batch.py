@@ -143,10 +143,11 @@ class Batch:
         strict.drops_uncontrollable = False
         return strict
 
-    def with_bounds_moved_out(self) -> "Batch":
-        """The rows moved just outside their bounds, for problems that are feasible but have no inside."""
-        edge = copy.copy(self)
-        edge.offsets = self.horizon.layout.values(self.paths) - self.time_data.bounds.b - EDGE * self.tolerance
+    def without_back_off(self, has_interior: Array) -> "Batch":
+        """The rows on their bounds; and just outside them for problems, or between equal bounds, with no interior."""
+        edge, bounds = copy.copy(self), self.time_data.bounds
+        outward = EDGE * self.tolerance * ~(has_interior[:, None] & (bounds.width > 0))
+        edge.offsets = self.horizon.layout.values(self.paths) - bounds.b - outward
         return edge
 
     def relaxed(self, entries: Array) -> "Batch":

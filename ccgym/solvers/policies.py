@@ -17,7 +17,7 @@ from ccgym.solvers.running_sums import feedback_on_noise
 from ccgym.stages.form import Stages
 
 NOTHING = np.zeros(0)
-NOTICEABLE = 1e-6  # a share of the cost above the nominal one: the accuracy to which the solvers agree
+NOTICEABLE = 1e-6  # a share of the terms of the cost above the nominal one: the accuracy to which the solvers agree
 
 
 class DenseAnswer(NamedTuple):
@@ -84,8 +84,9 @@ class Policies:
         shares = found.shares if found.shares.shape[1] == layout.count else np.zeros((count, layout.count))
         mean_cost, spread_cost, back_off_cost = found.costs.T
         dropped, pays = np.zeros((2, count), dtype=bool)
-        if horizon.nominal is not horizon.lqg and not horizon.lqg_grows:
-            pays = back_off_cost > NOTICEABLE * (np.abs(mean_cost) + np.abs(spread_cost))
+        if (price := batch.time_data.signals.price) is not None:
+            turnover = np.sum(np.abs(deviations * price).reshape(count, -1), axis=1)
+            pays = back_off_cost > NOTICEABLE * (np.abs(mean_cost) + np.abs(spread_cost) + turnover)
         return cls(batch, found.status, paths, mean_cost, feedback, slack, shares, dropped, pays)
 
     @property

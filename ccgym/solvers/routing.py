@@ -26,7 +26,7 @@ from ccgym.solvers.unconstrained import lqg_policies, lqg_where_it_holds
 
 SOLVERS = ("auto", "conic", "condensed", "stagewise")  # condensed is another spelling of auto
 MOST_SUMS = 64  # of rows that read several stages, at one time. Each is a state, and time grows as their cube
-MOST_HANDED_OVER = 100_000  # entries of a dense feedback. With more, Clarabel would take minutes
+MOST_INPUTS, MOST_GAINS = 500, 100_000  # of a plan that is handed over. With more, Clarabel would take minutes
 # To tell an infeasible problem from one on which Clarabel stalls: the penalty, in units of an ordinary policy's cost,
 # and the slack, in units of such a policy's effect, that then is more than Clarabel's tolerance.
 DECIDING_PENALTY, DECIDING_SLACK = 1e8, 1e-6
@@ -144,7 +144,7 @@ def _to_hand_over(policies: Policies) -> Array:
     if not len(failed):
         return failed
     entries = horizon.dims.m * horizon.uncertainty.known[:-1].sum() if horizon.fixed_gains is None else 0
-    if fits_dense(horizon.dims) and entries <= MOST_HANDED_OVER:
+    if fits_dense(horizon.dims) and horizon.dims.N * horizon.dims.m <= MOST_INPUTS and entries <= MOST_GAINS:
         return failed
     reason = "the stagewise solver found no answer, and the horizon is too long for another"
     for b in failed.tolist():

@@ -31,6 +31,7 @@ class _Cone:
     def __init__(self, block: Block, causal: Array) -> None:
         self.effect, (self.row, self.column) = block.effect, np.nonzero(causal)
         self.shape, self.width = causal.shape, causal.shape[1]
+        self._work = np.empty((2, len(self.row), len(self.row)))  # fresh memory would double the time of a step
         self.stretch = np.where(np.arange(self.width) > 0, block.radius, 1.0)
         self.signs = np.where(np.arange(self.width) > 0, 1.0, -1.0)
         X, corner = block.nominal * self.stretch, np.diag(self.signs < 0)
@@ -52,21 +53,28 @@ class _Cone:
         by_policy = self.effect.T @ (Z[w:, :w] + Z[:w, w:].T) * self.stretch
         return np.append(by_policy[self.row, self.column], self.signs @ np.diag(Z)[:w])
 
-    def hessian(self, W: Array) -> Array:
-        """The matrix of y -> adjoint(Z linear(y) W)."""
-        w, a, c = self.width, self.row, self.column
+    def add_hessian(self, W: Array, H: Array, multiplier: int) -> None:
+        """Add the matrix of y -> adjoint(Z linear(y) W) to H, where this block's m has the place `multiplier`."""
+        w, a, c, (one, other) = self.width, self.row, self.column, self._work
+        of_policy = H[: len(a), : len(a)]
 
         def parts(M: Array) -> tuple[Array, Array, Array]:
             mixed = self.effect.T @ M[w:, :w] * self.stretch
-            inputs = self.effect.T @ M[w:, w:] @ self.effect
-            columns = M[:w, :w] * np.outer(self.stretch, self.stretch)
-            return inputs.take(a, 1).take(a, 0), mixed.take(c, 1).take(a, 0), columns.take(c, 1).take(c, 0)
+            return self.effect.T @ M[w:, w:] @ self.effect, mixed, M[:w, :w] * np.outer(self.stretch, self.stretch)
 
         (Z_aa, Z_ac, Z_cc), (W_aa, W_ac, W_cc) = parts(self.Z), parts(W)
-        H, crossed = np.empty((len(a) + 1,) * 2), Z_ac * W_ac.T
-        H[:-1, :-1] = Z_aa * W_cc + Z_cc * W_aa + crossed + crossed.T
-        H[-1] = H[:, -1] = self.adjoint((self.Z[:, :w] * self.signs) @ W[:w])
-        return H
+        terms = [
+            (Z_aa, a, a, W_cc, c, c),
+            (Z_cc, c, c, W_aa, a, a),
+            (Z_ac, a, c, W_ac.T, c, a),
+            (Z_ac.T, c, a, W_ac, a, c),
+        ]
+        for of_Z, Z_rows, Z_columns, of_W, W_rows, W_columns in terms:
+            of_Z.take(Z_columns, 1).take(Z_rows, 0, out=one, mode="clip")
+            one *= of_W.take(W_columns, 1).take(W_rows, 0, out=other, mode="clip")
+            of_policy += one
+        places = np.append(np.arange(len(a)), multiplier)
+        H[multiplier, places] = H[places, multiplier] = self.adjoint((self.Z[:, :w] * self.signs) @ W[:w])
 
 
 def _longest_step(inverse_root: Array, step: Array) -> float:
@@ -74,17 +82,16 @@ def _longest_step(inverse_root: Array, step: Array) -> float:
     return 1 / max(-least, 1 / LONGEST_STEP)
 
 
-def _advance(cones: list[_Cone], y: Array, places: list[Array], residuals: list[Array]) -> Array:
-    """One predictor-corrector step in the Helmberg-Kojima-Monteiro direction."""
+def _advance(cones: list[_Cone], y: Array, places: list[Array], residuals: list[Array], H: Array) -> Array:
+    """One predictor-corrector step in the Helmberg-Kojima-Monteiro direction. H is room for its Newton matrix."""
     roots = [[linalg.lapack.dtrtri(np.linalg.cholesky(M), lower=1)[0] for M in (c.S, c.Z)] for c in cones]
     inverses = [root.T @ root for root, _ in roots]
     is_policy = np.arange(len(y)) < len(y) - len(cones)
-    H = np.diag(1.0 * is_policy)
+    H.fill(0.0)
+    np.fill_diagonal(H, is_policy)
     for cone, W, place in zip(cones, inverses, places):
-        part, size = cone.hessian(W), len(place) - 1
-        H[:size, :size] += part[:-1, :-1]
-        H[place, place[-1]] = H[place[-1], place] = part[-1]
-    factor, total = linalg.cho_factor(H, check_finite=False), sum(np.vdot(c.S, c.Z) for c in cones)
+        cone.add_hessian(W, H, place[-1])
+    factor, total = linalg.cho_factor(H.T, overwrite_a=True, check_finite=False), sum(np.vdot(c.S, c.Z) for c in cones)
     targets = [0 * W for W in inverses]
     for final in (False, True):
         b = -y * is_policy
@@ -110,6 +117,7 @@ def solve(blocks: list[Block], causal: Array) -> tuple[int, Array]:
     cones, size = [_Cone(block, causal) for block in blocks], int(causal.sum())
     places = [np.append(np.arange(size), size + k) for k in range(len(cones))]
     y, policy, best = np.zeros(size + len(cones)), np.zeros(causal.shape), np.inf
+    H = np.empty((len(y), len(y)))
     for _ in range(ITERATIONS):
         residuals = [c.constant + c.linear(y[place]) - c.S for c, place in zip(cones, places)]
         # Every policy that is allowed has slope . policy >= level, since each m is between 0 and 1.
@@ -124,7 +132,7 @@ def solve(blocks: list[Block], causal: Array) -> tuple[int, Array]:
         if best <= GAP:
             break
         try:
-            y = _advance(cones, y, places, residuals)
+            y = _advance(cones, y, places, residuals, H)
         except (np.linalg.LinAlgError, ValueError):  # round-off has ended the iteration
             break
     return (OPTIMAL if best <= STALLED_GAP else FAILED), policy
