@@ -132,7 +132,7 @@ class Planner:
         if np.count_nonzero(left):  # quicker than any(), which counts in a small solve
             edge = problem[left]
             on_bounds = self._checked_solve(edge.with_batch(edge.batch.without_back_off(solution.solved[left])))
-            solution.update(left, on_bounds, on_bounds.solved | ~solution.solved[left])
+            solution.update(left, on_bounds, on_bounds.objective <= solution[left].objective)
             if np.any(solution.policies.status == UNBOUNDED):
                 self.log.note(f"A plan had no optimum: {NO_OPTIMUM}.")
         return solution

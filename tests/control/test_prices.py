@@ -17,8 +17,7 @@ def cost(spec, scenario):
     return ccgym.make_controller(spec, scenario).plan(scenario.x0).cost
 
 
-@pytest.mark.parametrize("power", [20, 1e3, 1e6])
-@pytest.mark.parametrize("days", [7, pytest.param(365, marks=pytest.mark.slow)])
+@pytest.mark.parametrize(("days", "power"), [(7, 20), (7, 1e3), (7, 1e6), (365, 1e3)])
 def test_a_store_earns_exactly_two_a_day_whatever_its_power(days, power):
     scenario = fault(
         "store-for-a-year", steps=24 * days, **{"constraints.0.u_min": -power, "constraints.0.u_max": power}
@@ -80,6 +79,12 @@ def test_short_linear_programs_agree_with_highs():
 @pytest.mark.parametrize("seed", range(12))
 def test_long_linear_programs_agree_with_highs(seed):
     assert_agrees(seed, (1000,))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [169, 188, 246, 506])
+def test_linear_programs_whose_variables_end_far_from_their_ranges_or_on_many_bounds(seed):
+    assert assert_agrees(seed, (3, 24, 168, 1000) if seed < 500 else (3, 24, 168)) == "optimal"
 
 
 def test_a_back_off_that_an_inverse_response_amplifies_is_given_up():

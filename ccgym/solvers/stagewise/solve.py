@@ -4,8 +4,12 @@ import numpy as np
 
 from ccgym.model.linalg import Array
 from ccgym.solvers.kernels.margins import margin_address
-from ccgym.solvers.problem import OPTIMAL, UNBOUNDED, Margins, StagePolicy, StageProblem
+from ccgym.solvers.problem import FAILED, OPTIMAL, UNBOUNDED, Margins, StagePolicy, StageProblem
 from ccgym.solvers.stagewise.screening import solve_batch
+
+# Of the scaling, for a second attempt at a linear program. Its proximal term is then 10,000 times weaker, which lets a
+# variable travel that much further than its scaling suggests.
+WEAKER = 0.01
 
 
 def solve(problem: StageProblem, margins: Margins, *, bias: float = 1.0) -> StagePolicy | None:
@@ -16,7 +20,14 @@ def solve(problem: StageProblem, margins: Margins, *, bias: float = 1.0) -> Stag
     if (address := margin_address(margins.function)) is None:
         return None
     policy = _solve_compiled(problem, margins, address, bias)
-    if problem.gradient is not None and (has_ray := policy.status == UNBOUNDED).any():
+    if problem.gradient is None:
+        return policy
+    if (failed := policy.status == FAILED).any() and problem.scaling is not None:
+        is_linear = ~problem.cost_root.any(axis=(-3, -2, -1))  # or else the costs would be counted from another LQR
+        again = _solve_compiled(problem._replace(scaling=WEAKER * problem.scaling), margins, address, bias)
+        for ours, theirs in zip(policy, again):
+            ours[failed & is_linear] = theirs[failed & is_linear]
+    if (has_ray := policy.status == UNBOUNDED).any():
         # A ray makes the cost unbounded only if some policy is feasible.
         level = problem._replace(gradient=np.zeros(problem.gradient.shape))
         feasibility = _solve_compiled(level, margins, address, bias).status
