@@ -23,7 +23,10 @@ class Saturated(ccgym.ChanceController):
         if scenario.uses("load"):
             raise ccgym.Unsupported("it cannot handle load: it needs white noise")
         if scenario.measurement or scenario.noise.memory_size or scenario.noise.distribution == "recorded":
-            raise ccgym.Unsupported("it needs the state in view, and white noise of a known symmetric distribution")
+            raise ccgym.Unsupported(
+                "it needs the state in view, and noise and any forecast_error that are white, "
+                "of a known symmetric distribution"
+            )
         self.saturation = float(level)
         super().__init__(scenario, **options)
 

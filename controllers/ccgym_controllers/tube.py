@@ -115,9 +115,9 @@ def _check_support(scenario: ccgym.Scenario, feedback: Any) -> None:
         "constraints tied to the horizon": any(limit.tied for limit in scenario.limits),
         "rate limits": any(limit.H[..., -m:].any() for limit in scenario.limits),
         "a bound that follows the clock (a schedule)": any(limit.scheduled for limit in scenario.limits),
-        "a system.A, system.B or system.E that varies over time": scenario.system.varies or scenario.noise.varies,
+        "a system.A, system.B, system.E or forecast_error that varies": scenario.system.varies or scenario.noise.varies,
         "output feedback": scenario.measurement is not None,
-        "noise that is correlated over time": scenario.noise.memory_size > 0,
+        "noise or a forecast_error that is correlated over time": scenario.noise.memory_size > 0,
         "a system.offset or system.forecast that varies over time": np.ptp(scenario.system.offset, axis=0).any(),
         "a cost that is not one Q and one R": np.ptp(cost.R, axis=0).any() or np.ptp(cost.Q, axis=0).any(),
     }

@@ -30,6 +30,7 @@ KEYS = {
     "control_horizon": {"control_horizon": 2},
     "through": {"noise": {"through": "B", "std": 0.1}},
     "load": {"load": {"through": "B", "std": 0.05, "drift": 0.01}},
+    "forecast_error": {"system": {"E": [[0.1], [0.1]]}, "forecast_error": {"std": [0.03, 0.1], "correlation": 0.7}},
     "Qy": {"outputs": OUTPUTS, "cost": {"Qy": 2, "y_ref": -1}},
     "R_move": {"cost": {"R_move": 2, "terminal": "riccati"}},
     "Qxu": {"cost": {"Qxu": [[0.5], [0]]}},

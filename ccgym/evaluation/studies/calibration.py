@@ -103,8 +103,8 @@ def calibrate(
         a default. Two integers mean whole numbers only, unless the option's default is a float.
     episodes: the most for a trial, which stops once it has a verdict; 1,000 by default. A confirmation takes four
         times as many, with the seed `seed + 1`.
-    replay: search on the first 40% of this log's episodes, and confirm on the rest.
 
+    With `replay`, it searches on the first 40% of that log's episodes, and confirms on the rest.
     The other arguments are those of `evaluate`.
     """
     if episodes is None and replay is None:
