@@ -91,6 +91,7 @@ def test_imports_point_one_way():
                     assert LEVEL[imported.split(".")[1]] <= LEVEL[name.split(".")[1]], (name, imported)
 
 
+@pytest.mark.slow
 def test_there_is_no_import_circle():
     assert circle(SOURCES) is None
 

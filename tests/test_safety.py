@@ -194,6 +194,7 @@ def test_a_soft_bound_does_not_stand_for_the_actuators_limit():
     assert info["filter_fallback"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", ["stagewise", "conic"])
 @pytest.mark.parametrize("watts", [1, 100, 1e5])
 def test_inputs_in_unlike_units_are_each_moved_no_further_than_they_must(watts, solver):

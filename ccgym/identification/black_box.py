@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.identification.kalman import LinearModel, Signals, signals, with_fitted_start, without_blind_rows
-from ccgym.identification.likelihood import LEAST_VARIANCE, Estimate, maximise, with_unbiased_noise
+from ccgym.identification.kalman import LinearModel, MeasuredSignals, signals, with_fitted_start, without_blind_rows
+from ccgym.identification.likelihood import LEAST_VARIANCE, ParameterEstimate, maximise, with_unbiased_noise
 from ccgym.identification.subspace import likely_delays, subspace_model
 from ccgym.model.linalg import Array
 
@@ -66,10 +66,10 @@ class CanonicalForm:
         return LinearModel(A, B, C, D, factor @ factor.T, np.diag(theta[-p:]), theta[count : count + n])
 
 
-class Candidate(NamedTuple):
+class CandidateModel(NamedTuple):
     form: CanonicalForm
     delay: Array
-    estimate: Estimate
+    estimate: ParameterEstimate
     criterion: float  # Schwarz's
 
     @property
@@ -112,12 +112,12 @@ def canonical(model: LinearModel) -> tuple[CanonicalForm, Array]:
     return CanonicalForm(states, fixed, free), np.concatenate(parts)
 
 
-def identify(u: Array, d: Array, y: Array, order: int | None, report: Callable[[str], None]) -> Candidate:
+def identify(u: Array, d: Array, y: Array, order: int | None, report: Callable[[str], None]) -> CandidateModel:
     """The best model by Schwarz's criterion. Orders rise until two in a row bring no gain."""
     rows = _liveliest(np.hstack([u, d]))
     delay = likely_delays(signals(u[rows], d[rows], y[rows], np.zeros(u.shape[1], dtype=int)), u.shape[1])
-    search = _Search(u[rows], d[rows], y[rows], int(delay.max()) + _DELAY_MARGIN)
-    best: Candidate | None = None
+    search = _OrderSearch(u[rows], d[rows], y[rows], int(delay.max()) + _DELAY_MARGIN)
+    best: CandidateModel | None = None
     for n in range(1, (order or max(HIGHEST_ORDER, 2 * y.shape[1])) + 1):
         if not order and best and (n > max(len(best.form.states), y.shape[1] - 1) + 2 or not search.supports(n)):
             break
@@ -130,7 +130,7 @@ def identify(u: Array, d: Array, y: Array, order: int | None, report: Callable[[
     if best is None or (order and len(best.form.states) != order):
         raise InputError(f"the log supports no model of order {order or 1}: its outputs show fewer states")
     report(f"order {len(best.form.states)}, all rows")
-    return _Search(u, d, y, int(best.delay.max())).finished(best)
+    return _OrderSearch(u, d, y, int(best.delay.max())).finished(best)
 
 
 def _liveliest(v: Array) -> slice:
@@ -140,15 +140,15 @@ def _liveliest(v: Array) -> slice:
     return max(stretches, key=lambda rows: np.prod(filled[rows].std(axis=0) + 1e-3), default=slice(None))
 
 
-class _Search(NamedTuple):
+class _OrderSearch(NamedTuple):
     u: Array
     d: Array
     y: Array
     skipped: int  # the first rows, which inputs from before the log drive; the same for all that are compared
 
-    def signals(self, delay: Array) -> Signals:
+    def signals(self, delay: Array) -> MeasuredSignals:
         y = without_blind_rows(self.y, np.hstack([self.u, self.d]), self.skipped)
-        return Signals(*(part[self.skipped :] for part in signals(self.u, self.d, y, delay)))
+        return MeasuredSignals(*(part[self.skipped :] for part in signals(self.u, self.d, y, delay)))
 
     def supports(self, order: int) -> bool:
         """Whether there are five readings for each parameter."""
@@ -157,12 +157,12 @@ class _Search(NamedTuple):
 
     def refined(
         self, form: CanonicalForm, theta: Array, delay: Array, effort: tuple[float, int] = _ROUGH, offsets: bool = True
-    ) -> Candidate:
+    ) -> CandidateModel:
         low, high = form.bounds(len(theta), offsets)
         estimate = maximise(form.model, self.signals(delay), theta, low, high, *effort)
-        return Candidate(form, delay, estimate, estimate.deviance + len(theta) * np.log(np.isfinite(self.y).sum()))
+        return CandidateModel(form, delay, estimate, estimate.deviance + len(theta) * np.log(np.isfinite(self.y).sum()))
 
-    def finished(self, rough: Candidate) -> Candidate:
+    def finished(self, rough: CandidateModel) -> CandidateModel:
         """The log's means are the plant's point of rest, unless Akaike's criterion asks for offsets from them."""
         theta, first = rough.estimate.theta.copy(), rough.form.free.sum()
         theta[first : first + len(rough.form.states)] = with_fitted_start(rough.model, self.signals(rough.delay)).x0
@@ -173,9 +173,9 @@ class _Search(NamedTuple):
         )
         count, bounds = len(estimate.theta) - form.free.sum() - len(form.states), form.bounds(len(estimate.theta), True)
         estimate = with_unbiased_noise(form.model, self.signals(delay), estimate, *bounds, count)
-        return Candidate(form, delay, estimate, criterion)
+        return CandidateModel(form, delay, estimate, criterion)
 
-    def from_subspace(self, order: int, delays: Array) -> Candidate | None:
+    def from_subspace(self, order: int, delays: Array) -> CandidateModel | None:
         """The likelihood has local maxima, so there are several starts."""
         found = []
         for lags, delay in product(_SUBSPACE_LAGS, delays):
@@ -187,7 +187,7 @@ class _Search(NamedTuple):
             return None
         return self.refined(best.form, best.estimate.theta, best.delay)
 
-    def best_of_order(self, order: int, starts: Array) -> Candidate | None:
+    def best_of_order(self, order: int, starts: Array) -> CandidateModel | None:
         """Each dead time moves by a step for as long as that gains."""
         if (best := self.from_subspace(order, starts)) is None:
             return None

@@ -18,9 +18,9 @@ from ccgym.identification.from_log import Draft, Estimated, as_name, from_log
 from ccgym.identification.from_model import Model, from_model, without_forecast
 from ccgym.identification.grey_box import guessed
 from ccgym.identification.plant import names_in, own_noise, plain_model, sensor_of, signals_of, with_noise
-from ccgym.identification.record import DAY, Names, Record, fitted_on, record_of, time_of_first_row
+from ccgym.identification.record import DAY, LoggedData, Names, fitted_on, record_of, time_of_first_row
 from ccgym.identification.scenario_file import comment, table
-from ccgym.identification.validation import Trace
+from ccgym.identification.validation import FittedColumn
 from ccgym.model.parsing.files.logs import Log
 from ccgym.model.parsing.reading import scenario_in
 from ccgym.model.scenario import Scenario
@@ -40,10 +40,10 @@ class Fit:
     parameters: dict[str, Estimated]
     gains: dict[str, dict[str, Estimated]]
     notes: list[str]
-    record: Record
+    record: LoggedData
     fitted_steps: int
-    outputs: list[Trace]
-    forecasts: list[Trace]
+    outputs: list[FittedColumn]
+    forecasts: list[FittedColumn]
 
     @property
     def order(self) -> int:
@@ -58,10 +58,10 @@ class Fit:
         return len(self.record) - self.fitted_steps
 
     @property
-    def holdout(self) -> dict[str, validation.Score]:
+    def holdout(self) -> dict[str, validation.FitScore]:
         return self.scores(self.outputs, held_out=True)
 
-    def scores(self, traces: list[Trace], held_out: bool) -> dict[str, validation.Score]:
+    def scores(self, traces: list[FittedColumn], held_out: bool) -> dict[str, validation.FitScore]:
         rows = slice(self.fitted_steps, None) if held_out else slice(self.fitted_steps)
         return {trace.name: trace.part(rows).score() for trace in traces if self.held_out_steps or not held_out}
 
@@ -135,7 +135,7 @@ class Job:
             if name not in names:
                 raise InputError(f"--column {name}: there is no signal of this name; {suggestion(name, set(names))}")
 
-    def _split(self, names: Names, dt: float | None) -> tuple[Record, Record, int]:
+    def _split(self, names: Names, dt: float | None) -> tuple[LoggedData, LoggedData, int]:
         """The whole log, the part that is fitted, and how many of the file's rows that has."""
         log = self.log
         whole = record_of(log, names, dt, self.headers, self.time_unit)
@@ -153,7 +153,7 @@ class Job:
                 )
         return whole, fitted, rows
 
-    def _cut(self, record: Record) -> int:
+    def _cut(self, record: LoggedData) -> int:
         share: Any = self.holdout
         if isinstance(share, str) and share.strip().replace(".", "", 1).isdecimal():
             share = float(share)
@@ -166,7 +166,7 @@ class Job:
             raise InputError(f"holdout: expected a share from 0 to below 1, such as 0.3, or a date, but found {share}")
         return len(record) - round(float(share) * len(record))
 
-    def _finished(self, draft: Draft, whole: Record, fitted: Record, rows: int, time: int) -> Fit:
+    def _finished(self, draft: Draft, whole: LoggedData, fitted: LoggedData, rows: int, time: int) -> Fit:
         """Every figure is that of the scenario as it is written."""
         headers = [header for name in sum(whole.names, ()) if (header := self.log.header(name, self.headers))]
         source = fitted_on(self.log, headers, rows, len(fitted))
@@ -185,7 +185,9 @@ class Job:
         if draft.forecast is not None:
             d = whole.d[:, [whole.names.disturbances.index(name) for name in draft.forecast_names]]
             parts = (d, *draft.forecast.predictions(d, time))
-            forecasts = [Trace(name, *(part[:, k] for part in parts)) for k, name in enumerate(draft.forecast_names)]
+            forecasts = [
+                FittedColumn(name, *(part[:, k] for part in parts)) for k, name in enumerate(draft.forecast_names)
+            ]
             for name in np.array(draft.forecast_names)[~draft.forecast.follows_period]:
                 notes.append(
                     f"The forecast of {name} is constant: the fitted part has under {LEAST_VALUES} periods of it."
@@ -194,7 +196,9 @@ class Job:
         notes += [note for trace in outputs + forecasts for note in validation.disagreement(trace, len(fitted))]
         return Fit(scenario, text, draft.parameters, draft.gains, notes, whole, len(fitted), outputs, forecasts)
 
-    def _output_traces(self, scenario: Scenario, whole: Record, fitted: Record, time: int) -> list[Trace]:
+    def _output_traces(
+        self, scenario: Scenario, whole: LoggedData, fitted: LoggedData, time: int
+    ) -> list[FittedColumn]:
         sensor = sensor_of(scenario, self.log, self.headers)
         model = with_noise(plain_model(scenario, sensor, time, len(whole)), own_noise(scenario))
         before, everything = (signals_of(scenario, part, time) for part in (fitted, whole))
@@ -202,7 +206,7 @@ class Job:
         return [trace for trace in traces if np.isfinite(trace.measured).any()]
 
 
-def _day(record: Record) -> int | None:
+def _day(record: LoggedData) -> int | None:
     """Its steps, where the log has disturbances at known times of enough days."""
     if not (record.names.disturbances and record.sampled.start and record.sampled.step_seconds):
         return None

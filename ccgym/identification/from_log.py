@@ -9,10 +9,10 @@ import numpy as np
 import tomlkit
 
 from ccgym.errors import InputError
-from ccgym.identification.black_box import Candidate, identify
+from ccgym.identification.black_box import CandidateModel, identify
 from ccgym.identification.forecasts import Forecast, fit_forecast
 from ccgym.identification.likelihood import covariance
-from ccgym.identification.record import Record
+from ccgym.identification.record import LoggedData
 from ccgym.identification.scenario_file import (
     by_name,
     comment,
@@ -56,7 +56,9 @@ def as_name(header: str) -> str:
     return name if name and not name[0].isdigit() else f"_{name}"
 
 
-def from_log(record: Record, order: int | None, period: int | None, time: int, report: Callable[[str], None]) -> Draft:
+def from_log(
+    record: LoggedData, order: int | None, period: int | None, time: int, report: Callable[[str], None]
+) -> Draft:
     names, logged = record.names, np.hstack([record.u, record.d, record.y])
     spread = np.nanstd(logged, axis=0) * (np.nanmax(logged, axis=0) > np.nanmin(logged, axis=0))
     for name in np.array(names.outputs)[spread[-len(names.outputs) :] == 0]:
@@ -83,7 +85,7 @@ def from_log(record: Record, order: int | None, period: int | None, time: int, r
 class _Plant:
     """What was identified, back in the log's units. A state has those of its output."""
 
-    def __init__(self, found: Candidate, record: Record, centre: Array, spread: Array) -> None:
+    def __init__(self, found: CandidateModel, record: LoggedData, centre: Array, spread: Array) -> None:
         self.found, self.record, self.names = found, record, record.names
         self.signals = self.names.inputs + self.names.disturbances
         form, k = found.form, len(self.signals)

@@ -14,7 +14,7 @@ from ccgym.identification.forecasts import fit_forecast
 from ccgym.identification.from_log import Draft, Estimated
 from ccgym.identification.grey_box import GreyBox, fit_model, guessed
 from ccgym.identification.plant import Sensor, check_linear
-from ccgym.identification.record import Record
+from ccgym.identification.record import LoggedData
 from ccgym.identification.scenario_file import (
     by_name,
     correlation_table,
@@ -81,7 +81,7 @@ def without_forecast(scenario: Scenario) -> list[str]:
     return [name for name in scenario.system.disturbances if isinstance(stated, Mapping) and name not in stated]
 
 
-def from_model(model: Model, sensor: Sensor, record: Record, time: int, report: Callable[[str], None]) -> Draft:
+def from_model(model: Model, sensor: Sensor, record: LoggedData, time: int, report: Callable[[str], None]) -> Draft:
     scenario, document, draft = model.scenario, model.document, Draft()
     document.pop(spelling(document, "fitted_on"), None)
     tables = ""

@@ -8,9 +8,9 @@ import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.identification.kalman import LinearModel, interpolated, run_filter, with_fitted_start, without_blind_rows
-from ccgym.identification.likelihood import LEAST_VARIANCE, Estimate, covariance, maximise, with_unbiased_noise
+from ccgym.identification.likelihood import LEAST_VARIANCE, ParameterEstimate, covariance, maximise, with_unbiased_noise
 from ccgym.identification.plant import Sensor, assembled, own_noise, plain_model, signals_of, with_noise
-from ccgym.identification.record import Record
+from ccgym.identification.record import LoggedData
 from ccgym.model.dynamics import integrated_covariance, zero_order_hold
 from ccgym.model.linalg import Array, nonzero
 from ccgym.model.scenario import Scenario
@@ -39,7 +39,7 @@ def guessed(scenario: Scenario) -> dict[str, dict[str, float]]:
 
 
 def fit_model(
-    scenario: Scenario, sensor: Sensor, record: Record, time: int, fits_noise: bool, report: Callable[[str], None]
+    scenario: Scenario, sensor: Sensor, record: LoggedData, time: int, fits_noise: bool, report: Callable[[str], None]
 ) -> GreyBox:
     """Whatever has a guess, and the noise that the model leaves out. `time` is the scenario's at the first row."""
     search = _Search(scenario, sensor, record, time, fits_noise)
@@ -68,7 +68,7 @@ class _Search:
     A parameter that must be positive is there by its logarithm, so that a guess may be far off.
     """
 
-    def __init__(self, scenario: Scenario, sensor: Sensor, record: Record, time: int, fits_noise: bool) -> None:
+    def __init__(self, scenario: Scenario, sensor: Sensor, record: LoggedData, time: int, fits_noise: bool) -> None:
         self.scenario, self.sensor, self.time = scenario, sensor, time
         self.data, stated = signals_of(scenario, record, time), guessed(scenario)
         logged = np.hstack([record.u, record.d[:, np.isfinite(record.d).any(axis=0)]])
@@ -171,17 +171,17 @@ class _Search:
             theta[count:states] = with_fitted_start(model, self.data).x0 / self.x0_size
         return theta
 
-    def run(self, theta: Array, tolerance: float) -> Estimate:
+    def run(self, theta: Array, tolerance: float) -> ParameterEstimate:
         longest = np.full(len(theta), np.inf)
         longest[: len(self.names)][self.is_positive] = _LONGEST_STEP
         return maximise(self.model, self.data, theta, self.low, self.high, tolerance, longest_step=longest)
 
-    def is_flat(self, estimate: Estimate) -> bool:
+    def is_flat(self, estimate: ParameterEstimate) -> bool:
         """Whether a positive parameter is not known to within a factor of e."""
         spread, undetermined = covariance(estimate.information)
         return bool((undetermined | (np.diag(spread) > 1))[: len(self.names)][self.is_positive].any())
 
-    def result(self, estimate: Estimate) -> GreyBox:
+    def result(self, estimate: ParameterEstimate) -> GreyBox:
         searched, _, noise, sensor_noise = np.split(estimate.theta, self.cuts)
         values, count, n = self._values(searched), len(searched), self.scenario.system.n
         spread, undetermined = covariance(estimate.information)

@@ -30,7 +30,7 @@ class LinearModel(NamedTuple):
     offset: Array = np.zeros((0, 0))  # a row per step, or none
 
 
-class Signals(NamedTuple):
+class MeasuredSignals(NamedTuple):
     """A row per step."""
 
     v: Array  # the inputs as they arrive, the disturbances, and a 1 for offsets
@@ -48,12 +48,12 @@ class Filtered(NamedTuple):
     states: Array  # given the rows up to and with this one
 
 
-def signals(u: Array, d: Array, y: Array, delay: Array) -> Signals:
+def signals(u: Array, d: Array, y: Array, delay: Array) -> MeasuredSignals:
     """From inputs, disturbances and outputs with missing values. The inputs before the first row are missing too."""
     arriving = [np.concatenate([np.full(lag, np.nan), column])[: len(y)] for column, lag in zip(u.T, delay)]
     columns = [_filled(column) for column in (*arriving, *d.T, np.ones(len(y)))]
     v, variance = (np.column_stack(part) for part in zip(*columns))
-    return Signals(v, variance, np.array(y, dtype=float, order="C"))
+    return MeasuredSignals(v, variance, np.array(y, dtype=float, order="C"))
 
 
 def without_blind_rows(y: Array, v: Array, delay: int) -> Array:
@@ -86,7 +86,7 @@ def _filled(column: Array) -> tuple[Array, Array]:
     return interpolated(column), error * length
 
 
-def run_filter(model: LinearModel, data: Signals, *, innovations_only: bool = False) -> Filtered:
+def run_filter(model: LinearModel, data: MeasuredSignals, *, innovations_only: bool = False) -> Filtered:
     (rows, p), n = data.y.shape, len(model.A)
     assert len(model.offset) == 0 or len(model.offset) >= rows
     kept = 0 if innovations_only else rows
@@ -95,12 +95,12 @@ def run_filter(model: LinearModel, data: Signals, *, innovations_only: bool = Fa
     return found
 
 
-def with_fitted_start(model: LinearModel, data: Signals) -> LinearModel:
+def with_fitted_start(model: LinearModel, data: MeasuredSignals) -> LinearModel:
     """With the x0 that suits the first rows best. What they do not show of it stays."""
-    first = Signals(*(part[: np.isnan(data.y).all(axis=1).argmin() + _FIRST_ROWS] for part in data))
+    first = MeasuredSignals(*(part[: np.isnan(data.y).all(axis=1).argmin() + _FIRST_ROWS] for part in data))
     found = run_filter(model, first)
     std = np.sqrt(nonzero(found.variances)).ravel()
-    unforced = Signals(0 * first.v, first.v_variance, 0 * first.y)
+    unforced = MeasuredSignals(0 * first.v, first.v_variance, 0 * first.y)
     responses = [run_filter(model._replace(x0=x0, offset=np.zeros((0, 0))), unforced) for x0 in np.eye(len(model.A))]
     slopes = np.column_stack([response.innovations.ravel() / std for response in responses])
     if not (np.isfinite(slopes).all() and np.isfinite(found.innovations).all()):

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.identification.kalman import LinearModel, Signals, run_filter
+from ccgym.identification.kalman import LinearModel, MeasuredSignals, run_filter
 from ccgym.model.linalg import Array, nonzero
 
 # A sensor's variance is at least this share of its output's, since a log without noise has no likeliest model.
@@ -20,7 +20,7 @@ _LEAST_SHARE = 1e-4
 ModelOf = Callable[[Array], LinearModel | None]
 
 
-class Estimate(NamedTuple):
+class ParameterEstimate(NamedTuple):
     theta: Array
     deviance: float  # -2 log likelihood, less its constant; infinite if the start has none
     information: Array  # Fisher's
@@ -38,7 +38,7 @@ class _Point(NamedTuple):
 @np.errstate(all="ignore")
 def maximise(
     model_of: ModelOf,
-    data: Signals,
+    data: MeasuredSignals,
     theta: Array,
     low: Array,
     high: Array,
@@ -46,7 +46,7 @@ def maximise(
     iterations: int = 300,
     longest_step: Array | float = np.inf,
     penalty: Callable[[Array], float] | None = None,
-) -> Estimate:
+) -> ParameterEstimate:
     """The likeliest parameters within bounds, from a start whose entries are of about unit size or less.
 
     `model_of` gives None where there is no model. The search ends when two steps each gain under `tolerance`.
@@ -70,19 +70,19 @@ def maximise(
                 break
             damping *= 5
         else:
-            return Estimate(point.theta, point.deviance, information, True)
+            return ParameterEstimate(point.theta, point.deviance, information, True)
         gain, expected = point.deviance - trial.deviance, 2 * score @ step - step @ information @ step
         damping = max(damping * (0.1 if gain > 0.6 * expected else 1 if gain > 0.25 * expected else 3), 1e-12)
         point, small_gains = trial, small_gains + 1 if gain < tolerance else 0
         if small_gains == 2:
             break
-    return Estimate(point.theta, point.deviance, information, small_gains == 2)
+    return ParameterEstimate(point.theta, point.deviance, information, small_gains == 2)
 
 
 @np.errstate(all="ignore")
 def with_unbiased_noise(
-    model_of: ModelOf, data: Signals, found: Estimate, low: Array, high: Array, count: int
-) -> Estimate:
+    model_of: ModelOf, data: MeasuredSignals, found: ParameterEstimate, low: Array, high: Array, count: int
+) -> ParameterEstimate:
     """The last `count` parameters, which are the noise's, again by restricted maximum likelihood.
 
     The likeliest noise is too small, since the other parameters are fitted to a part of it, and so are their std.
@@ -107,10 +107,10 @@ def with_unbiased_noise(
     at = partial(_point, model_of, data, None)
     point = at(np.append(plant, noise))
     information = _score(at, point, np.sqrt(np.diag(found.information)), high)[1]
-    return Estimate(point.theta, point.deviance, information, found.converged)
+    return ParameterEstimate(point.theta, point.deviance, information, found.converged)
 
 
-def _point(model_of: ModelOf, data: Signals, penalty: Callable[[Array], float] | None, theta: Array) -> _Point:
+def _point(model_of: ModelOf, data: MeasuredSignals, penalty: Callable[[Array], float] | None, theta: Array) -> _Point:
     if (model := model_of(theta)) is None:
         return _Point(theta, np.inf, np.nan * data.y.ravel(), np.nan * data.y.ravel())
     innovations, variances = (part.ravel() for part in run_filter(model, data, innovations_only=True)[:2])

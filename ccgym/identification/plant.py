@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.identification.kalman import LinearModel, Signals, run_filter, signals, with_fitted_start
-from ccgym.identification.record import Names, Record
+from ccgym.identification.kalman import LinearModel, MeasuredSignals, run_filter, signals, with_fitted_start
+from ccgym.identification.record import LoggedData, Names
 from ccgym.model.linalg import Array, nonzero
 from ccgym.model.parsing.files.logs import Log
 from ccgym.model.scenario import Scenario
@@ -71,7 +71,7 @@ def check_linear(scenario: Scenario) -> None:
         raise InputError("system: expected coefficients that stay the same over the log, but they change with time")
 
 
-def signals_of(scenario: Scenario, record: Record, time: int) -> Signals:
+def signals_of(scenario: Scenario, record: LoggedData, time: int) -> MeasuredSignals:
     """`time` is the scenario's at the first row. A disturbance without a column follows its forecast."""
     system = scenario.system
     forecast = Schedule(system.forecast, scenario.period).over(time, len(record))
@@ -128,7 +128,7 @@ def with_noise(model: LinearModel, scenario: Scenario) -> LinearModel:
     )
 
 
-def residuals(scenario: Scenario, sensor: Sensor, record: Record, time: int) -> Residuals:
+def residuals(scenario: Scenario, sensor: Sensor, record: LoggedData, time: int) -> Residuals:
     """Of the design model, whose state at the first row is fitted. `time` is the scenario's at that row."""
     check_linear(scenario)
     plain, data = plain_model(scenario, sensor, time, len(record)), signals_of(scenario, record, time)

@@ -24,7 +24,7 @@ class Names(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Record:
+class LoggedData:
     """NaN is a missing value, and a name without a column has nothing else."""
 
     names: Names
@@ -36,7 +36,7 @@ class Record:
     def __len__(self) -> int:
         return len(self.y)
 
-    def first(self, steps: int) -> "Record":
+    def first(self, steps: int) -> "LoggedData":
         return replace(self, u=self.u[:steps], d=self.d[:steps], y=self.y[:steps])
 
     def date(self, step: int) -> datetime | None:
@@ -49,13 +49,13 @@ class Record:
 
 def record_of(
     log: Log, names: Names, dt: float | None, headers: Mapping[str, str] = {}, time_unit: str | None = None
-) -> Record:
+) -> LoggedData:
     """Inputs and disturbances are averaged over each step, and outputs are read at its start."""
     found = [name for group in names for name in group if log.header(name, headers)]
     sampled = log.sampled(found, dt, headers=headers, held=names.inputs + names.disturbances, time_unit=time_unit)
     values = np.column_stack([sampled.values, np.full(len(sampled.values), np.nan)])
     u, d, y = (values[:, [found.index(name) if name in found else -1 for name in group]] for group in names)
-    return Record(names, u, d, y, sampled)
+    return LoggedData(names, u, d, y, sampled)
 
 
 def time_of_first_row(sampled: SampledLog, period: int | None, start: datetime | None = None) -> int:

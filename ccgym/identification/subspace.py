@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ccgym.identification.kalman import LinearModel, Signals, interpolated
+from ccgym.identification.kalman import LinearModel, MeasuredSignals, interpolated
 from ccgym.model.linalg import Array
 
 LONGEST_DELAY = 100
@@ -15,7 +15,7 @@ _BY_CHANCE = 16
 _ROWS_EACH = 4
 
 
-def likely_delays(data: Signals, inputs: int) -> Array:
+def likely_delays(data: MeasuredSignals, inputs: int) -> Array:
     """For each of the first columns of v, the dead time at which a few of its values best predict the outputs."""
     rows, p = data.y.shape
     v, longest = data.v[:, :-1], min(LONGEST_DELAY, rows // 8)
@@ -37,7 +37,7 @@ def likely_delays(data: Signals, inputs: int) -> Array:
     return delay[:inputs]
 
 
-def subspace_model(data: Signals, order: int, lags: int) -> LinearModel:
+def subspace_model(data: MeasuredSignals, order: int, lags: int) -> LinearModel:
     """The states are the combinations of the last `lags` rows that best predict the outputs ahead.
 
     This is PBSID (Chiuso, 2007), which feedback in the log does not bias. Q and R are a rough split of the noise.
@@ -70,7 +70,7 @@ def _past(z: Array, lags: int) -> Array:
     return sliding_window_view(z[:-1], lags, axis=0)
 
 
-def _usable(data: Signals, lags: int) -> Array:
+def _usable(data: MeasuredSignals, lags: int) -> Array:
     """The rows, counted from `lags`, that lie outside long gaps. If they are few, all rows."""
     present: Any = ~np.isnan(data.y).all(axis=1) & ~data.v_variance.any(axis=1)
     usable = np.flatnonzero(present[lags:] & (_past(present, lags).mean(axis=1) >= 0.5))

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ccgym.identification.kalman import LinearModel, Signals, run_filter, with_fitted_start
-from ccgym.identification.record import Record
+from ccgym.identification.kalman import LinearModel, MeasuredSignals, run_filter, with_fitted_start
+from ccgym.identification.record import LoggedData
 from ccgym.model.linalg import Array, nonzero
 from ccgym.model.scenario import Scenario
 
@@ -18,7 +18,7 @@ _FALSE_ALARMS = 1e-3
 _OUTLIER = 6.0
 
 
-class Score(NamedTuple):
+class FitScore(NamedTuple):
     """The fits are 100 (1 - |error| / |y - mean y|). None where the rows have no values, or all have one."""
 
     simulation_fit: float | None
@@ -26,7 +26,7 @@ class Score(NamedTuple):
     coverage: float | None
 
 
-class Trace(NamedTuple):
+class FittedColumn(NamedTuple):
     """One column of a log, beside the model."""
 
     name: str
@@ -36,27 +36,29 @@ class Trace(NamedTuple):
     predicted: Array  # a step ahead
     std: Array  # of that prediction
 
-    def part(self, rows: slice) -> "Trace":
-        return Trace(self.name, *(values[rows] for values in self[1:]))
+    def part(self, rows: slice) -> "FittedColumn":
+        return FittedColumn(self.name, *(values[rows] for values in self[1:]))
 
     @property
     def standardised(self) -> Array:
         return np.where(self.std > 0, (self.measured - self.predicted) / nonzero(self.std), np.nan)
 
     @np.errstate(all="ignore")
-    def score(self) -> Score:
+    def score(self) -> FitScore:
         known = ~np.isnan(self.measured)
         if not known.any():
-            return Score(None, None, None)
+            return FitScore(None, None, None)
         y = self.measured[known]
         spread = np.linalg.norm(y - y.mean()) if np.ptp(y) else 0.0
         fits = [100 * (1 - np.linalg.norm(y - own[known]) / spread) for own in (self.simulated, self.predicted)]
         simulation, prediction = (float(fit) if np.isfinite(fit) else None for fit in fits)
         is_inside = np.abs(y - self.predicted[known]) <= HALF_WIDTH * self.std[known]
-        return Score(simulation, prediction, float(is_inside.mean()))
+        return FitScore(simulation, prediction, float(is_inside.mean()))
 
 
-def output_traces(model: LinearModel, fitted: Signals, whole: Signals, names: tuple[str, ...]) -> list[Trace]:
+def output_traces(
+    model: LinearModel, fitted: MeasuredSignals, whole: MeasuredSignals, names: tuple[str, ...]
+) -> list[FittedColumn]:
     """`fitted` has the rows before the held-out part."""
     model, cut = with_fitted_start(model, fitted), len(fitted.y)
     found, before = run_filter(model, whole), np.arange(len(whole.y))[:, None] < cut
@@ -65,10 +67,10 @@ def output_traces(model: LinearModel, fitted: Signals, whole: Signals, names: tu
     simulated = np.where(before, from_start.predictions, from_cut.predictions)
     spread = np.sqrt(np.where(before, from_start.prediction_variances, from_cut.prediction_variances))
     parts = (whole.y, simulated, spread, found.predictions, np.sqrt(found.prediction_variances))
-    return [Trace(name, *(part[:, place] for part in parts)) for place, name in enumerate(names)]
+    return [FittedColumn(name, *(part[:, place] for part in parts)) for place, name in enumerate(names)]
 
 
-def disagreement(trace: Trace, cut: int) -> Iterator[str]:
+def disagreement(trace: FittedColumn, cut: int) -> Iterator[str]:
     """Where the held-out part differs from the fitted one by more than chance, and by enough to matter."""
     own, held = trace.part(slice(cut)), trace.part(slice(cut, None))
     z = held.standardised[~np.isnan(held.standardised)]
@@ -91,7 +93,7 @@ def disagreement(trace: Trace, cut: int) -> Iterator[str]:
         yield f"The held-out part disagrees with the model of {trace.name}: {'; '.join(faults)}."
 
 
-def misfit(trace: Trace, record: Record) -> Iterator[str]:
+def misfit(trace: FittedColumn, record: LoggedData) -> Iterator[str]:
     """On the rows that were fitted: innovations that are not white, or not Gaussian."""
     z = trace.part(slice(len(record))).standardised
     if (outliers := np.flatnonzero(np.abs(z) > _OUTLIER)).size:
@@ -123,7 +125,7 @@ def autocorrelation(z: Array, lags: int) -> Array:
     return np.array([z[lag:] @ z[:-lag] for lag in range(1, lags + 1)]) / (z @ z or 1.0)
 
 
-def excitation(record: Record) -> Iterator[str]:
+def excitation(record: LoggedData) -> Iterator[str]:
     """Inputs and disturbances that stand still, or move together."""
     moving: dict[str, Array] = {}
     for name, column in zip(record.names.inputs + record.names.disturbances, np.hstack([record.u, record.d]).T):

@@ -16,7 +16,7 @@ from rich.console import Console
 from ccgym.errors import InputError
 from ccgym.identification.fit import Fit
 from ccgym.identification.from_log import Estimated
-from ccgym.identification.validation import Trace
+from ccgym.identification.validation import FittedColumn
 from ccgym.report.numbers import counted, plain
 from ccgym.report.table import Column, Section
 from ccgym.report.terminal import Terminal
@@ -120,7 +120,7 @@ def _page(fit: Fit) -> str:
     )
 
 
-def _picture(fit: Fit, trace: Trace) -> str:
+def _picture(fit: Fit, trace: FittedColumn) -> str:
     """As SVG in base 64. Its text stays text, so the browser's fonts supply what matplotlib's lack."""
     import matplotlib
 

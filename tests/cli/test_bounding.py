@@ -45,6 +45,7 @@ def test_compare_shows_the_floor_and_stores_it(capsys, tmp_path):
     assert any(np.allclose(line.get_ydata(), floor - stored["lqg"].costs.mean()) for line in lines)
 
 
+@pytest.mark.slow
 def test_compare_without_a_floor_says_why(capsys):
     code, out, _ = run_cli(capsys, "compare", "battery", "-c", "nominal", "--episodes", "2", "--bound", "--json")
     found = strict_json(out)

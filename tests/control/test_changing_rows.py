@@ -25,6 +25,7 @@ def test_icc_keeps_a_row_that_the_first_plan_does_not_have():
     assert ccgym.make_controller("icc", scenario).plan(301, 7).u0 == pytest.approx(-0.1 * stats.norm.isf(0.05))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("others", [[], [{"type": "box", "u_max": 50}]])
 def test_icc_keeps_an_ellipsoid_that_the_first_plan_does_not_have(others):
     ball = {"type": "ellipsoid", "Wx": 1, "x_center": 300}
@@ -64,6 +65,7 @@ def test_a_list_says_nothing_of_a_limit_that_the_first_plan_lacks():
         ccgym.make_controller("expectation", scenario, beta=[0, 0, -1]).plan(300, 7)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "x0"), [("allocation", 300.81), ("joint", 300.81), ("exponential", 300.73)])
 def test_a_row_out_of_reach_gets_more_than_its_even_share_before_it_is_left_out(name, x0):
     limits = [{"type": "box", "x_max": 301}]

@@ -91,6 +91,7 @@ def test_estimates_of_the_past_noise_repeat_act_under_output_feedback():
     assert controller.plan(predicted + w, t=1, past_noise=[w]).u0 == pytest.approx(run.inputs[0, 1])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", ["lmi:solver=conic", "icc:beta=0.01", "expectation", "nominal:solver=conic"])
 def test_a_huge_ellipsoid_upsets_nothing(spec):
     def cost(bound):

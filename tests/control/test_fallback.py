@@ -22,6 +22,7 @@ UNSTABLE = ccgym.Scenario(
 PAPERS = ["separation", "ellipsoidal", "exponential", "lmi", "icc"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", [*PAPERS, "separation:solver=conic", "allocation", "joint", "saturated"])
 def test_an_infeasible_plan_names_the_rows_at_fault(spec):
     plan = ccgym.make_controller(spec, FAR).plan(FAR.x0)
@@ -124,6 +125,7 @@ def test_growth_beyond_double_precision_is_refused():
         ccgym.make_controller("lqg", UNSTABLE.replace(horizon=400, system={"A": 20}), feedback="none")
 
 
+@pytest.mark.slow
 def test_the_relaxed_plan_brings_a_cart_back():
     """To slow a pendulum's cart at its speed limit, the cart must first go faster. Put off, it runs away."""
     A = [[0, 1, 0, 0], [0, -0.1818, 2.6727, 0], [0, 0, 0, 1], [0, -0.4545, 31.1818, 0]]
@@ -148,6 +150,7 @@ def test_the_relaxed_plan_brings_a_cart_back():
 WEAK_PUMP = ccgym.load_scenario(Path(__file__).parents[1] / "faults" / "weak-pump.toml")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("changes", [{}, {"system": {"delay": 1}}, {"replan_every": 3}])
 def test_a_fallback_keeps_the_pump_in_its_range(changes):
     outcome = ccgym.evaluate(WEAK_PUMP.replace(**changes), ["separation"], 40, jobs=1)["separation"]
@@ -155,6 +158,7 @@ def test_a_fallback_keeps_the_pump_in_its_range(changes):
     assert np.abs(outcome.inputs[outcome.fell_back]).max() == 0.5
 
 
+@pytest.mark.slow
 def test_an_old_plan_keeps_a_polytope_and_a_rate_of_inputs():
     """Two pumps in litres a second share a pipe, on a level in millimetres above the sea."""
     limits = [

@@ -111,6 +111,7 @@ def test_a_plan_says_that_no_input_reaches_a_row():
     assert "No input reaches level <= 5.05 at step" in found.message
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spec", ["lmi", "nominal", "icc", "expectation"])
 def test_an_ellipsoid_out_of_reach_is_left_out_too(spec):
     ball = {"type": "ellipsoid", "Wx": [1, 0, 0], "x_center": [5, 0, 0], "bound": 1}
@@ -127,6 +128,7 @@ def test_a_horizon_that_ends_before_the_input_acts_is_warned_of():
     assert not ccgym.evaluate(fault("out-of-reach", horizon=3, steps=3), ["lqg"], 1).notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])
 @pytest.mark.parametrize("spec", ["separation", "separation:solver=conic", "separation:solver=stagewise", "nominal"])
 def test_a_planners_tolerance_breaks_no_row(spec, unit):

@@ -17,6 +17,7 @@ def cost(spec, scenario):
     return ccgym.make_controller(spec, scenario).plan(scenario.x0).cost
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("days", "power"), [(7, 20), (7, 1e3), (7, 1e6), (365, 1e3)])
 def test_a_store_earns_exactly_two_a_day_whatever_its_power(days, power):
     scenario = fault(

@@ -21,6 +21,7 @@ def test_the_reference_costs(name, cost):
     assert first_plan("separation:span=episode", ccgym.load_scenario(name)).cost == pytest.approx(cost, rel=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("name", "cost"), [("corner", 492.19), ("dc-dc-converter", 1157.68)])
 def test_allocation_uses_an_episodes_allowance(name, cost):
     scenario = ccgym.load_scenario(name).replace(risk=0.1, risk_per="episode")

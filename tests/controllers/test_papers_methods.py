@@ -212,6 +212,7 @@ def test_an_ellipsoid_that_cannot_be_kept_is_named(bound, solver):
     assert "ball" in found.shortfalls[0].label
 
 
+@pytest.mark.slow
 def test_the_budget_on_the_edge_of_feasibility_gets_a_status():
     scenario = ccgym.load_scenario("spring-mass-budget-tight").replace(**{"constraints.0.bound": 3.0})
     assert plan("lmi", scenario).status == "infeasible"

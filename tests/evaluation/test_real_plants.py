@@ -74,6 +74,7 @@ def test_a_true_plant_that_raises_is_named_and_no_controller_is_blamed(jobs):
         ccgym.evaluate(scenario, ["lqg"], 4, jobs=jobs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["house", "lander", "dead-time", "battery"])
 def test_a_stored_run_of_a_real_plant_opens_whole(name, tmp_path):
     scenario = ccgym.load_scenario(name).replace(steps=3)
@@ -136,6 +137,7 @@ def test_negative_costs_are_ranked_and_drawn(tmp_path):
     assert "backoff:sigmas=4 (cost -16, -4 against backoff:sigmas=3) was the cheaper" in page
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("jobs", [1, 2])
 def test_a_controller_may_find_itself_unsupported_as_it_acts(jobs):
     def too_large(observation):

@@ -76,6 +76,7 @@ def test_the_reference_plans(line, solver):
     assert not controller.solves["handed_over"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("line", REFERENCE, ids=lambda line: line["scenario"])
 def test_the_reference_episodes(line):
     scenario = ccgym.load_scenario(line["scenario"]).replace(**line["without_noise"]["set"])

@@ -14,7 +14,7 @@ from ccgym.evaluation.replay.loop import Recording, enters_through_disturbances,
 from ccgym.evaluation.replay.residuals import disagreements, residuals_on
 from ccgym.identification.kalman import interpolated
 from ccgym.identification.plant import names_in, sensor_of
-from ccgym.identification.record import Record, record_of, steps_fitted_on, time_of_first_row
+from ccgym.identification.record import LoggedData, record_of, steps_fitted_on, time_of_first_row
 from ccgym.model.cost import is_charged_per_window
 from ccgym.model.facts.in_words import listed
 from ccgym.model.linalg import Array
@@ -164,7 +164,7 @@ def _check_headers(headers: Mapping[str, str], plant: Scenario, readings: tuple[
             raise InputError(f"--column: {plant.name} has nothing named {name!r}; {suggestion(name, known)}")
 
 
-def _first_row(record: Record, plant: Scenario, log: Log) -> int:
+def _first_row(record: LoggedData, plant: Scenario, log: Log) -> int:
     """That of `start`, or else the first at which the period begins."""
     start = plant.start
     if start is not None and record.date(0):
@@ -260,7 +260,7 @@ def _on_what_is_replaced(summary: ReplaySummary, plant: Scenario, lacking: list[
         yield "Uncertain parameters keep their values in a replay, and are not drawn."
 
 
-def _on_fitting(summary: ReplaySummary, episodes: int, fitted_steps: int, record: Record) -> Iterator[str]:
+def _on_fitting(summary: ReplaySummary, episodes: int, fitted_steps: int, record: LoggedData) -> Iterator[str]:
     if count := summary["fitted_episodes"]:
         advice = "replay another log"
         if fitted_steps < len(record) - 1 and record.date(0):
@@ -271,7 +271,7 @@ def _on_fitting(summary: ReplaySummary, episodes: int, fitted_steps: int, record
         )
 
 
-def _on_time(plant: Scenario, design: Scenario, record: Record, total: int) -> Iterator[str]:
+def _on_time(plant: Scenario, design: Scenario, record: LoggedData, total: int) -> Iterator[str]:
     rhythm = plant.timetable.rhythm
     if not record.date(0) and (plant.start or rhythm.cycle > 1):
         yield "The log has no dates, so its first row is taken for the scenario's time 0."

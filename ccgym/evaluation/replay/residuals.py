@@ -9,7 +9,7 @@ from ccgym.evaluation.replay.loop import model_step, noise_left
 from ccgym.evaluation.statistics.dependence import effective_count
 from ccgym.evaluation.statistics.intervals import lower_bound
 from ccgym.identification.plant import Residuals, Sensor, residuals, signals_of
-from ccgym.identification.record import Record
+from ccgym.identification.record import LoggedData
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
@@ -23,7 +23,7 @@ _LEAST_BIAS = 0.2  # in standard deviations
 _LONGEST_GAP = 3
 
 
-def residuals_on(plant: Scenario, sensor: Sensor, record: Record, time: int) -> Residuals:
+def residuals_on(plant: Scenario, sensor: Sensor, record: LoggedData, time: int) -> Residuals:
     """Without NaN in what is replayed. `time` is the plant's at the first row."""
     data = signals_of(plant, record, time)
     is_linear = plant.system.step is None and not plant.system.varies and plant.system.E.ndim == 2
@@ -38,7 +38,7 @@ def residuals_on(plant: Scenario, sensor: Sensor, record: Record, time: int) -> 
     return found._replace(process=np.nan_to_num(process), sensor=np.nan_to_num(found.sensor))
 
 
-def _of_logged_states(plant: Scenario, record: Record, v: Array, x: Array, time: int) -> Residuals:
+def _of_logged_states(plant: Scenario, record: LoggedData, v: Array, x: Array, time: int) -> Residuals:
     """They need no filter, so the plant may be nonlinear or change with time. `v` is as in `Signals`."""
     u, d, _ = np.split(v, [plant.system.m, -1], axis=1)
     w = np.full(x.shape, np.nan)

@@ -22,7 +22,6 @@ COMPILER_NAMES = (
     "codegen:JITCodeLibrary._finalize_final_module",
     "codegen:JITCodeLibrary._optimize_final_module",
     "codegen:JITCodeLibrary.add_ir_module",
-    "codegen:JITCodeLibrary.add_linking_library",
     "codegen:JITCodeLibrary.enable_object_caching",
     "compiler:Compiler.compile_extra",
     "cpu:CPUContext.codegen",
@@ -121,12 +120,6 @@ class _InnerLibrary(Library):
     calls deep would go through that five times, and only the last result is ever run.
     """
 
-    callees: tuple[Any, ...] = ()
-
-    def add_linking_library(self, library: Any) -> None:
-        """Only the outermost function links what is called, and so each kernel is copied once."""
-        self.callees += (library,)
-
     def _optimize_final_module(self) -> None:
         pass
 
@@ -146,29 +139,11 @@ class _InnerLibrary(Library):
         super().add_ir_module(module)
 
 
-def _callers_first(library: Any) -> list[Any]:
-    """With all that it calls. LLVM links a function only if something has called it so far."""
-    order: list[Any] = []
-
-    def visit(caller: Any) -> None:
-        if caller not in order:
-            for callee in getattr(caller, "callees", ()):
-                visit(callee)
-            order.append(caller)
-
-    visit(library)
-    return order[::-1]
-
-
 class _OuterLibrary(Library):
     """Makes the kernels private, so that LLVM drops arguments that they never read and errors that they never raise.
 
     Internal linkage would not do: the JIT would still find a trimmed kernel by its name, for code compiled later.
     """
-
-    def add_linking_library(self, library: Any) -> None:
-        for each in _callers_first(library):
-            super().add_linking_library(each)
 
     def _optimize_final_module(self) -> None:
         # An attribute of the instance, which the check of names cannot see.

@@ -31,6 +31,7 @@ def independent(excess, broken):
     return len(excess), len(excess)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("correlation", "episodes"), [(0, 100), (0.5, 30), (0.8, 100), (0.8, 330), (0.95, 330)])
 @pytest.mark.parametrize("risk", [0.02, 0.2])
 def test_a_risk_s_interval_covers_it(correlation, episodes, risk):

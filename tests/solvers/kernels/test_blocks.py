@@ -44,6 +44,7 @@ def test_products_change_their_block_alone():
         np.testing.assert_allclose(out, expected, atol=1e-13)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("columns", SIZES)
 def test_reflections_keep_the_gram_matrix_and_find_the_rank(columns):
     rng = np.random.default_rng(columns)

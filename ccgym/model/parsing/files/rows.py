@@ -61,14 +61,14 @@ class Row(NamedTuple):
         return self.cells[place] if place < len(self.cells) else ""
 
 
-class Rows(NamedTuple):
+class FileRows(NamedTuple):
     filled: list[Row]
     empty: list[Row]  # a blank line has no cells
     comments: list[Row]  # without their marks
     delimiter: str  # empty for a workbook
 
 
-def read_rows(path: Path, names: Sequence[str] = ()) -> Rows:
+def read_rows(path: Path, names: Sequence[str] = ()) -> FileRows:
     """Of a workbook, the sheet in "book.xlsx#sheet", or else the only one with numbers and these names."""
     if workbook := re.fullmatch(rf"(.+\.(?:{WORKBOOKS}))(?:#(.+))?", path.name, re.IGNORECASE):
         return _sorted(_sheet(path.with_name(workbook[1]), workbook[2], names), [], "")
@@ -98,9 +98,9 @@ def lower_half(items: Sequence[Any]) -> Sequence[Any]:
     return items[len(items) // 2 :: len(items) // 100 + 1]
 
 
-def _sorted(rows: list[Row], comments: list[Row], delimiter: str) -> Rows:
+def _sorted(rows: list[Row], comments: list[Row], delimiter: str) -> FileRows:
     filled, empty = [row for row in rows if any(row.cells)], [row for row in rows if not any(row.cells)]
-    return Rows(filled, sorted(empty), comments, delimiter)
+    return FileRows(filled, sorted(empty), comments, delimiter)
 
 
 def _delimiter(lines: list[str]) -> str:

@@ -146,6 +146,7 @@ def test_spellings_of_time(file, header, written):
         read(file(*lines[:11], *lines[12:]) + ":price")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("zone", ["Europe/Berlin", "America/New_York", "America/Chicago"])
 @pytest.mark.parametrize("start", [datetime(2024, 3, 9), datetime(2024, 10, 26)])
 def test_a_change_of_the_clocks(file, zone, start):
