@@ -6,7 +6,7 @@ from matplotlib.dates import ConciseDateFormatter
 from matplotlib.figure import Figure
 
 from ccgym.identification.fit import Fit
-from ccgym.identification.validation import HALF_WIDTH, Trace, autocorrelation
+from ccgym.identification.validation import HALF_WIDTH, FittedColumn, autocorrelation
 from ccgym.model.linalg import Array
 from ccgym.report.figures.style import BOUND, LITERAL, new_figure, short
 
@@ -14,7 +14,7 @@ _LOG, _MODEL, _HELD_OUT = "#555555", "#0072B2", "#fdf1dc"
 _CLOSE_UP, _MOST_POINTS, _LAGS = 150, 1500, 20
 
 
-def fit_figure(fit: Fit, trace: Trace) -> Figure:
+def fit_figure(fit: Fit, trace: FittedColumn) -> Figure:
     figure = new_figure(8, 7)
     axes = figure.subplot_mosaic([["whole", "whole"], ["close", "close"], ["errors", "lags"]], height_ratios=[3, 3, 2])
     cut, steps = fit.fitted_steps, len(fit.record)
