@@ -81,7 +81,10 @@ def test_the_fewest_states_have_the_frequency_response(name, rate):
 @pytest.mark.parametrize("seed", range(5))
 def test_a_state_space_model_comes_back_at_its_own_order(seed):
     rng = np.random.default_rng(seed)
-    model = control.tf(control.ss(rng.normal(size=(4, 4)), rng.normal(size=(4, 3)), rng.normal(size=(2, 4)), 0))
+    A, B, C = rng.normal(size=(4, 4)), rng.normal(size=(4, 3)), rng.normal(size=(2, 4))
+    # By SciPy, since older python-control needs slycot for this.
+    numerators = [signal.ss2tf(A, B, C, np.zeros((2, 3)), input=j)[0] for j in range(3)]
+    model = control.tf([[column[i] for column in numerators] for i in range(2)], [[np.poly(A)] * 3] * 2)
     scenario = scenario_of(model)
     assert scenario.system.n == 4
     assert_same_response(scenario, model, 1j * np.geomspace(1e-2, 1e2, 9))

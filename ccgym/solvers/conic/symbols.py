@@ -58,16 +58,20 @@ class Symbols:
         self.slack_unit = horizon.entry_units
 
     def mean(self, index: Array) -> Any:
+        if not len(index):
+            return _empty(0)
         effect = self.size * self.lifting.row_G[index] * self.lifting.mean.units
         return self.offset[index] + effect @ self.moves - self._slack(index)
 
     def std(self, index: Array) -> Any:
-        return self.spreads.of(STD, self.layout.direction[index])
+        return self.spreads.of(STD, self.layout.direction[index]) if len(index) else _empty(0)
 
     def swing(self, index: Array) -> Any:
-        return self.spreads.of(SWING, self.layout.direction[index])
+        return self.spreads.of(SWING, self.layout.direction[index]) if len(index) else _empty(0)
 
     def noise(self, index: Array) -> Any:
+        if not len(index):
+            return _empty(0, self.lifting.P.shape[1])
         sign, direction = self.layout.sign[index], self.layout.direction[index]
         P = sign[:, None] * self.lifting.P[direction]
         return self._widened(P, self.responses and self.responses.along(direction, self.size * sign))
@@ -152,6 +156,14 @@ class Symbols:
         if self.slack is None:
             return 0.0
         return sparse.diags_array(self.slack_unit, format="csr")[index][:, self.soft] @ self.slack
+
+
+def _empty(*shape: int) -> Any:
+    """For a group of ellipsoids alone. Older cvxpy has no empty constants."""
+    try:
+        return cp.Constant(np.zeros(shape))
+    except ValueError:
+        return np.zeros(shape)
 
 
 def _scattered(entries: Any, mask: Array) -> Any:

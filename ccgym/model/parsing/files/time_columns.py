@@ -143,7 +143,11 @@ def _date(fields: dict[str, int]) -> Text | None:
 
     def from_day_of_year(row: Row) -> str:
         year, day = _whole(row.at(fields["year"])), _whole(row.at(fields["doy"]))
-        return str(np.datetime64(year, "D") + int(day) - 1) if re.fullmatch(r"\d{4} \d{1,3}", f"{year} {day}") else day
+        return (
+            str(np.datetime64(year, "D") + np.timedelta64(int(day) - 1, "D"))
+            if re.fullmatch(r"\d{4} \d{1,3}", f"{year} {day}")
+            else day
+        )
 
     if {"month", "day"} <= fields.keys():
         return from_month
