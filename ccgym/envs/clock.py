@@ -83,14 +83,14 @@ class ClockView:
                 is_hidden = name in _REFERENCES and not self.scenario.cost.preview
                 parts.append(np.broadcast_to(rows[:1], rows.shape) if is_hidden else rows)
         if self._limits:
-            bounds = timetable.over("bounds", t, self.ahead)[:, self._limits]
+            bounds = timetable.over("stated_bounds", t, self.ahead)[:, self._limits]
             parts += [np.minimum(bounds, self._loosest), (bounds < NO_BOUND)[:, self._lapses]]
         return np.hstack(parts)
 
     def _survey_bounds(self) -> tuple[Array, Array]:
         """Each scheduled limit's loosest bound, which stands in where it has none, and whether that happens."""
         timetable = self.scenario.timetable
-        bounds = timetable.over("bounds", -1, timetable.rhythm.span + 1 if self._limits else 1)[:, self._limits]
+        bounds = timetable.over("stated_bounds", -1, timetable.rhythm.span + 1 if self._limits else 1)[:, self._limits]
         is_real = bounds < NO_BOUND
         loosest = np.where(is_real, bounds, -np.inf).max(axis=0)
         return np.where(is_real.any(axis=0), loosest, 0.0), np.count_nonzero(~is_real, axis=0) > 0

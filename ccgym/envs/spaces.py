@@ -42,5 +42,5 @@ def _at_their_loosest(scenario: Scenario) -> list[Limit]:
     limits, timetable = scenario.limits, scenario.timetable
     if not timetable.varies("bounds"):
         return list(limits)
-    loosest = timetable.over("bounds", 0, min(timetable.rhythm.span, scenario.steps)).max(axis=0)
+    loosest = timetable.over("stated_bounds", 0, min(timetable.rhythm.span, scenario.steps)).max(axis=0)
     return [replace(limit, bound=bound, scheduled=False) for limit, bound in zip(limits, loosest)]

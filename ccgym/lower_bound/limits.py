@@ -27,7 +27,7 @@ class HalfSpaces:
         self.too_long: list[Limit] = []  # which read more of a window than is kept
         self._found: list[tuple[Limit, Array, Array]] = []  # with its rows for `read`, and its bound at each step
         scenario = episode.scenario
-        every_bound = scenario.timetable.over("bounds", 0, episode.steps)
+        every_bound = scenario.timetable.over("stated_bounds", 0, episode.steps)
         for limit, bounds in zip(scenario.limits, every_bound.T):
             counts = _counted_steps(scenario, limit) & np.isfinite(bounds)
             if not counts.any():

@@ -23,7 +23,7 @@ class Budget:
 
     name: str
     risk: float
-    per: str  # episode, horizon, step or row
+    per: str  # episode, horizon, step, row or average
     judged: bool = True  # if not, it is planned for and gets no verdict
 
 

@@ -9,7 +9,37 @@ import numpy as np
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array
 
-RICCATI_IGNORES_M = 'cost.terminal = "riccati" cannot see cost.M: it is the cost to go of the other weights alone.'
+RICCATI_IGNORES = 'cost.terminal = "riccati" cannot see cost.{}: it is the cost to go of the other weights alone.'
+
+
+@dataclass(frozen=True, eq=False)
+class Charge:
+    """At step t it comes to price(t) max(0, sign (row (x(t), u(t)) + offset - threshold(t))).
+
+    An episode pays the sum of that over its steps or, with `over = "episode"`, the largest.
+    """
+
+    key: str  # within [cost], such as "charges.0"
+    on: str
+    row: Array
+    offset: float
+    side: str  # above or below
+    over: str  # step or episode
+    # Schedules, of shape (times, 1). The timetable has them as "charges.0.above" and "charges.0.price".
+    threshold: Array
+    price: Array
+
+    @property
+    def sign(self) -> float:
+        return 1.0 if self.side == "above" else -1.0
+
+    @property
+    def threshold_key(self) -> str:
+        return f"{self.key}.{self.side}"
+
+    @property
+    def price_key(self) -> str:
+        return f"{self.key}.price"
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +58,8 @@ class Cost:
     y_ref: Array
     x_price: Array
     u_price: Array
+    terminal_price: Array  # (n,): on the last state of an episode or a plan, beside any other terminal cost
+    charges: tuple[Charge, ...] = ()
     Qy: Array | None = None  # on y - y_ref
     R_move: Array | None = None  # on u(t) - u(t-1)
     Qxu: Array | None = None  # a stage adds 2 (x - x_ref)' Qxu (u - u_ref)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from ccgym.model.actuator import Actuator, actuator_budget, actuator_limits
 from ccgym.model.constraints import Budget, Limit
 from ccgym.model.cost import Cost
 from ccgym.model.facts.unread_rows import unread_rows
@@ -16,10 +17,11 @@ from ccgym.model.linalg import Array
 from ccgym.model.noise import Noise
 from ccgym.model.parameters import Parameters
 from ccgym.model.parsing.arrays import refuse, semidefinite, vector
-from ccgym.model.parsing.by_name import by_position, names_of
+from ccgym.model.parsing.by_name import names_of
 from ccgym.model.parsing.editing import edited
-from ccgym.model.parsing.keys import given, parse_keys
+from ccgym.model.parsing.keys import given, parse_keys, with_arrays
 from ccgym.model.parsing.schedule_files import Source, clock_of, with_sources
+from ccgym.model.parsing.tables.actuator import build_actuator
 from ccgym.model.parsing.tables.constraints import build_constraints
 from ccgym.model.parsing.tables.cost import build_cost
 from ccgym.model.parsing.tables.equations import read_equations, with_matrices
@@ -52,11 +54,15 @@ class Scenario:
     x0_covariance: Array
     parameters: Parameters
     system: System  # in discrete time
+    actuator: Actuator
     noise: Noise
     measurement: Measurement | None
     cost: Cost
     budgets: tuple[Budget, ...]
     limits: tuple[Limit, ...]
+    # What plans keep: `budgets` and `limits`, followed by the actuator's box, which no episode can break.
+    planned_budgets: tuple[Budget, ...]
+    planned_limits: tuple[Limit, ...]
     outputs: Outputs | None
     u_before: Array  # u(t) for all t < 0
     period: int | None
@@ -74,7 +80,7 @@ class Scenario:
         horizon, steps = written.horizon, written.steps or 4 * written.horizon
         names = names_of(written)
         equations = read_equations(written, names)
-        parsed = with_matrices(by_position(written, names, written.period), equations, names, steps)
+        parsed = with_matrices(with_arrays(written, names), equations, names, steps)
         if parsed.replan_every > horizon:
             refuse("replan_every", f"a whole number from 1 to the horizon, {horizon}", parsed.replan_every)
         system, stated = build_system(parsed, steps, equations.system)
@@ -87,7 +93,9 @@ class Scenario:
         noise = build_noise(parsed, system, stated, measurement)
         cost, riccati = build_cost(parsed, system, outputs)
         budgets, limits, bound_keys = build_constraints(parsed, system, outputs)
-        timetable = make_timetable(system, outputs, noise, cost, bound_keys, clock, riccati)
+        actuator = build_actuator(parsed.actuator, system)
+        box = tuple(actuator_limits(actuator, system.inputs, n, horizon, len(budgets)))
+        timetable = make_timetable(system, outputs, noise, cost, bound_keys, box, clock, riccati)
         if (tail := timetable.tail(horizon)) is not None:
             timetable.tail(steps)  # refuses now what the judge would at an episode's end
             cost = replace(cost, terminal=tail[0][:n, :n].copy())
@@ -105,11 +113,14 @@ class Scenario:
             "x0_covariance": semidefinite("x0_covariance", spread, n),
             "parameters": build_parameters(parsed, equations.system.expressions.names if equations.system else ()),
             "system": system,
+            "actuator": actuator,
             "noise": noise,
             "measurement": measurement,
             "cost": cost,
             "budgets": budgets,
             "limits": limits,
+            "planned_budgets": (*budgets, actuator_budget(budgets, parsed.risk)) if box else budgets,
+            "planned_limits": limits + box,
             "outputs": outputs,
             "u_before": input_before(parsed, m),
             "period": parsed.period,

@@ -10,6 +10,7 @@ MAX_PLAN_LENGTH = 1_000_000  # horizon * (states + inputs), where every term fit
 MAX_PLAN_SIDE = 10_000  # the same with a term across stages: the side of dense matrices
 MAX_PLAN_ROWS = 4_000_000  # constraint rows over one horizon
 MAX_LIMITS = 100_000  # rows of one constraint
+MAX_LEVEL_COMBINATIONS = 64  # over all inputs
 MAX_STEPS = 1_000_000
 MAX_ENTRIES = 25_000_000  # in one array: 200 MB
 MAX_TEXT_BYTES = 100_000_000

@@ -73,6 +73,7 @@ class Measurement:
     covariance: Array
     factor: Array  # of full column rank, with factor factor' = covariance
     offset: Array
+    dropout: Array  # for each sensor, the chance that a reading is missing, independently of all else
 
 
 def call_step(step: StepFunction, x: Array, u: Array, t: int) -> Array:

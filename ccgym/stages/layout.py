@@ -189,7 +189,7 @@ class Layout:
         members: dict[tuple[int, int], list[int]] = {}
         for entry, (number, step) in enumerate(zip(self.numbers.tolist(), self.steps.tolist())):
             budget = self._limits[number].budget
-            part = {"episode": 0, "horizon": step // self._window, "step": step, "row": entry}[
+            part = {"episode": 0, "horizon": step // self._window, "step": step, "row": entry, "average": entry}[
                 scenario.budgets[budget].per
             ]
             members.setdefault((budget, part), []).append(entry)

@@ -77,7 +77,7 @@ def measured_steps(scenario: Scenario, steps: int) -> Array:
     measured = ~_off_stage(scenario)[np.arange(steps) % horizon]
     measured[steps - steps % horizon :, [k for k, limit in enumerate(scenario.limits) if limit.tied]] = False
     if scenario.timetable.varies("bounds"):
-        measured &= np.isfinite(scenario.timetable.over("bounds", 0, steps))
+        measured &= np.isfinite(scenario.timetable.over("stated_bounds", 0, steps))
     return measured
 
 
@@ -205,7 +205,9 @@ class Judge:
 
     @np.errstate(all="ignore")
     def tolerances(self) -> Array:
-        tolerances = self._step_test.thresholds(self._scenario.timetable.over("bounds", 0, self._steps)).tolerance
+        tolerances = self._step_test.thresholds(
+            self._scenario.timetable.over("stated_bounds", 0, self._steps)
+        ).tolerance
         for places, test in self._window_tests.values():
             tolerances[:, places] = test.fixed_thresholds.tolerance
         return tolerances
@@ -215,7 +217,7 @@ class Judge:
         if self._ahead is None or self._ahead[0] != first:
             self._ahead = (
                 first,
-                self._step_test.thresholds(self._scenario.timetable.over("bounds", first, _STEPS_AHEAD)),
+                self._step_test.thresholds(self._scenario.timetable.over("stated_bounds", first, _STEPS_AHEAD)),
             )
         bounds, tolerances, roundings = self._ahead[1]
         return Thresholds(bounds[t - first], tolerances[t - first], roundings[t - first])

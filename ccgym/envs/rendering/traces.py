@@ -34,7 +34,7 @@ def traces(scenario: Scenario, steps: int) -> list[Trace]:
     """The outputs, the states, then the inputs."""
     system, outputs, timetable = scenario.system, scenario.outputs, scenario.timetable
     n, m = system.n, system.m
-    bounds = np.where(measured_steps(scenario, steps), timetable.over("bounds", 0, steps), np.inf)
+    bounds = np.where(measured_steps(scenario, steps), timetable.over("stated_bounds", 0, steps), np.inf)
     on_step = {k: limit for k, limit in enumerate(scenario.limits) if not limit.on_window}
     reads = {k: variables_read(limit, n, m, scenario.horizon) for k, limit in on_step.items()}
     # Rows that point the same way, or opposite ways, bound the same thing.

@@ -1,6 +1,6 @@
 """What a reader of a scenario's results should know."""
 
-from ccgym.model.cost import RICCATI_IGNORES_M, is_charged_per_window, varies_by_stage
+from ccgym.model.cost import RICCATI_IGNORES, is_charged_per_window, varies_by_stage
 from ccgym.model.facts.in_words import listed
 from ccgym.model.facts.lag import late_inputs
 from ccgym.model.facts.unread_rows import unread_rows
@@ -53,9 +53,10 @@ def caveats(scenario: Scenario) -> list[str]:
             notes.append(f"{where}, so {' and '.join(unmeasured)} are not measured there.")
 
     keys = scenario.given
-    if scenario.cost.M is not None and isinstance(keys["cost"].get("terminal"), str):
-        notes.append(RICCATI_IGNORES_M)
-    if "risk" in keys and all("risk" in table for table in keys.get("constraints", [])):
+    if isinstance(keys["cost"].get("terminal"), str):
+        notes += [RICCATI_IGNORES.format(key) for key in ("M", "charges") if scenario.uses(f"cost.{key}")]
+    is_for_actuator = scenario.planned_budgets and not scenario.budgets
+    if "risk" in keys and not is_for_actuator and all("risk" in table for table in keys.get("constraints", [])):
         notes.append("The top-level risk has no effect: no constraint uses it.")
     notes += scenario.noise.distribution_notes()
     notes += unread_rows(scenario.timetable, horizon, steps, scenario.replan_every)

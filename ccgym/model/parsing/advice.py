@@ -3,7 +3,7 @@
 import re
 
 from ccgym.errors import suggestion
-from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, KeyTable, ScenarioKeys, folded
+from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, ChargeKeys, ConstraintKeys, KeyTable, ScenarioKeys, folded
 
 _BOX = 'in a constraint of type "box"'
 # Our keys, and their names in MATLAB's MPC Toolbox, do-mpc, python-control and papers, without case or separators.
@@ -49,6 +49,8 @@ _OURS = {
     "cost.y_ref for outputs, or cost.x_ref for states": "ref reference setpoint setpoints ysp yr",
     "cost.u_ref": "target mvtarget utarget",
     "cost.u_price or cost.x_price": "price prices tariff linearcost",
+    "[[cost.charges]]": "demandcharge peakprice peak",
+    "actuator.min_run": "minuptime mindowntime minontime minofftime dwelltime",
     "cost.preview": "lookahead reflookahead previewing",
     f"x_min, u_min or y_min {_BOX}": "min lower lb lowerbound",
     f"x_max, u_max or y_max {_BOX}": "max upper ub upperbound",
@@ -67,8 +69,8 @@ _TRANSLATIONS = {name: ours for ours, names in _OURS.items() for name in names.s
 _NOT_OFFERED = {
     r"keepout|obstacle|avoid|exclu(de|sion)|nofly|nogo|collision|outside": "keep-out regions are not convex, and "
     'are not offered; a constraint of type "polytope" can keep to one side of one',
-    r"onoff|binary|integer|boolean|discreteinput|discretevalues|finiteset|switch": "on/off and integer inputs are "
-    "not convex, and are not offered; an input between 0 and 1 can stand for a duty cycle",
+    r"onoff|binary|integer|boolean|discreteinput|discretevalues|finiteset|switch": "use actuator.levels for on/off "
+    "and staged inputs",
 }
 
 
@@ -79,7 +81,10 @@ def about_key(key: object, table: type[KeyTable]) -> str:
         **{f"in [{name}]": kind for name, kind in TABLES.items()},
         **{f'in a constraint of type "{name}"': kind for name, kind in CONSTRAINTS.items()},
     }
+    homes["in [[cost.charges]]"] = ChargeKeys
     bare = _bare(key)
+    if bare in ("min", "max") and issubclass(table, ConstraintKeys):
+        return f"{_foreign(key)}, or actuator.{bare} for what the equipment can deliver"
     own = {_bare(name): name for name in table.model_fields}
     if bare in own:
         return f"did you mean {own[bare]!r}?"

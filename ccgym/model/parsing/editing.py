@@ -10,11 +10,12 @@ from ccgym.errors import InputError
 from ccgym.model.parsing.arrays import as_numbers
 from ccgym.model.parsing.by_name import Names, as_entries, is_by_name, letter_of, takes_names
 from ccgym.model.parsing.files.array_files import ReadingContext
-from ccgym.model.parsing.schema import CONSTRAINTS, SPREADS, TABLES, UNBOUNDED, KeyTable, ScenarioKeys, folded
+from ccgym.model.parsing.schema import CONSTRAINTS, NAMED_BY, SPREADS, TABLES, UNBOUNDED, KeyTable, ScenarioKeys, folded
 from ccgym.model.parsing.state_space import ModelOutputs
 
 _KINDS: tuple[type[KeyTable], ...] = (ScenarioKeys, *TABLES.values(), *CONSTRAINTS.values())
 _SPELLINGS = {folded(key): key for kind in _KINDS for key in kind.model_fields}
+_NAMED = [where.partition(".")[2] for where in NAMED_BY]
 
 
 def edited(keys: Mapping[str, Any], changes: Mapping[str, Any], names: Names) -> dict[str, Any]:
@@ -25,7 +26,7 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any], names: Names) ->
         head, _, rest = dotted.partition(".")
         table = folded(head)
         if table == "constraints" and rest:
-            merged[table] = _edited_constraints(merged.get(table), rest, value, names)
+            merged[table] = _edited_list(table, merged.get(table), rest, value, names)
         elif table in TABLES and rest:
             table_changes.setdefault(table, {})[rest] = value
         elif table in TABLES and isinstance(value, Mapping):
@@ -47,21 +48,25 @@ def edited(keys: Mapping[str, Any], changes: Mapping[str, Any], names: Names) ->
         for key in _displaced(table, new):
             if folded(key) not in new:
                 kept.pop(key, None)
-        merged[table] = _merged(kept, changed, f"{table}.", names)
+        merged[table] = _without_removed(_merged(kept, changed, f"{table}.", names), "charges")
         touched = {folded(key).partition(".")[0] for key in changed}
         if isinstance(old, ModelOutputs) and not touched & {"c", "d", "equations"}:
             merged[table] = ModelOutputs(merged[table], old.supplied - touched)
     # Removed last, so that positions mean the same in every change.
-    if isinstance(merged.get("constraints"), list):
-        merged["constraints"] = [table for table in merged["constraints"] if table is not None]
-    return merged
+    return _without_removed(merged, "constraints")
+
+
+def _without_removed(table: dict[str, Any], key: str) -> dict[str, Any]:
+    if isinstance(table.get(key), list):
+        table[key] = [each for each in table[key] if each is not None]
+    return table
 
 
 def folded_path(dotted: str) -> str:
     """`folded`, for a dotted key that may end in a name of the user's, which keeps its case."""
     head, dot, rest = dotted.partition(".")
     key = _SPELLINGS.get(folded(head), head)
-    has_names = key in ("parameters", "equations", "terms") or takes_names(key)
+    has_names = key in ("parameters", "equations", "terms", "levels", *_NAMED) or takes_names(key)
     return folded(head) + dot + (rest if has_names or not rest else folded_path(rest))
 
 
@@ -86,15 +91,27 @@ def _merged(table: Mapping[str, Any], changes: Mapping[str, Any], prefix: str, n
             changed[key] = _merged_parameters(old or {}, entries)
         elif key in ("equations", "terms") and isinstance(entries, Mapping):
             changed[key] = {**(old or {}), **entries}
-        elif takes_names(key) and is_by_name(entries):
+        elif key == "charges" and name:
+            changed[key] = _edited_list(prefix + key, old, name, value, names)
+        elif key == "levels" and isinstance(entries, Mapping):
+            changed[key] = {**_levels_by_name(old, names.get("u", ())), **entries}
+        elif (takes_names(key) or prefix + key in NAMED_BY) and is_by_name(entries):
             if names and old is not None and not is_by_name(old) and str(old) != "riccati":
                 array = as_numbers(prefix + key, old, ReadingContext(), UNBOUNDED.get(key))
-                old = as_entries(prefix + key, array, names[letter_of(prefix + key, table)])
+                letter = NAMED_BY.get(prefix + key) or letter_of(prefix + key, table)
+                old = as_entries(prefix + key, array, names[letter])
             changed[key] = {**(old if isinstance(old, Mapping) else {}), **entries}
         else:
             changed[dotted] = value
     replaced = set(map(folded, changed))
     return {key: value for key, value in table.items() if folded(key) not in replaced} | changed
+
+
+def _levels_by_name(levels: Any, inputs: tuple[str, ...]) -> Mapping[str, Any]:
+    if levels is None or isinstance(levels, Mapping):
+        return levels or {}
+    is_for_each = len(levels) == len(inputs) and np.ndim(levels[0]) > 0
+    return dict(zip(inputs, levels)) if is_for_each else dict.fromkeys(inputs, levels)
 
 
 def _merged_parameters(old: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
@@ -138,20 +155,21 @@ def _displaced(table: str, changes: dict[str, Any]) -> list[str]:
     return displaced
 
 
-def _edited_constraints(old: Any, dotted: str, value: Any, names: Names) -> list[Any]:
+def _edited_list(where: str, old: Any, dotted: str, value: Any, names: Names) -> list[Any]:
     tables = [old] if isinstance(old, Mapping) else list(old or [])
     position, _, key = dotted.partition(".")
-    # One past the end adds a constraint.
+    # One past the end adds a table.
     last = len(tables) - (value is None)
     if not position.removeprefix("-").isdecimal() or not -len(tables) <= int(position) <= last:
-        expected = f"a position from 0 to {len(tables) - 1}, as in constraints.0.u_max"
-        expected = expected if tables else "0, for a first constraint"
-        raise InputError(f"constraints.{dotted}: expected {expected}, but found {position!r}")
+        word, example = ("constraint", "u_max") if where == "constraints" else ("charge", "price")
+        expected = f"a position from 0 to {len(tables) - 1}, as in {where}.0.{example}"
+        expected = expected if tables else f"0, for a first {word}"
+        raise InputError(f"{where}.{dotted}: expected {expected}, but found {position!r}")
     place = int(position)
     if place == len(tables):
         tables.append({})
     change = {key: value} if key else value
     if isinstance(change, Mapping):
-        change = _merged(tables[place] or {}, change, f"constraints.{position}.", names)
+        change = _merged(tables[place] or {}, change, f"{where}.{position}.", names)
     tables[place] = change
     return tables

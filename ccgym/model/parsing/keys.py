@@ -9,15 +9,18 @@ import numpy as np
 from pydantic import ValidationError
 
 from ccgym.errors import InputError
+from ccgym.model.linalg import Array
 from ccgym.model.parsing.advice import about_key, about_type
 from ccgym.model.parsing.arrays import as_numbers, refuse, shown
-from ccgym.model.parsing.by_name import is_by_name, read_entries, takes_names
+from ccgym.model.parsing.by_name import Names, as_array, by_position, is_by_name, letter_of, read_entries, takes_names
 from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.parsing.schedule_files import Source, with_schedules_read
 from ccgym.model.parsing.schema import (
     CONSTRAINTS,
+    NAMED_BY,
     TABLES,
     UNBOUNDED,
+    ChargeKeys,
     KeyTable,
     OutputKeys,
     ParameterKeys,
@@ -66,6 +69,19 @@ def given(table: KeyTable) -> dict[str, Any]:
     return ModelOutputs(keys, table._supplied) if isinstance(table, ModelOutputKeys) else keys
 
 
+def with_arrays(keys: ScenarioKeys, names: Names) -> ScenarioKeys:
+    """The keys, with an array in the place of each table by name."""
+    for where, letter in NAMED_BY.items():
+        head, key = where.split(".")
+        table = getattr(keys, head)
+        if isinstance(entries := getattr(table, key, None), dict):
+            if head == "measurement":
+                letter = letter_of(where, dict(table))  # which refuses sensors without names
+            array = as_array(where, entries, letter, names, None)
+            keys = keys.model_copy(update={head: table.model_copy(update={key: array})})
+    return by_position(keys, names, keys.period)
+
+
 def _given_names(keys: dict[str, Any]) -> dict[str, list[str]]:
     """A look ahead at the names, before anything is checked."""
     letters = {
@@ -97,7 +113,12 @@ def _parse(kind: type[AnyKeyTable], raw: Any, prefix: str, context: ReadingConte
             values[key] = _parse_constraints(value, context)
         elif key == "parameters":
             values[key] = _parse_parameters(value, context)
-        elif takes_numbers and takes_names(key) and is_by_name(value):
+        elif key == "charges":
+            tables = enumerate(_listed_tables(where, value))
+            values[key] = [_parse(ChargeKeys, table, f"{where}.{place}.", context) for place, table in tables]
+        elif key == "levels":
+            values[key] = _parse_levels(where, value, context)
+        elif takes_numbers and (takes_names(key) or where in NAMED_BY) and is_by_name(value):
             by_name[key], values[key] = read_entries(where, value, context), np.zeros(0)
         elif key == "terminal" and isinstance(value, str) and not re.search(r"[\d.]", value):
             if folded(value) != "riccati":
@@ -152,13 +173,33 @@ def _parse_parameters(raw: Any, context: ReadingContext) -> dict[str, float | Pa
     return parsed
 
 
-def _parse_constraints(raw: Any, context: ReadingContext) -> list[KeyTable]:
+def _parse_levels(where: str, raw: Any, context: ReadingContext) -> Array | list[Array] | dict[str, Array]:
+    """Unlike a matrix's rows, the inputs' lists may differ in length, and be empty."""
+
+    def of_one(key: str, levels: Any) -> Array:
+        is_empty = (
+            levels is None or (isinstance(levels, list | tuple) and not levels) or getattr(levels, "size", 1) == 0
+        )
+        return np.zeros(0) if is_empty else as_numbers(key, levels, context)
+
+    if isinstance(raw, Mapping):
+        return {str(name): of_one(f"{where}.{name}", levels) for name, levels in raw.items() if levels is not None}
+    if isinstance(raw, list | tuple) and any(isinstance(item, list | tuple | np.ndarray) for item in raw):
+        return [of_one(where, levels) for levels in raw]
+    return as_numbers(where, raw, context)
+
+
+def _listed_tables(where: str, raw: Any) -> list[Any]:
     # [constraints] for [[constraints]], and MATLAB's JSON for a list of one.
     tables = [raw] if isinstance(raw, Mapping) else raw
     if not isinstance(tables, list | tuple):
-        refuse("constraints", "a list of tables", shown(raw))
+        refuse(where, "a list of tables", shown(raw))
+    return list(tables)
+
+
+def _parse_constraints(raw: Any, context: ReadingContext) -> list[KeyTable]:
     parsed: list[KeyTable] = []
-    for place, table in enumerate(tables):
+    for place, table in enumerate(_listed_tables("constraints", raw)):
         where = f"constraints.{place}"
         if not isinstance(table, Mapping):
             refuse(where, "a table of keys", shown(table))

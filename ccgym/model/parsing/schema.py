@@ -81,9 +81,9 @@ Formulas = Annotated[
 Finite = Annotated[Real | None, Field(allow_inf_nan=False, description="a finite number")]
 Risk = Annotated[Real | None, Field(gt=0, lt=1, description="a probability above 0 and below 1 (10% is 0.1)")]
 Scope = Annotated[
-    Literal["episode", "horizon", "step", "row"] | None,
+    Literal["episode", "horizon", "step", "row", "average"] | None,
     Word,
-    Field(description='"episode", "horizon", "step" or "row"'),
+    Field(description='"episode", "horizon", "step", "row" or "average"'),
 ]
 
 
@@ -130,6 +130,13 @@ class SystemKeys(KeyTable):
     u_limit: Numbers | None = None
 
 
+class ActuatorKeys(KeyTable):
+    min: Numbers | None = None
+    max: Numbers | None = None
+    levels: Numbers | list[Numbers] | dict[str, Numbers] | None = None
+    min_run: Numbers | None = None
+
+
 class OutputKeys(KeyTable):
     equations: Formulas = None
     C: Numbers | None = None
@@ -172,6 +179,7 @@ class MeasurementKeys(KeyTable):
     offset: Numbers | None = None
     std: Numbers | None = None
     covariance: Numbers | None = None
+    dropout: Numbers | None = None
 
 
 class FittedOnKeys(KeyTable):
@@ -180,6 +188,14 @@ class FittedOnKeys(KeyTable):
     rows: Annotated[Whole, Field(ge=1, description="a whole number above 0")]
     steps: Annotated[Whole, Field(ge=1, description="a whole number above 0")]
     digest: Annotated[str, Field(description="text")]
+
+
+class ChargeKeys(KeyTable):
+    on: Annotated[str, Field(description="the name of a state, an input or an output")]
+    above: Numbers | None = None
+    below: Numbers | None = None
+    price: Numbers
+    over: Annotated[Literal["step", "episode"], Word, Field(description='"step" or "episode"')] = "step"
 
 
 class CostKeys(KeyTable):
@@ -194,6 +210,8 @@ class CostKeys(KeyTable):
     Qxu: Numbers | None = None
     x_price: Numbers | None = None
     u_price: Numbers | None = None
+    terminal_price: Numbers | None = None
+    charges: list[ChargeKeys] = []
     preview: Flag = True
     M: Numbers | None = None
     function: Annotated[Callable[..., Any] | None, Field(description="a Python function of (x, u)")] = None
@@ -279,6 +297,7 @@ class ScenarioKeys(KeyTable):
     parameters: dict[str, float | ParameterKeys] = {}
     parameter_correlation: ParameterCorrelationKeys | None = None
     system: SystemKeys
+    actuator: ActuatorKeys | None = None
     outputs: OutputKeys | None = None
     noise: NoiseKeys
     forecast_error: ForecastErrorKeys | None = None
@@ -292,6 +311,7 @@ class ScenarioKeys(KeyTable):
 TABLES: dict[str, type[KeyTable]] = {
     "parameter_correlation": ParameterCorrelationKeys,
     "system": SystemKeys,
+    "actuator": ActuatorKeys,
     "outputs": OutputKeys,
     "noise": NoiseKeys,
     "forecast_error": ForecastErrorKeys,
@@ -309,12 +329,18 @@ CONSTRAINTS: dict[str, type[ConstraintKeys]] = {
 }
 # The keys that take an infinity, and the one that means no bound.
 UNBOUNDED = {
-    **dict.fromkeys(("x_max", "u_max", "y_max", "du_max", "b", "bound", "y", "u_limit"), np.inf),
-    **dict.fromkeys(("x_min", "u_min", "y_min", "du_min"), -np.inf),
+    **dict.fromkeys(("x_max", "u_max", "y_max", "du_max", "b", "bound", "y", "u_limit", "max"), np.inf),
+    **dict.fromkeys(("x_min", "u_min", "y_min", "du_min", "min"), -np.inf),
 }
 # The keys whose rows are times.
 SCHEDULES = frozenset(
-    {"offset", "forecast", "x_ref", "u_ref", "y_ref", "x_price", "u_price", *UNBOUNDED} - {"y", "u_limit"}
+    {"offset", "forecast", "x_ref", "u_ref", "y_ref", "x_price", "u_price", *UNBOUNDED} - {"y", "u_limit", "min", "max"}
 )
+# Further keys that take a table by name, and whose names those are: the states', the inputs' or the outputs'.
+NAMED_BY = {
+    **dict.fromkeys(("actuator.min", "actuator.max", "actuator.min_run"), "u"),
+    "measurement.dropout": "y",
+    "cost.terminal_price": "x",
+}
 # A table takes one of these.
 SPREADS = ("std", "covariance", "stacked_covariance", "samples", "intensity")

@@ -10,13 +10,14 @@ from ccgym.model.parsing.schema import CONSTRAINTS, TABLES, UNBOUNDED, ScenarioK
 
 _ZERO_IS_NOTHING = (
     *("delay", "forecast", "offset", "D", "mean", "correlation", "drift", "u_before", "x0_covariance"),
-    *("Qy", "R_move", "Qxu", "M", "x_ref", "u_ref", "y_ref", "x_price", "u_price"),
+    *("Qy", "R_move", "Qxu", "M", "x_ref", "u_ref", "y_ref", "x_price", "u_price", "terminal_price", "dropout"),
 )
 # The value at which a key might as well be left out.
 _IDLE: dict[str, Any] = {
     **dict.fromkeys(_ZERO_IS_NOTHING, 0),
     **UNBOUNDED,
     "soft": np.inf,
+    "charges": [],
     "judged": True,
     "preview": True,
     "continuous": False,

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ccgym.errors import InputError, suggestion
+from ccgym.model.constraints import Limit
 from ccgym.model.cost import Cost
 from ccgym.model.linalg import Array, apply
 from ccgym.model.noise import Noise
@@ -32,7 +33,8 @@ class Timetable:
 
     schedules: Mapping[str, Schedule]
     bound_keys: Mapping[str, BoundKey]  # by dotted key
-    limit_count: int
+    limit_count: int  # of `scenario.limits`
+    actuator_bounds: Array  # of the rest of `scenario.planned_limits`
     period: int | None
     outputs: Outputs | None
     Qy: Array | None
@@ -48,9 +50,15 @@ class Timetable:
         A, B              in discrete time
         drift             the offset, E times the forecast and the noise's mean, as they enter x(t+1)
         x_ref, u_ref, y_ref, x_price, u_price, forecast
-        bounds            of each limit at step t; inf where it has no row
+        a charge's `threshold_key` and `price_key`, each with one column
+        bounds            of each of `scenario.planned_limits` at step t; inf where it has no row
+        stated_bounds     the same, of `scenario.limits`
         """
         if name == "bounds":
+            stated = self.over("stated_bounds", t, count)
+            box = self.actuator_bounds
+            return np.hstack([stated, np.broadcast_to(box, (count, len(box)))]) if box.size else stated
+        if name == "stated_bounds":
             bounds = np.empty((count, self.limit_count))
             for bound_key in self.bound_keys.values():
                 bound_key.fill(bounds, t)
@@ -183,6 +191,7 @@ def make_timetable(
     noise: Noise,
     cost: Cost,
     bound_keys: list[BoundKey],
+    actuator_box: tuple[Limit, ...],
     clock: Clock,
     riccati: Tail | None,
 ) -> Timetable:
@@ -196,13 +205,16 @@ def make_timetable(
         "forecast": system.forecast,
         "noise_mean": noise.means,
         **{name: getattr(cost, name) for name in COST_SCHEDULES},
+        **{charge.threshold_key: charge.threshold for charge in cost.charges},
+        **{charge.price_key: charge.price for charge in cost.charges},
     }
     schedules = {name: matrix_schedule(rows, period) for name, rows in matrices.items()}
     schedules |= {name: Schedule(rows, period) for name, rows in vectors.items()}
     count = sum(int((bound_key.places >= 0).sum()) for bound_key in bound_keys)
     by_key = {bound_key.key: bound_key for bound_key in bound_keys}
     names = {"x": system.states, "u": system.inputs, "d": system.disturbances, "y": outputs.names if outputs else ()}
-    return Timetable(schedules, by_key, count, period, outputs, cost.Qy, riccati, names, clock)
+    box_bounds = np.array([limit.bound for limit in actuator_box])
+    return Timetable(schedules, by_key, count, box_bounds, period, outputs, cost.Qy, riccati, names, clock)
 
 
 def _with_new_bounds(old: BoundKey, values: Schedule) -> BoundKey:

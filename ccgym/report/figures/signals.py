@@ -73,7 +73,7 @@ def bounds_on(plant: Scenario, signal: Signal) -> Bounds:
         scale = limit.H[largest] / row[largest]
         if not scale or not np.allclose(limit.H, scale * row, rtol=_PARALLEL, atol=0):
             continue
-        bounds = plant.timetable.over("bounds", 0, plant.steps)[:, place] if limit.scheduled else limit.bound
+        bounds = plant.timetable.over("stated_bounds", 0, plant.steps)[:, place] if limit.scheduled else limit.bound
         edges = bounds / scale + signal.offset + np.zeros(plant.steps)
         is_real = measured[:, place] & (np.abs(edges) < NO_BOUND)
         found.limits.append(place)

@@ -5,17 +5,19 @@ import warnings
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.model.cost import RICCATI_IGNORES_M, Cost, trace_function
+from ccgym.model.cost import RICCATI_IGNORES, Cost, trace_function
 from ccgym.model.linalg import Array
-from ccgym.model.parsing.arrays import cross_weight, refuse, schedule, semidefinite, shown
+from ccgym.model.parsing.arrays import cross_weight, refuse, schedule, semidefinite, shown, vector
 from ccgym.model.parsing.schema import CostKeys, ScenarioKeys
+from ccgym.model.parsing.tables.charges import build_charge
 from ccgym.model.riccati import solve_riccati
 from ccgym.model.schedules.tail import Tail
 from ccgym.model.sizes import check_dense_plan
 from ccgym.model.system import Outputs, System
 
+_TAIL_TERMS = frozenset({"Qy", "y_ref", "R_move", "Qxu", "x_price", "u_price"})
 # With any of these, Q and R may be left out.
-_OTHER_TERMS = frozenset({"M", "function", "Qy", "y_ref", "R_move", "Qxu", "x_price", "u_price"})
+_OTHER_TERMS = _TAIL_TERMS | {"M", "function", "charges", "terminal_price"}
 
 
 def build_cost(scenario: ScenarioKeys, system: System, outputs: Outputs | None) -> tuple[Cost, Tail | None]:
@@ -42,14 +44,15 @@ def build_cost(scenario: ScenarioKeys, system: System, outputs: Outputs | None) 
     if isinstance(keys.terminal, np.ndarray):
         terminal = semidefinite("cost.terminal", keys.terminal, n)
     elif keys.terminal == "riccati":
-        if keys.M is not None:
-            warnings.warn(RICCATI_IGNORES_M, stacklevel=2)
+        for key in ["M"] * (keys.M is not None) + ["charges"] * bool(keys.charges):
+            warnings.warn(RICCATI_IGNORES.format(key), stacklevel=2)
         if _needs_tail(keys, system):
             last = _with_outputs(joint(horizon - 1), outputs, Qy)
             tail = Tail(last, np.zeros((m, m)) if R_move is None else R_move, system.delay)
         else:
             terminal = _plain_riccati(system, Q[-1], R[-1])
 
+    terminal_price = np.zeros(()) if keys.terminal_price is None else keys.terminal_price
     cost = Cost(
         Q=Q[:horizon] if len(Q) > 1 else np.broadcast_to(Q, (horizon, n, n)),
         R=R if len(R) > 1 else np.broadcast_to(R, (horizon, m, m)),
@@ -59,6 +62,8 @@ def build_cost(scenario: ScenarioKeys, system: System, outputs: Outputs | None) 
         y_ref=schedule("cost.y_ref", keys.y_ref, p, period),
         x_price=schedule("cost.x_price", keys.x_price, n, period),
         u_price=schedule("cost.u_price", keys.u_price, m, period),
+        terminal_price=vector("cost.terminal_price", terminal_price, n),
+        charges=tuple(build_charge(table, place, system, outputs, period) for place, table in enumerate(keys.charges)),
         Qy=Qy,
         R_move=R_move,
         Qxu=Qxu if Qxu.any() else None,
@@ -105,7 +110,7 @@ def _with_outputs(joint: Array, outputs: Outputs | None, Qy: Array | None) -> Ar
 
 def _needs_tail(keys: CostKeys, system: System) -> bool:
     """Whether the cost is more than Q and R, or the plant more than a constant A and B with an offset."""
-    has_terms = bool(keys.model_fields_set & _OTHER_TERMS - {"M", "function"})
+    has_terms = bool(keys.model_fields_set & _TAIL_TERMS)
     return has_terms or system.varies or bool(system.delay.any() or system.E.size or system.step)
 
 

@@ -94,7 +94,10 @@ def build_measurement(keys: MeasurementKeys, n: int, outputs: Outputs | None) ->
         C, offset = outputs.C, outputs.offset
     if keys.offset is not None:
         offset = vector("measurement.offset", keys.offset, len(C))
-    return Measurement(C, *_spread("measurement", keys, len(C)), offset)
+    dropout = np.zeros(len(C)) if keys.dropout is None else vector("measurement.dropout", keys.dropout, len(C))
+    for wrong in dropout[(dropout < 0) | (dropout >= 1)]:
+        refuse("measurement.dropout", "a probability of 0 or more and below 1 (10% is 0.1)", shown(wrong))
+    return Measurement(C, *_spread("measurement", keys, len(C)), offset, dropout)
 
 
 def _check_which_keys(keys: NoiseKeys) -> None:
