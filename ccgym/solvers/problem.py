@@ -55,9 +55,8 @@ class StageProblem(NamedTuple):
     cost_root: Array  # (N, terms, n + m)
     rows: Array  # (directions, n + m)
     hidden_std: Array  # per direction: of the noise that is not in y
-    gradient: Array | None = (
-        None  # (N, n + m). None says that the cost is strictly convex, and least on the nominal path
-    )
+    # (N, n + m). None says that the cost is strictly convex, and least on the nominal path.
+    gradient: Array | None = None
     # (n + m,), with a gradient: the solver starts from the LQR of the cost plus |scaling * y|^2. That sum must be
     # strictly convex, as it is with one over each variable's range. The answer does not depend on it.
     scaling: Array | None = None
@@ -65,6 +64,13 @@ class StageProblem(NamedTuple):
     # Where the mean of u(k) is not free, but last_input s(k).
     held: Array | None = None  # (N,)
     last_input: Array | None = None  # (m, n)
+
+    def part(self, which: Array) -> "StageProblem":
+        """Some of the batch's problems."""
+        axes = {"dynamics": 3, "noise": 3, "cost_root": 3, "rows": 2, "gradient": 2}
+        axes |= {"hidden_std": 1, "scaling": 1, "fixed_std": 1}
+        own = [name for name, shared in axes.items() if np.ndim(getattr(self, name)) > shared]
+        return self._replace(**{name: getattr(self, name)[which] for name in own})
 
 
 class StagePolicy(NamedTuple):
@@ -90,6 +96,7 @@ class Margins(NamedTuple):
     # tolerance by which an answer may miss.
     table: Array
     group: Array  # per row: the group whose shares are optimised together, or -1
+    without_function: int = 0  # this many rows at the end are as if there were none; for our solver alone
 
     @property
     def offset(self) -> Array:

@@ -1,7 +1,6 @@
 """Which solver takes what: ours where it can, and Clarabel for the rest and for what ours fails on."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,7 +19,6 @@ from ccgym.solvers.problem import (
     Conditions,
     LinearConditions,
     Margins,
-    StageProblem,
 )
 from ccgym.solvers.unconstrained import lqg_policies, lqg_where_it_holds
 
@@ -48,26 +46,28 @@ def solve_unconstrained(batch: Batch) -> Policies:
     return lqg_policies(batch)
 
 
-def solve_margins(batch: Batch, margins: Margins, conditions: Conditions | None = None) -> Policies:
-    """Keep the rows' margins, and any conditions beside them."""
+def solve_margins(
+    batch: Batch, margins: Margins, conditions: Conditions | None = None, lines: LinearConditions | None = None
+) -> Policies:
+    """Keep the rows' margins, and any conditions beside them. With `lines`, both say the same, a margin per line."""
     horizon = batch.horizon
     if not horizon.layout.count and conditions is None:
         return solve_unconstrained(batch)
-    dropped = _drop_uncontrollable(batch, margins)
+    dropped = _drop_uncontrollable(batch, margins, slice(None) if lines is None else lines.rows)
     tries_lqg = conditions is None and horizon.lqg_grows
     if not (tries_lqg or np.count_nonzero(batch.too_far)):
-        policies = _solve_all(batch, margins, conditions)
+        policies = _solve_all(batch, margins, conditions, lines)
     else:
         policies = lqg_where_it_holds(batch, margins) if tries_lqg else Policies.nominal(batch)
         if (left := ~policies.solved & ~batch.too_far).any():
-            policies.update(left, _solve_all(batch.part(left), margins.part(left), conditions))
+            policies.update(left, _solve_all(batch.part(left), margins.part(left), conditions, lines))
     policies.dropped |= dropped
     return policies
 
 
 def solve_convex(batch: Batch, conditions: Conditions | None) -> Policies:
     """Conditions that turn out to be linear in each row's mean and std go to our solver."""
-    from ccgym.solvers.conic import program, recognition
+    from ccgym.solvers.conic import recognition
 
     horizon, lines = batch.horizon, None
     if conditions is not None and is_stagewise(horizon, batch.solver):
@@ -79,62 +79,49 @@ def solve_convex(batch: Batch, conditions: Conditions | None) -> Policies:
         factors[lines.rows], offsets[lines.rows] = lines.factors, lines.offsets
         return solve_margins(batch, batch.margins(None, offsets, factors, 0.0))
     # A row's slack is one number for all its conditions, which only the conic solver can state.
-    is_plain = not (batch.has_penalties or batch.too_far.any() or horizon.lqg_grows)
-    if lines is not None and is_plain:
-        policies = _by_linear_conditions(batch, lines)
-        left = _to_hand_over(policies)
-    else:
-        policies, left = Policies.nominal(batch), np.arange(len(batch))
-    _by_clarabel(policies, left, partial(program.solve, conditions))
-    _note_ties(policies)
-    return policies
+    if lines is None or batch.has_penalties or horizon.lqg_grows:
+        return _solve_all(batch, None, conditions)
+    table = batch.margins(None, 0.0, 0.0, 0.0).table[..., lines.rows]
+    table[:, 0] = lines.signs * table[:, 0] + lines.offsets
+    table[:, 1] = lines.factors
+    return solve_margins(batch, Margins(None, table, np.full(len(lines.rows), -1)), conditions, lines)
 
 
-def _solve_all(batch: Batch, margins: Margins, conditions: Conditions | None) -> Policies:
-    if conditions is None and is_stagewise(batch.horizon, batch.solver):
-        policies = _by_our_solver(batch, batch.stage_problem(), margins)
-        for b in (policies.status == FAILED).nonzero()[0].tolist():
-            margins.evaluate(b, batch.horizon.row_scaling.std, margins.share[b])  # lets a plugin's margin raise
+def _solve_all(
+    batch: Batch, margins: Margins | None, conditions: Conditions | None, lines: LinearConditions | None = None
+) -> Policies:
+    """By our solver if the margins say all, and by Clarabel what is then left."""
+    if margins is not None and (conditions is None or lines is not None) and is_stagewise(batch.horizon, batch.solver):
+        policies = _by_our_solver(batch, margins, lines)
         left = _to_hand_over(policies)
     else:
         policies, left = Policies.nominal(batch), np.arange(len(batch))
     if len(left):
-        from ccgym.solvers.conic import tangents
-
-        _by_clarabel(policies, left, lambda task: tangents.solve(task, margins, conditions))
+        _by_clarabel(policies, left, margins if lines is None else None, conditions)
     _note_ties(policies)
     return policies
 
 
-def _by_our_solver(batch: Batch, problem: StageProblem, margins: Margins) -> Policies:
+def _by_our_solver(batch: Batch, margins: Margins, lines: LinearConditions | None) -> Policies:
     from ccgym.solvers.kernels.margins import compile_margin
     from ccgym.solvers.stagewise.solve import solve
 
-    solves, found = batch.log.solves, solve(problem, margins)
-    if found is None:
+    problem = batch.stage_problem()
+    if lines is not None:  # each is a row of its own
+        problem = problem._replace(direction=problem.direction[lines.rows], sign=problem.sign[lines.rows] * lines.signs)
+    if (found := solve(problem, margins)) is None:
         if margins.function is not None and (refusal := compile_margin(margins.function).refusal):
             batch.log.note(refusal)
-        solves["handed_over"] += len(batch)
-        return Policies.nominal(batch)
-    iterated = int(np.count_nonzero(found.iterations))
-    solves["structured"] += iterated
+        policies, iterated = Policies.nominal(batch), len(batch)
+    else:
+        policies, iterated = Policies.of_stage_policy(batch, found), int(np.count_nonzero(found.iterations))
+    solves, failed = batch.log.solves, (policies.status == FAILED).nonzero()[0].tolist()
+    solves["structured"] += iterated - len(failed)
     solves["unconstrained"] += len(batch) - iterated
-    if failed := found.status.tolist().count(FAILED):
-        solves["handed_over"] += failed
-    return Policies.of_stage_policy(batch, found)
-
-
-def _by_linear_conditions(batch: Batch, lines: LinearConditions) -> Policies:
-    """Each condition is a row of its own."""
-    problem = batch.stage_problem()
-    problem = problem._replace(direction=problem.direction[lines.rows], sign=problem.sign[lines.rows] * lines.signs)
-    table = batch.margins(None, 0.0, 0.0, 0.0).table[..., lines.rows]
-    table[:, 0] = lines.signs * table[:, 0] + lines.offsets
-    table[:, 1] = lines.factors
-    margins = Margins(None, table, np.full(len(lines.rows), -1))
-    dropped = _drop_uncontrollable(batch, margins, lines.rows)
-    policies = _by_our_solver(batch, problem, margins)
-    policies.dropped |= dropped
+    for b in failed:
+        solves["handed_over"] += 1
+        if margins.function is not None:  # lets a plugin's margin raise
+            margins.evaluate(b, batch.horizon.row_scaling.std, margins.share[b])
     return policies
 
 
@@ -152,16 +139,22 @@ def _to_hand_over(policies: Policies) -> Array:
     return failed[:0]
 
 
-def _by_clarabel(policies: Policies, which: Array, solve: Callable[[Any], DenseAnswer]) -> None:
-    from ccgym.solvers.conic.program import Task
+def _by_clarabel(policies: Policies, which: Array, margins: Margins | None, conditions: Conditions | None) -> None:
+    from ccgym.solvers.conic import program, tangents
+
+    def solve(task: program.Task) -> DenseAnswer:
+        return program.solve(conditions, task) if margins is None else tangents.solve(task, margins, conditions)
 
     batch = policies.batch
+    # Margins show which uncontrollable rows are missed. Of conditions, only a solve can tell.
+    may_drop = conditions is not None and batch.drops_uncontrollable and batch.horizon.uncontrollable.any()
     for b in which[~batch.too_far[which]].tolist():
-        task = Task(batch, b, None if batch.feedback is None else Policies.nominal(batch).dense_feedback(b), False)
+        fixed_V = None if batch.feedback is None else Policies.nominal(batch).dense_feedback(b)
+        task = program.Task(batch, b, fixed_V, False)
         answer = _decided(task, solve)
-        if answer.status != OPTIMAL and batch.drops_uncontrollable and batch.horizon.uncontrollable.any():
+        if answer.status != OPTIMAL and may_drop:
+            policies.dropped[b] = answer.status == INFEASIBLE  # a stall shows no row to be missed
             answer = _decided(task._replace(dropped=True), solve)
-            policies.dropped[b] = True
         batch.log.solves[answer.solver] += 1
         _take(policies, b, answer)
 
@@ -188,7 +181,7 @@ def _decided(task: Any, solve: Callable[[Any], DenseAnswer]) -> DenseAnswer:
     return answer
 
 
-def _drop_uncontrollable(batch: Batch, margins: Margins, rows: Array | slice = slice(None)) -> Array | bool:
+def _drop_uncontrollable(batch: Batch, margins: Margins, rows: Array | slice) -> Array | bool:
     """Leave out the conditions that no input can move and that are missed. Their shares go to no other row.
 
     `rows` gives each condition's row. Returns for each problem whether any was left out.

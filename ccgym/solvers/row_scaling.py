@@ -54,7 +54,6 @@ class RowScaling:
         self.std = sensitivity.std[layout.direction]
         self.noisy = sensitivity.steerable[layout.direction] | (self.std > 0)
         usual_std = sensitivity.usual_std[layout.direction]
-        self._round_off = SOLVER_ROUND_OFF * (UNDER_PRICES if scales.price.any() else 1.0)
         self._gross = abs(layout.T) @ np.abs(first_path)
         offset = layout.values(first_path) - layout.b
         move = abs(layout.T) @ np.tile(scales.move, layout.dims.N + 1)
@@ -72,7 +71,9 @@ class RowScaling:
         size = np.where(size > ROUND_OFF * self._gross, size, nonzero(self.effect * self.policy_size))
         noise = SIZE_RANGE * self._per_limit(np.max, usual_std)
         self._size = np.where(noise > 0, np.clip(noise, size / SIZE_RANGE, size), size)
+        self._round_off = SOLVER_ROUND_OFF
         if scales.price.any():  # plans then move, even where the nominal path rests on a bound
+            self._round_off *= UNDER_PRICES
             self._size = np.maximum(UNDER_PRICES * np.maximum(self._size, move / SIZE_RANGE), noise / SIZE_RANGE)
 
         # Where LQG leaves a row still: the spread it would have if it were used to work off the noise.

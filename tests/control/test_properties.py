@@ -139,7 +139,7 @@ def test_a_margin_that_numba_cannot_compile_goes_to_clarabel():
     scenario = ccgym.load_scenario("corner")
     slow = Slow(scenario)
     assert slow.plan(scenario.x0).cost == pytest.approx(FastFourSigma(scenario).plan(scenario.x0).cost, rel=1e-6)
-    assert slow.solves["handed_over"] == 1
+    assert +slow.solves == {"handed_over": 1, "clarabel": 1}
 
 
 @pytest.mark.slow

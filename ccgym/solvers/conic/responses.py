@@ -61,8 +61,8 @@ class Responses:
             return
         self.states = cp.Variable(np.count_nonzero(self._moving))
         to_next = sparse.diags_array(1 / nonzero(state_units).ravel()) @ sparse.eye_array(N * states, k=-states)
-        carried = to_next @ sparse.csr_array(sparse.block_diag(law.closed * state_units[:, None]))
-        pushed = to_next @ sparse.csr_array(sparse.block_diag(law.to_state))
+        carried = to_next @ _block_diagonal(law.closed * state_units[:, None])
+        pushed = to_next @ _block_diagonal(law.to_state)
         following = _times_entries(carried, self._moving) @ self.states + self._of_V(pushed)
         self.definitions = [self.states == following[np.flatnonzero(self._moving)]]
         on_states = _at_stages(horizon.stage_rows.closed(law.gains) * state_units[stage], stage, N)
@@ -80,6 +80,11 @@ def _times_entries(left: Any, mask: Array) -> Any:
     entries = np.repeat(firsts[left.col], counts) + columns
     shape = (left.shape[0] * mask.shape[1], lengths.sum())
     return sparse.csr_array((np.repeat(left.data, counts), (rows, entries)), shape)
+
+
+def _block_diagonal(blocks: Array) -> Any:
+    N, height, width = blocks.shape
+    return _at_stages(blocks.reshape(-1, width), np.repeat(np.arange(N), height), N)
 
 
 def _at_stages(rows: Array, stage: Array, N: int) -> Any:

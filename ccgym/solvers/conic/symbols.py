@@ -44,9 +44,7 @@ class Symbols:
         self.responses = Responses(horizon, fixed_feedback) if lifting.width else None
         self.offset = cp.Parameter(max(self.layout.count, 1))
         self.centers = [cp.Parameter(len(ellipsoid.H)) for ellipsoid in self.layout.ellipsoids]
-        self.gradient = cp.Parameter(
-            self.v.size
-        )  # half the cost's gradient at the nominal path, where that is not zero
+        self.gradient = cp.Parameter(self.v.size)  # half the cost's, at a nominal path that is not the optimum
         self.path = cp.Parameter(horizon.dims.size)  # for a function cost
         self.named: list[tuple[Any, Any]] = []
         self.spreads = Spreads(horizon, self.responses)

@@ -85,7 +85,6 @@ def solve(task: Task, margins: Margins, beside: Conditions | None) -> DenseAnswe
     if holds and beside is None and horizon.nominal_is_optimum:
         return DenseAnswer(OPTIMAL, np.zeros(len(V)), V, np.zeros(layout.entries), share, "unconstrained")
 
-    task = task._replace(dropped=task.dropped and beside is not None)  # the margins' own rows are dropped already
     spare = np.where(margins.group >= 0, RESERVE / 2 * share, share)
     excess = offset + margins.evaluate(b, std, spare)[0]
     numbers = layout.numbers[: layout.count]

@@ -39,7 +39,7 @@ def penalty_cost(p: WorkingSet, x: Iterate) -> float:
         budget.residual = 0.0
     for row in p.rows:
         block = p.blocks[row.block]
-        over = left_side(row, block, block.std, part_of(row, x.slack), p.margin)[0]
+        over = left_side(row, block, block.std, part_of(row, x.slack))[0]
         if not over <= (row.tolerance + round_off if row.is_hard else np.inf):
             return np.inf
         if not row.is_hard:
@@ -63,7 +63,7 @@ def _share_tangent(p: WorkingSet, x: Iterate, row: np.record, dual: float) -> tu
         if not (-dual * by_share > worth and part < 1):
             break
         part = min(part * (-dual * by_share / worth) ** (1.2 * attempt), 1.0)  # the slope falls about as 1 / share
-        value, by_std, by_share, _, _ = left_side(row, block, bound_of(block, x.slack), part, p.margin)
+        value, by_std, by_share, _, _ = left_side(row, block, bound_of(block, x.slack), part)
     return value - by_share * part, by_std, by_share
 
 

@@ -45,7 +45,7 @@ def _start(p: WorkingSet, x: Iterate, dual: float) -> None:
             if row.share_at >= 0:
                 x.slack[row.share_at] = x.slack[p.budgets[row.budget].at]
                 x.dual[row.share_at] = mu / x.slack[row.share_at]
-            evaluate_row(row, block, x.slack, p.margin)
+            evaluate_row(row, block, x.slack)
             x.slack[i] = max(-row.value, 0.5)
             x.dual[i] = min(mu / x.slack[i], row.penalty / 2)
             if row.soft_at >= 0:
@@ -92,8 +92,8 @@ def _evaluate_rows(p: WorkingSet, x: Iterate, mu: float) -> None:
         block.mean = dot(p.mean.rows, j, x.path, block.stage)
         for i in range(block.first_row, block.end_row):
             row = p.rows[i]
-            evaluate_row(row, block, x.slack, p.margin)
-            if p.margin == 0 or mu == 0:
+            evaluate_row(row, block, x.slack)
+            if row.margin == 0 or mu == 0:
                 continue
             over, at = row.value - (x.slack[row.soft_at] if row.soft_at >= 0 else 0.0), row.share_at
             if -over > 0.2 * x.slack[i]:
@@ -102,7 +102,7 @@ def _evaluate_rows(p: WorkingSet, x: Iterate, mu: float) -> None:
                 more = x.slack[at] * np.expm1((over + x.slack[i]) / (-row.by_share * x.slack[at]))
                 if more * x.dual[p.budgets[row.budget].at] < 50 * mu and more < 0.02:
                     x.slack[at] += more
-                    evaluate_row(row, block, x.slack, p.margin)
+                    evaluate_row(row, block, x.slack)
 
 
 @compact

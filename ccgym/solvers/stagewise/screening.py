@@ -27,7 +27,7 @@ WHOLE_STEPS = 15
 ELASTIC = (np.inf, np.inf, 1e12, 1e16)
 FIRST_DUAL = 0.3  # the fewest iterations over many problems
 SPREAD_REMOVED = 0.8  # a guess at how much of a broken row's std the feedback takes out; it only sets the scale
-ON_THE_BOUND = 1e3  # tolerances: a row that is nearer than this says nothing of the scale
+LEAST_ROOM = 1e3  # tolerances: a row that is nearer than this says nothing of the scale
 SMALL_COST = 0.01  # the gap is relative to this much at least, where mending the worst row costs about 1
 SMALL_COST_WITH_GRADIENT = 1e-7  # there the nearest row may be a loose bound, and the optimum the nominal path
 
@@ -51,7 +51,7 @@ def _measure(s: Preparation, data: RowData, out: Candidate) -> None:
             mean = dot(s.mean.rows, j, out.path, k)
             for place in range(s.first_row[j], s.first_row[j + 1]):
                 i = s.order[place]
-                margin = margin_at(data.margin, out.std[j], out.shares[i], data.parameter[i])[0]
+                margin = margin_at(data.margin[i], out.std[j], out.shares[i], data.parameter[i])[0]
                 out.excess[i] = data.offset[i] + s.sign[i] * mean + margin
 
 
@@ -94,7 +94,9 @@ def _violation(s: Preparation, data: RowData, excess: Array) -> float:
             noise = max(noise, data.nominal_std[j] / s.length[j])
         if s.length[j] > 0 and excess[i] > data.tolerance[i]:
             spread = 0.0 if data.is_fixed else np.sqrt(max(data.nominal_std[j] ** 2 - s.hidden_std[j] ** 2, 0.0))
-            slope = margin_at(data.margin, data.nominal_std[j], data.share[i], data.parameter[i])[1] if spread else 0.0
+            slope = 0.0
+            if spread:
+                slope = margin_at(data.margin[i], data.nominal_std[j], data.share[i], data.parameter[i])[1]
             worst = max(worst, (excess[i] / np.sqrt(1 + slope**2) + SPREAD_REMOVED * spread) / s.length[j])
     return worst if worst > 0 else noise
 
@@ -122,7 +124,7 @@ def _sizes_with_gradient(s: Preparation, data: RowData, excess: Array, violation
     nearest, logarithms, count = radius, 0.0, 0
     for i in range(len(excess)):
         length = s.length[s.direction[i]]
-        if ON_THE_BOUND * data.tolerance[i] < -excess[i] < radius * length / np.sqrt(PROXIMAL):  # not on or far from it
+        if LEAST_ROOM * data.tolerance[i] < -excess[i] < radius * length / np.sqrt(PROXIMAL):  # not on or far from it
             nearest = min(nearest, -excess[i] / length)
             logarithms += np.log(-excess[i] / length)
             count += 1
@@ -180,7 +182,7 @@ def _solve(s: Preparation, data: RowData, out: Candidate, bias: float) -> tuple[
         if data.group[i] >= 0:
             totals[data.group[i]] += (1 - 2 * SPARE_SHARE) * data.share[i]
             out.shares[i] *= SPARE_SHARE
-    if data.margin != 0:
+    if rows and data.margin[0] != 0:
         _measure(s, data, out)
 
     iterations, attempt = 0, 0
@@ -242,7 +244,7 @@ def solve_batch(
     structure: tuple,
     gradient: Array,
     fixed_std: Array,
-    margin: int,
+    margin: Array,
     table: Array,
     group: Array,
     policy: tuple,

@@ -22,16 +22,16 @@ def solve(problem: StageProblem, margins: Margins, *, bias: float = 1.0) -> Stag
     policy = _solve_compiled(problem, margins, address, bias)
     if problem.gradient is None:
         return policy
-    if (failed := policy.status == FAILED).any() and problem.scaling is not None:
-        is_linear = ~problem.cost_root.any(axis=(-3, -2, -1))  # or else the costs would be counted from another LQR
-        again = _solve_compiled(problem._replace(scaling=WEAKER * problem.scaling), margins, address, bias)
-        for ours, theirs in zip(policy, again):
-            ours[failed & is_linear] = theirs[failed & is_linear]
+    is_linear = ~problem.cost_root.any(axis=(-3, -2, -1))  # or else the costs would be counted from another LQR
+    if (failed := (policy.status == FAILED) & is_linear).any() and problem.scaling is not None:
+        weaker = problem._replace(scaling=WEAKER * problem.scaling).part(failed)
+        for ours, again in zip(policy, _solve_compiled(weaker, margins.part(failed), address, bias)):
+            ours[failed] = again
     if (has_ray := policy.status == UNBOUNDED).any():
         # A ray makes the cost unbounded only if some policy is feasible.
-        level = problem._replace(gradient=np.zeros(problem.gradient.shape))
-        feasibility = _solve_compiled(level, margins, address, bias).status
-        policy.status[has_ray] = np.where(feasibility == OPTIMAL, UNBOUNDED, feasibility)[has_ray]
+        level = problem._replace(gradient=np.zeros(problem.gradient.shape)).part(has_ray)
+        feasibility = _solve_compiled(level, margins.part(has_ray), address, bias).status
+        policy.status[has_ray] = np.where(feasibility == OPTIMAL, UNBOUNDED, feasibility)
     return policy
 
 
@@ -78,12 +78,14 @@ def _solve_compiled(problem: StageProblem, margins: Margins, address: int, bias:
         excess=np.zeros((count, rows)),
         costs=np.zeros((count, 3)),
     )
+    addresses = np.zeros(rows, np.int64)
+    addresses[: rows - margins.without_function] = address
     solve_batch(
         coefficients,
         structure,
         checked("gradient", problem.gradient, N, width),
         checked("fixed_std", problem.fixed_std, directions),
-        address,
+        addresses,
         checked("table", margins.table, 5, rows),
         _plain(checked("group", margins.group, rows)[0], np.int64),
         tuple(policy),

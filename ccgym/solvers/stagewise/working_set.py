@@ -24,7 +24,7 @@ def _record(whole: str, real: str) -> np.dtype:
 # which a soft row may be exceeded. `unit` is the user's units in one of ours, and `share` is the whole budget where the
 # row's fraction of it is a variable. The last line of each record belongs to the KKT system.
 ROW = _record(
-    "source block soft_at share_at budget is_hard",
+    "source block soft_at share_at budget is_hard margin",
     "sign offset unit fixed_std parameter share penalty tolerance "
     "value by_std by_share curve_std curve_share "
     "hessian share_hessian share_gain residual share_change",
@@ -50,7 +50,7 @@ class RowData(NamedTuple):
     group: Array
     nominal_std: Array  # per direction
     linear: Array  # (N, m + n): half the cost's linear term; empty where the cost is |v|^2
-    margin: int  # the address of a compiled margin, or 0 for parameter times std
+    margin: Array  # per row: the address of a compiled margin, or 0 for parameter times std
     is_fixed: bool  # whether the stds are
 
 
@@ -67,7 +67,6 @@ class WorkingSet(NamedTuple):
     cone_stage: Array
     pairs: int
     borders: int
-    margin: int
     scale: float  # the user's v in one of ours
     nominal_cost: float  # of the random part under the LQR
     is_elastic: bool  # whether hard rows may be exceeded at a penalty
@@ -133,6 +132,7 @@ def _describe_row(s: Preparation, data: RowData, i: int, scale: float, row: np.r
         row.unit = abs(data.offset[i]) + data.nominal_std[j] + data.tolerance[i]
     row.source = i
     row.sign = s.sign[i]
+    row.margin = data.margin[i]
     row.offset = data.offset[i] / row.unit
     row.fixed_std = data.nominal_std[j]
     row.parameter = data.parameter[i]
@@ -195,7 +195,7 @@ def gather(s: Preparation, data: RowData, active: Array, scale: float, totals: A
                 block = blocks[block_count - 1]
                 block.budget = max(block.budget, local)
                 is_steered = shrink > 0 and k >= s.noise_free_stages and not data.is_fixed
-                if block.cone < 0 and is_steered and (data.margin != 0 or row.parameter > 0):
+                if block.cone < 0 and is_steered and (row.margin != 0 or row.parameter > 0):
                     block.cone, block.cone_at = cones, pairs
                     put_row(cone_rows, cones, shrink, s.spread.rows, j)
                     cone_stage[cones] = k
@@ -233,7 +233,6 @@ def gather(s: Preparation, data: RowData, active: Array, scale: float, totals: A
         cone_stage[:cones],
         pairs,
         borders,
-        data.margin,
         scale,
         0.0 if data.is_fixed else s.nominal_cost / scale**2,
         elastic < np.inf,
@@ -253,17 +252,17 @@ def part_of(row: np.record, slack: Array) -> float:
 
 
 @compact
-def left_side(row: np.record, block: np.record, std: float, part: float, margin: int) -> tuple[float, ...]:
+def left_side(row: np.record, block: np.record, std: float, part: float) -> tuple[float, ...]:
     """A row's left side if its cone has this std, and its first and second derivatives by that and by the part."""
     std = std * row.unit if block.cone >= 0 else row.fixed_std
-    value, by_std, by_share, curve_std, curve_share = margin_at(margin, std, row.share * part, row.parameter)
+    value, by_std, by_share, curve_std, curve_share = margin_at(row.margin, std, row.share * part, row.parameter)
     shrink = 1 / row.unit
     value = row.offset + row.sign * block.mean + value * shrink
     return value, by_std, by_share * row.share * shrink, curve_std * row.unit, curve_share * row.share**2 * shrink
 
 
 @compact
-def evaluate_row(row: np.record, block: np.record, slack: Array, margin: int) -> None:
+def evaluate_row(row: np.record, block: np.record, slack: Array) -> None:
     row.value, row.by_std, row.by_share, row.curve_std, row.curve_share = left_side(
-        row, block, bound_of(block, slack), part_of(row, slack), margin
+        row, block, bound_of(block, slack), part_of(row, slack)
     )

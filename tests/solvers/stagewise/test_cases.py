@@ -153,6 +153,18 @@ def test_a_ray_of_an_infeasible_problem_is_not_called_unbounded():
     assert [solve(**bounded(built, [upper], [1.0], **costs)).status[0] for upper in (2, 0)] == [UNBOUNDED, INFEASIBLE]
 
 
+def test_only_the_problems_that_failed_or_have_a_ray_are_solved_again():
+    """Of three linear programs, the second has no upper bound and the third a gradient that is no number."""
+    gradient = np.tile([0.0, -1.0], (3, 5, 1))
+    gradient[2] = np.nan
+    costs = {"cost_root": np.zeros((5, 1, 2)), "gradient": gradient, "scaling": np.ones(2)}
+    each = [bounded(tank(5, noise=0.0), [upper, 1e31], [-3, -1e31], **costs) for upper in (3, 1e31, 3)]
+    margins = each[0]["margins"]._replace(table=np.concatenate([one["margins"].table for one in each]))
+    with mock.patch.object(way_in, "solve_batch", wraps=way_in.solve_batch) as compiled:
+        assert solve(each[0]["problem"], margins).status.tolist() == [OPTIMAL, UNBOUNDED, FAILED]
+    assert [len(call.args[5]) for call in compiled.call_args_list] == [3, 1, 1]
+
+
 def test_a_cost_without_rows_is_minimised_whatever_the_scaling():
     """Each stage costs u^2 / 4 + 2 u."""
     built = stage_program(ONE, ONE, ONE, ONE, 0.1 * ONE, np.ones(1), 3, np.zeros((0, 3)))
