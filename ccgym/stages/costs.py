@@ -87,6 +87,7 @@ class StageCosts:
         dims = self._dims
         price = np.zeros((dims.N + self._delay + 1, dims.width))
         price[: dims.N, : dims.n] = timetable.over("x_price", t, dims.N)
+        price[dims.N, : dims.n] = self._scenario.cost.terminal_price
         price[self._delay : -1, dims.states :] = timetable.over("u_price", t, dims.N)
         return price if price.any() else None
 

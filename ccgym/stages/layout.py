@@ -55,7 +55,7 @@ class Layout:
     ) -> None:
         """`finite_bounds` is what `bound_pattern` gives. With `whole`, the stages are all of an episode's."""
         self.dims = dims
-        self._limits = limits = scenario.limits
+        self._limits = limits = scenario.planned_limits
         self._last_input = last_input
         self._window = window = scenario.horizon
         applies = np.zeros((window, len(limits)), dtype=bool)
@@ -189,11 +189,10 @@ class Layout:
         members: dict[tuple[int, int], list[int]] = {}
         for entry, (number, step) in enumerate(zip(self.numbers.tolist(), self.steps.tolist())):
             budget = self._limits[number].budget
-            part = {"episode": 0, "horizon": step // self._window, "step": step, "row": entry, "average": entry}[
-                scenario.budgets[budget].per
-            ]
+            parts = {"episode": 0, "horizon": step // self._window, "step": step, "row": entry, "average": entry}
+            part = parts[scenario.planned_budgets[budget].per]
             members.setdefault((budget, part), []).append(entry)
-        budgets = [scenario.budgets[budget] for budget, _ in members]
+        budgets = [scenario.planned_budgets[budget] for budget, _ in members]
         return [
             Group(np.array(entries), budget.risk, of_episode if budget.per == "episode" else 1.0)
             for entries, budget in zip(members.values(), budgets)

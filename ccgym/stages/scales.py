@@ -19,7 +19,7 @@ def find_scales(scenario: Scenario, stages: Stages, plant: AugmentedPlant, price
     dims, cost, start = stages.dims, scenario.cost, plant.start
     own = np.concatenate([np.arange(dims.n), np.arange(dims.states, dims.width)])  # x and u, within y
     low, high = np.full(dims.width, -np.inf), np.full(dims.width, np.inf)
-    at_first = [replace(limit, scheduled=False) for limit in scenario.limits]
+    at_first = [replace(limit, scheduled=False) for limit in scenario.planned_limits]
     low[own], high[own] = interval_bounds(at_first, dims.n, dims.m)
     usual_input = np.where(np.diag(cost.R[0]) > 0, cost.u_ref[0], scenario.u_before)
     center = np.concatenate([start, usual_input])
@@ -53,7 +53,7 @@ def _from_limits(scenario: Scenario, usual_input: Array) -> tuple[Array, Array]:
     spread = np.concatenate([np.sqrt(np.diag(scenario.noise.covariance)), np.zeros(m)])
     moves: list[list[float]] = [[] for _ in range(n + m)]
     limited = np.zeros(n + m, dtype=bool)
-    for limit in scenario.limits:
+    for limit in scenario.planned_limits:
         read = np.concatenate([np.tile(x, N + 1), np.tile(u, N + 1)] if limit.on_window else [x, u, x, u])
         strength = np.linalg.norm(np.atleast_2d(limit.H), axis=0)
         if limit.center is None:

@@ -101,7 +101,9 @@ class Translation:
     def largest_prices(self, timetable: Timetable) -> Array:
         """In magnitude, for each entry of y."""
         largest = np.zeros(self.dims.width)
-        largest[: self.dims.n] = np.abs(timetable.schedules["x_price"].rows).max(axis=0)
+        largest[: self.dims.n] = np.abs([*timetable.schedules["x_price"].rows, self.scenario.cost.terminal_price]).max(
+            0
+        )
         largest[self.dims.states :] = np.abs(timetable.schedules["u_price"].rows).max(axis=0)
         return largest
 

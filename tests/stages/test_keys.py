@@ -51,7 +51,7 @@ def keyed(key):
 
 def judged_rows(plan, scenario):
     """The means and stds of the rows that the environment measures."""
-    unjudged = {limit.label for limit in scenario.limits if not scenario.budgets[limit.budget].judged}
+    unjudged = {limit.label for limit in scenario.planned_limits if not scenario.planned_budgets[limit.budget].judged}
     kept = np.array([label.rpartition(" at step ")[0] not in unjudged for label in plan.labels], dtype=bool)
     return plan.mean[kept], plan.std[kept]
 
@@ -199,6 +199,25 @@ def test_a_cost_of_prices_alone_buys_low_and_sells_high(solver, unit):
     plan = ccgym.make_controller("separation", scenario, solver=solver).plan(1e5)
     assert plan.d == pytest.approx([2, -2, 2, -2], abs=1e-5)
     assert plan.cost == pytest.approx(-12 * unit, rel=1e-6)
+
+
+@pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.parametrize("delay", [0, 1])
+def test_a_terminal_price_keeps_what_sells_for_less(solver, delay):
+    """What is left is worth 4.5. An input that arrives after the last step only earns its price."""
+    scenario = store(system={"delay": delay}, cost={"terminal_price": -4.5})
+    plan = ccgym.make_controller("separation", scenario, solver=solver).plan(1e5)
+    inputs, left = ([2, -2, 2, -2], 2) if delay else ([2, -2, 2, 1], 3)
+    assert plan.d == pytest.approx(inputs, abs=1e-5)
+    assert plan.cost + 4.5 * (1e5 + left) == pytest.approx(np.dot(inputs, [1, 5, 2, 4]), abs=1e-5)
+
+
+@pytest.mark.parametrize("M", [None, np.diag([0, 0, 1.0])])
+def test_lqg_minds_a_terminal_price(M):
+    """u^2, from R or from M, plus 3 (5 + u)."""
+    cost = {"Q": 0, "R": float(M is None), "M": M, "terminal_price": 3}
+    plan = ccgym.make_controller("lqg", cart(horizon=1, x0=5, system={"A": 1, "B": 1}, cost=cost)).plan(5)
+    assert (*plan.u0, plan.cost) == pytest.approx([-1.5, 12.75])
 
 
 @pytest.mark.parametrize(

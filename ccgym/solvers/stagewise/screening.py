@@ -173,6 +173,8 @@ def _solve(s: Preparation, data: RowData, out: Candidate, bias: float) -> tuple[
     if has_gradient:
         scale, least, slope = _sizes_with_gradient(s, data, out.excess, scale)
         radius, small_cost = NEAR_WITH_GRADIENT, SMALL_COST_WITH_GRADIENT
+    if not slope < np.inf:
+        return FAILED, 1
     if scale == 0:
         if not broken:  # nothing draws the policy away from the nominal one
             return OPTIMAL, 0
