@@ -37,7 +37,7 @@ class ScenarioEnvBase:
 
     @property
     def past_inputs(self) -> Array:
-        """u(t-1), u(t-2), ... as applied, back to the largest delay."""
+        """u(t-1), u(t-2), ... as applied, back to the largest delay or `min_run`."""
         return self.plant_state.past_inputs.copy()
 
     @property

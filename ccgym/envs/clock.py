@@ -6,14 +6,14 @@ import gymnasium as gym
 import numpy as np
 from gymnasium.spaces import Box
 from gymnasium.vector import VectorEnv, VectorObservationWrapper
-from gymnasium.vector.utils import batch_space
 
-from ccgym.envs.plant import remembered
+from ccgym.envs.actuator import delivered, remembered, steps_held
 from ccgym.envs.single import ScenarioEnv
-from ccgym.envs.spaces import observation_size
+from ccgym.envs.spaces import BoxWithGaps, batched, observation_size
 from ccgym.envs.vector import ScenarioVectorEnv
 from ccgym.errors import InputError
 from ccgym.model.constraints import NO_BOUND
+from ccgym.model.cost import charge_schedules
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import refuse, shown
 from ccgym.model.scenario import Scenario
@@ -39,13 +39,11 @@ class ClockView:
         self.ahead = scenario.horizon if ahead is None else int(ahead)
         timetable, system = scenario.timetable, scenario.system
         # What never changes tells an agent nothing.
-        self._columns = {
-            name: np.flatnonzero(np.ptp(timetable.schedules[name].rows, axis=0))
-            for name in ("forecast", "offset", *COST_SCHEDULES)
-        }
+        names = ("forecast", "offset", *COST_SCHEDULES, *charge_schedules(scenario.cost))
+        self._columns = {name: np.flatnonzero(np.ptp(timetable.schedules[name].rows, axis=0)) for name in names}
         self._limits = [place for place, limit in enumerate(scenario.limits) if limit.scheduled]
         self._loosest, self._lapses = self._survey_bounds()
-        self._lags = np.maximum(system.delay, _reads_last_input(scenario))
+        self._lags = np.max([system.delay, steps_held(scenario.actuator), _reads_last_input(scenario)], axis=0)
         per_time = sum(map(len, self._columns.values())) + len(self._limits) + int(self._lapses.sum())
         check_shape("ahead", (self.ahead, max(per_time, len(scenario.limits), system.n + system.m)))
         self.added = (2 if scenario.period else 1) + self.ahead * per_time + int(self._lags.sum())
@@ -58,8 +56,7 @@ class ClockView:
 
     def remember(self, past: Array, commanded: Array) -> Array:
         """The past inputs one step later."""
-        limit = self.scenario.system.u_limit
-        return remembered(past, np.clip(commanded, -limit, limit))
+        return remembered(past, delivered(self.scenario.actuator, commanded, past))
 
     def extend(self, t: int, past: Array, observation: Array) -> Array:
         """The observation, the phase, the coming schedules and the inputs in transit; for one plant or a batch."""
@@ -131,7 +128,7 @@ class _VectorObserveClock(VectorObservationWrapper):
         self._plant = _ours(env, ScenarioVectorEnv)
         self.view = ClockView(self._plant.scenario, ahead)
         self.single_observation_space = _longer(env.single_observation_space, self.view)
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.observation_space = batched(self.single_observation_space, self.num_envs)
 
     def observations(self, observations: Array) -> Array:
         return self.view.extend(self._plant.time, self._plant.past_inputs, observations)
@@ -148,4 +145,5 @@ def _ours(env: Any, kind: type) -> Any:
 def _longer(space: Any, view: ClockView) -> Box:
     if not isinstance(space, Box) or len(space.shape) != 1:
         refuse("ObserveClock", "observations that are vectors", space)
-    return Box(-np.inf, np.inf, (space.shape[0] + view.added,), np.float64)
+    kind = BoxWithGaps if isinstance(space, BoxWithGaps) else Box
+    return kind(-np.inf, np.inf, (space.shape[0] + view.added,), np.float64)

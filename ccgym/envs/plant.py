@@ -14,7 +14,9 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import ndtri
 
+from ccgym.envs.actuator import delivered, nearest_possible, remembered, steps_held
 from ccgym.envs.equations import DrawnPlants, EquationPlant
 from ccgym.model.linalg import Array, apply, psd_factor
 from ccgym.model.noise import NoiseStep
@@ -46,7 +48,7 @@ class Draws(NamedTuple):
 
     initial: Array  # for the spread of x0, then for a load, then for the parameters that are drawn per episode
     process: Array  # (steps, process_width); row t drives step t. Parameters that are drawn per step come last
-    sensor: Array  # (steps + 1, rank of the sensor's covariance); row t is in y(t)
+    sensor: Array  # (steps + 1, sensor_width); row t is in y(t). With dropout, a draw for each reading comes last
 
 
 def stack_draws(episodes: Sequence[Draws]) -> Draws:
@@ -61,7 +63,7 @@ class PlantState(NamedTuple):
     x: Array
     applied: Array  # u(t-1), as the actuator delivered it
     memory: Array | None = None  # of correlated noise, and the load
-    recent: Array | None = None  # with dead time: u(t-1), u(t-2), ... as applied, along the last axis but one
+    recent: Array | None = None  # with dead time or min_run: u(t-1), u(t-2), ... along the last axis but one
     drawn: DrawnPlants | None = None  # with uncertain parameters
 
     @property
@@ -75,11 +77,6 @@ def arriving(state: PlantState, applied: Array, delay: Array) -> Array:
     if state.recent is None:
         return applied
     return np.where(delay > 0, state.recent[..., delay - 1, np.arange(len(delay))], applied)
-
-
-def remembered(recent: Array, applied: Array) -> Array:
-    """The recent inputs one step later."""
-    return np.concatenate([applied[..., None, :], recent[..., :-1, :]], axis=-2)
 
 
 class Plant:
@@ -101,23 +98,41 @@ class Plant:
         self._equations = EquationPlant(scenario) if EquationPlant.is_needed(scenario) else None
         drift = noise.means if system.step or self._equations else timetable.over("drift", 0, times)
         self._drift = Schedule(drift, scenario.period) if drift.any() else None
-        self._clip = (-system.u_limit, system.u_limit) if np.isfinite(system.u_limit).any() else None
+        self._clips = bool(np.isfinite([scenario.actuator.min, scenario.actuator.max]).any())
+        self.depth = int(max(system.delay.max(), steps_held(scenario.actuator).max()))  # of the recent inputs
         self._spread = psd_factor(scenario.x0_covariance)
         self._noise_widths = self._spread.shape[1] + noise.initial.shape[1], noise.width
         self.initial_width = self._noise_widths[0] + scenario.parameters.per_episode.width
         self.process_width = noise.width + scenario.parameters.per_step.width
-        self.sensor_width = scenario.measurement.factor.shape[1] if scenario.measurement else 0
-        self._has_sensor_offset = bool(scenario.measurement and scenario.measurement.offset.any())
+        measurement = scenario.measurement
+        self._sensor_rank = measurement.factor.shape[1] if measurement else 0
+        self._has_sensor_offset = bool(measurement and measurement.offset.any())
+        # A reading is missing if its draw is below this. So all draws are Gaussian, as a search for rare events needs.
+        self._missing_below = ndtri(measurement.dropout) if measurement and measurement.dropout.any() else np.zeros(0)
+        self.sensor_width = self._sensor_rank + len(self._missing_below)
 
     def draw(self, rng: np.random.Generator, steps: int) -> Draws:
-        """One episode's noise. The disturbances come first: a sensor or a spread in x0 leaves them alone.
+        """One episode's noise, all from one generator."""
+        return self.draw_episode(rng, steps, rng)
 
-        Parameters come last, so that the noise is the same with and without their uncertainty.
+    def draw_episode(self, rng: np.random.Generator, steps: int, for_dropout: np.random.Generator) -> Draws:
+        """The disturbances come first: a sensor or a spread in x0 leaves them alone.
+
+        Parameters and dropout come last, so that the noise is the same with and without them.
         """
         process = self.scenario.noise.white(rng, (steps,))
         initial = rng.standard_normal(self._noise_widths[:1])
-        sensor = rng.standard_normal((steps + 1, self.sensor_width))
-        return Draws(_widened(initial, self.initial_width, rng), _widened(process, self.process_width, rng), sensor)
+        sensor = rng.standard_normal((steps + 1, self._sensor_rank))
+        initial, process = _widened(initial, self.initial_width, rng), _widened(process, self.process_width, rng)
+        return Draws(initial, process, _widened(sensor, self.sensor_width, for_dropout))
+
+    def dropout_generator(self, rng: np.random.Generator) -> np.random.Generator:
+        """For a caller that goes on drawing from `rng`, whose later noise dropout must leave alone."""
+        return rng.spawn(1)[0] if self._missing_below.size else rng
+
+    def draw_readings(self, rng: np.random.Generator, count: int, for_dropout: np.random.Generator) -> Array:
+        """One time's `sensor` for each of a batch."""
+        return _widened(rng.standard_normal((count, self._sensor_rank)), self.sensor_width, for_dropout)
 
     def draw_step(self, rng: np.random.Generator, count: int) -> Array:
         """One step's `process` for each of a batch."""
@@ -128,7 +143,7 @@ class Plant:
         scenario, batch = self.scenario, initial.shape[:-1]
         of_x0, of_load, of_parameters = np.split(initial, [self._spread.shape[1], self._noise_widths[0]], axis=-1)
         x = scenario.x0 + self._product(self._spread, of_x0)
-        m, depth, noise = scenario.system.m, scenario.system.delay.max(), scenario.noise
+        m, depth, noise = scenario.system.m, self.depth, scenario.noise
         applied = np.zeros((*batch, m)) + scenario.u_before
         memory = np.ascontiguousarray(self._product(noise.initial, of_load)) if noise.memory_size else None
         recent = np.zeros((*batch, depth, m)) + scenario.u_before if depth else None
@@ -136,27 +151,31 @@ class Plant:
         return PlantState(0, x, applied, memory, recent, drawn)
 
     def observe(self, state: PlantState, sensor: Array) -> Array:
-        """What a controller may see, as a new array: the state or, where there is a sensor, y."""
-        measurement = self.scenario.measurement
+        """What a controller may see, as a new array: the state or, where there is a sensor, y with its gaps."""
+        measurement, rank = self.scenario.measurement, self._sensor_rank
         if measurement is None:
             return state.x.copy()
         with np.errstate(all="ignore"):
-            y = self._product(measurement.C, state.x) + self._product(measurement.factor, sensor)
+            y = self._product(measurement.C, state.x) + self._product(measurement.factor, sensor[..., :rank])
             if self._has_sensor_offset:
                 y += measurement.offset
+        if self._missing_below.size:
+            y[sensor[..., rank:] < self._missing_below] = np.nan
         return np.ascontiguousarray(y)
 
     def clip(self, commanded: Array) -> Array:
+        """The input that the actuator delivers if it is free to switch."""
+        return nearest_possible(self.scenario.actuator, commanded) if self._clips else commanded
+
+    def applied(self, state: PlantState, commanded: Array) -> Array:
         """The input that the actuator delivers."""
-        if self._clip is None:
-            return commanded
-        return np.minimum(np.maximum(commanded, self._clip[0]), self._clip[1])
+        return delivered(self.scenario.actuator, commanded, state.past_inputs) if self._clips else commanded
 
     def advance(self, state: PlantState, commanded: Array, process: Array) -> PlantState:
         """`step`, for a caller that has silenced NumPy's overflow warnings itself."""
         t, x, _, memory, recent, drawn = state
         product, system = self._product, self.scenario.system
-        acting = applied = self.clip(commanded)
+        acting = applied = self.applied(state, commanded)
         if recent is not None:
             acting, recent = arriving(state, applied, system.delay), remembered(recent, applied)
         if self._equations is not None:

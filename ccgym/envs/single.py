@@ -17,7 +17,7 @@ from ccgym.envs.arguments import (
 )
 from ccgym.envs.base import ScenarioEnvBase
 from ccgym.envs.judge.judge import Judge
-from ccgym.envs.plant import Plant, single_product
+from ccgym.envs.plant import Draws, Plant, single_product
 from ccgym.envs.rendering.recorder import METADATA
 from ccgym.model.linalg import Array
 
@@ -25,7 +25,8 @@ from ccgym.model.linalg import Array
 class ScenarioEnv(ScenarioEnvBase, gym.Env[Array, Array]):
     """A scenario's plant. Further keywords change the scenario's keys.
 
-    The reward is minus the stage cost. An episode never terminates; it is truncated at `scenario.steps`.
+    The reward is minus the stage cost, with its charges and any rise of a peak.
+    An episode never terminates; it is truncated at `scenario.steps`.
     `info` holds:
 
         cost        1.0 if the step broke a judged limit, else 0.0
@@ -75,7 +76,7 @@ class ScenarioEnv(ScenarioEnvBase, gym.Env[Array, Array]):
         """Start an episode; `options={"x0": x}` starts it exactly at x."""
         x0 = chosen_start(options, self.scenario.system.states, (self.scenario.system.n,))
         super().reset(seed=seed)
-        self._draws = self._plant.draw(self.np_random, self.scenario.steps)
+        self._draws = self._draw()
         state = self._plant.start(self._draws.initial)
         self.plant_state = state if x0 is None else state._replace(x=x0)
         if self.recorder:
@@ -96,7 +97,7 @@ class ScenarioEnv(ScenarioEnvBase, gym.Env[Array, Array]):
         commanded = checked_action(action, self._action_shape)
         row = before.t % steps
         if before.t and not row:  # stepped on past the end
-            self._draws = plant.draw(self.np_random, steps)
+            self._draws = self._draw()
         after = plant.advance(before, commanded, self._draws.process[row])
         excess, broken, stage_cost, extra_cost, diverged = self._judge.step(before, commanded, after)
         if diverged is not False:  # only then can the action be at fault
@@ -121,3 +122,7 @@ class ScenarioEnv(ScenarioEnvBase, gym.Env[Array, Array]):
             gym.logger.warn('render() gives nothing unless the environment is made with render_mode="rgb_array"')
             return None
         return self.recorder.frame()
+
+    def _draw(self) -> Draws:
+        for_dropout = self._plant.dropout_generator(self.np_random)
+        return self._plant.draw_episode(self.np_random, self.scenario.steps, for_dropout)

@@ -33,14 +33,14 @@ class ScenarioVectorEnv(ScenarioEnvBase, VectorEnv[Array, Array, Array]):
             refuse("num_envs", "a whole number from 1", shown(num_envs))
         self.num_envs = int(num_envs)
         super().__init__(scenario, render_mode, keys)
+        self._plant = Plant(self.scenario, batch_product)
         system = self.scenario.system
-        in_transit = system.m * int(system.delay.max())
+        in_transit = system.m * self._plant.depth
         check_shape("num_envs", (num_envs, max(system.n, in_transit, len(self.scenario.limits))))
         self.single_observation_space = spaces.observation_space(self.scenario)
         self.single_action_space = spaces.action_space(self.scenario)
-        self.observation_space = batch_space(self.single_observation_space, self.num_envs)
+        self.observation_space = spaces.batched(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._plant = Plant(self.scenario, batch_product)
         self._judge = Judge(self.scenario, (self.num_envs,), batch_product)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
@@ -51,6 +51,7 @@ class ScenarioVectorEnv(ScenarioEnvBase, VectorEnv[Array, Array, Array]):
             refuse("reset", advice, "a seed or a mask per copy")
         x0 = chosen_start(options, self.scenario.system.states, (self.num_envs, self.scenario.system.n))
         super().reset(seed=seed)
+        self._for_dropout = self._plant.dropout_generator(self.np_random)
         state = self._plant.start(self.np_random.standard_normal((self.num_envs, self._plant.initial_width)))
         self.plant_state = state._replace(x=np.asfortranarray(state.x if x0 is None else x0))
         if self.recorder:
@@ -82,7 +83,7 @@ class ScenarioVectorEnv(ScenarioEnvBase, VectorEnv[Array, Array, Array]):
         return self.recorder and tuple(self.recorder.frame(copy) for copy in range(self.num_envs))
 
     def _observe(self) -> Array:
-        sensor = self.np_random.standard_normal((self.num_envs, self._plant.sensor_width))
+        sensor = self._plant.draw_readings(self.np_random, self.num_envs, self._for_dropout)
         return self._plant.observe(self.plant_state, sensor)
 
     def _info(self, judged: StepJudgement) -> dict[str, Any]:

@@ -28,8 +28,13 @@ def episode_costs(episode: EpisodeModel) -> CostTerms:
         padded[: len(quantities.on_y)] = quantities.on_y
     x_price, u_price = (scenario.timetable.over(name, 0, episode.steps) for name in ("x_price", "u_price"))
     price = x_price @ episode.x + u_price @ episode.u
+    price[-1, : episode.width] += episode.read(episode.steps - 1, _terminal_price(episode)).on_y[0]
     unavoidable = sum(float(quantities.variance.sum()) for quantities in by_step)
     return CostTerms(root, price[:, : episode.width], unavoidable, is_complete)
+
+
+def _terminal_price(episode: EpisodeModel) -> Array:
+    return episode.scenario.cost.terminal_price[None] @ episode.next_state[: len(episode.x)]
 
 
 def _root(weight: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.model.constraints import NO_BOUND
 from ccgym.model.linalg import Array, psd_factor
 from ccgym.model.scenario import Scenario
 from ccgym.stages.augmented import AugmentedPlant
@@ -41,6 +42,8 @@ class EpisodeModel:
         self.scenario = scenario
         self.steps = scenario.steps
         self.is_gaussian = scenario.noise.distribution == "gaussian"
+        low, high = scenario.actuator.min, scenario.actuator.max
+        self.has_range = (low > -NO_BOUND) & (low < high) & (high < NO_BOUND)  # of each input, with two ends
         self.plant = plant = AugmentedPlant(scenario)
         n, m, N = scenario.system.n, scenario.system.m, scenario.horizon
         # The stage of each entry of the window vector. u(-1) has none, and no type of constraint reads it.

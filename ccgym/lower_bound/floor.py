@@ -11,7 +11,7 @@ from ccgym.lower_bound.lagrangian import Lagrangian
 from ccgym.lower_bound.limits import HalfSpaces
 from ccgym.lower_bound.search.barrier_method import NOTABLE_GAP, DualSolution, maximise_dual, proven_bound
 from ccgym.lower_bound.size import too_large
-from ccgym.lower_bound.terms import Terms, TermSelection, clipped_inputs, range_terms, select_terms
+from ccgym.lower_bound.terms import Terms, TermSelection, range_terms, select_terms
 from ccgym.model.constraints import Limit
 from ccgym.model.cost import trace_function
 from ccgym.model.facts.in_words import listed
@@ -49,14 +49,14 @@ def find_floor(scenario: Scenario) -> CostBound:
 
 
 def _bound(episode: EpisodeModel) -> CostBound:
-    costs, clipped = episode_costs(episode), clipped_inputs(episode)
+    costs, clipped = episode_costs(episode), episode.has_range
     unclipped = find_free_moves(episode, costs, np.zeros_like(clipped))
     clipping_matters = clipped.any() and unclipped.free_weight.any()
     free_moves = find_free_moves(episode, costs, clipped) if clipping_matters else unclipped
     if free_moves.is_unbounded:
         reason = (
             "The prices leave no finite lower bound: an input without a quadratic cost can earn any amount in the "
-            "few episodes in which the risk lets it break its limits. Set system.u_limit or cost.R."
+            "few episodes in which the risk lets it break its limits. Set actuator.min and actuator.max, or cost.R."
         )
         return CostBound("unsupported", None, reason)
 
@@ -72,7 +72,7 @@ def _bound(episode: EpisodeModel) -> CostBound:
         lagrangian = Lagrangian(episode, costs, free_moves.free_weight, terms, path)
         solution = maximise_dual(lagrangian) or DualSolution(-np.inf, path, False)
         if not solution.converged and _rules_out_all(episode, costs, free_moves, terms, solution):
-            return _infeasible("the limits contradict each other, the noise or system.u_limit")
+            return _infeasible("the limits contradict each other, the noise or the actuator's range")
         gain = solution.bound - best.bound
         best = solution if gain > 0 else best._replace(converged=solution.converged)
         if not gain > NOTABLE_GAP * abs(best.bound):
@@ -98,14 +98,15 @@ def _rules_out_all(
         return False
     nothing = CostTerms(costs.root[:, :0], np.zeros(costs.price.shape), 0.0, True)
     lagrangian = Lagrangian(episode, nothing, free_moves.free_weight, terms, solution.path)
-    law = lagrangian.minimise(solution.multipliers)
-    return law is not None and proven_bound(lagrangian, solution.multipliers, law, 0.0) > 0
+    multipliers = solution.multipliers * ~terms.is_charge[:, None]
+    law = lagrangian.minimise(multipliers)
+    return law is not None and proven_bound(lagrangian, multipliers, law, 0.0) > 0
 
 
 def _without_limits(episode: EpisodeModel, costs: CostTerms, free_moves: FreeMoves) -> DualSolution:
     """LQG's cost and path; minus infinity and a path at rest where it has none."""
     scenario = episode.scenario
-    inputs = np.clip(scenario.u_before, -scenario.system.u_limit, scenario.system.u_limit)
+    inputs = np.clip(scenario.u_before, scenario.actuator.min, scenario.actuator.max)
     path: Array = np.tile(np.append(episode.start, inputs), (episode.steps, 1))
     no_terms, no_multipliers = Terms(*(field[:0] for field in range_terms(episode))), np.zeros((0, 3))
     lagrangian = Lagrangian(episode, costs, free_moves.free_weight, no_terms, path)
@@ -138,6 +139,14 @@ def _relaxations(
         notes.append(f"Of the {scenario.noise.distribution} noise, only the mean and the covariance are used.")
         if scenario.measurement is not None or scenario.noise.has_load:
             notes.append("So the bound also covers controllers that measure the state and the load exactly.")
+    if scenario.uses("measurement.dropout"):
+        notes.append("The bound also covers controllers that miss no reading.")
+    if scenario.actuator.has_levels:
+        notes.append("The bound also covers inputs between the actuator's levels, which switch at any step.")
+    if scenario.cost.charges:
+        notes.append("Charges are taken on the means, without what the noise adds to them.")
+    if free := selection.free_charges:
+        notes.append(f"Charges are left out where an input without a weight or a range can avoid them: {listed(free)}.")
     if _is_charged_a_function(scenario):
         notes.append("cost.function is left out, as it is never negative.")
     if not costs.is_complete:
@@ -148,7 +157,7 @@ def _relaxations(
         notes.append("Limits without Gaussian noise of their own, such as input bounds, each get the whole risk.")
     reasons = {
         "they are not judged": [limit for limit in scenario.limits if not scenario.budgets[limit.budget].judged],
-        "a command beyond system.u_limit could keep them": half_spaces.kept_by_clipping,
+        "a command that the actuator cannot deliver could keep them": half_spaces.kept_by_clipping,
         "they tie too many steps together": half_spaces.too_long,
         "an input that costs nothing can keep them": selection.free,
     }

@@ -9,7 +9,6 @@ from ccgym.lower_bound.costs import CostTerms
 from ccgym.lower_bound.episode import EpisodeModel
 from ccgym.lower_bound.parabolas import CONCAVITY, SLOPE
 from ccgym.lower_bound.terms import Terms
-from ccgym.model.constraints import NO_BOUND
 from ccgym.model.linalg import Array
 
 # Twice the relative error of the two products and the solve in a Riccati step, per entry of y.
@@ -62,9 +61,12 @@ class Lagrangian:
     def typical_cost(self) -> float:
         """A positive guess at the size of the cost: on the centre, and with inputs at the ends of their ranges."""
         episode, states = self.episode, self.episode.states
-        clips = episode.scenario.system.u_limit
-        priced = np.abs(self._costs.price[:, states:]) @ np.where(clips < NO_BOUND, clips, 0.0)
-        return float(np.abs(self._weights[:, 0, 0]).sum() + priced.sum() + self._costs.unavoidable) or 1.0
+        actuator = episode.scenario.actuator
+        reach = np.where(episode.has_range, (actuator.max - actuator.min) / 2, 0.0)
+        charges = self.rows[self.terms.is_charge]
+        priced = np.abs(np.vstack([self._costs.price, charges])[:, states:]) @ reach
+        on_center = np.abs(self._weights[:, 0, 0]).sum() + np.maximum(charges[:, 0], 0.0).sum()
+        return float(on_center + priced.sum() + self._costs.unavoidable) or 1.0
 
     def minimise(self, multipliers: Array) -> Minimiser | None:
         """A Riccati pass. None where the Lagrangian is unbounded below."""

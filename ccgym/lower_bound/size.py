@@ -15,7 +15,8 @@ def too_large(scenario: Scenario) -> str | None:
     """Why the bound would not fit in memory or take too long, by the keys that make it so."""
     system, steps = scenario.system, scenario.steps
     judged = [limit for limit in scenario.limits if scenario.budgets[limit.budget].judged]
-    terms = len(judged) + int((system.u_limit < NO_BOUND).sum())
+    clipped = (scenario.actuator.min > -NO_BOUND) | (scenario.actuator.max < NO_BOUND)
+    terms = len(judged) + int(clipped.sum()) + len(scenario.cost.charges)
     reads_window = scenario.cost.M is not None or any(limit.on_window for limit in judged)
     variables = {
         "states and inputs": system.n + system.m,

@@ -1,4 +1,4 @@
-"""The quantities that have multipliers: rows under a risk, and inputs within an actuator's range."""
+"""The quantities that have multipliers: rows under a risk, inputs within an actuator's range, and charges."""
 
 from collections import defaultdict
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from scipy.special import ndtr
 from ccgym.lower_bound.episode import EpisodeModel
 from ccgym.lower_bound.free_moves import CANCELLED, FreeMoves
 from ccgym.lower_bound.limits import StepRows
-from ccgym.model.constraints import NO_BOUND, Limit
+from ccgym.model.constraints import Limit
 from ccgym.model.linalg import Array
 
 # A conditional variance under this share of a row's variance is treated as zero. The bound stays valid.
@@ -23,7 +23,8 @@ class Terms(NamedTuple):
     """In order of stage. Term i is s = row[i] y(stage[i]) plus independent noise of variance extra_variance[i].
 
     A noisy one is broken with chance Phi(s), and any other where s > 0. Those that share a risk form a chain in the
-    order of time. A range is an input over its clip instead, so that s^2 <= 1.
+    order of time, and so do the steps of an average. A range is an input's distance from the middle of its range,
+    scaled so that s^2 <= 1. A charge comes to max(0, s), and a chain of them to the largest of that.
     """
 
     stage: Array
@@ -31,13 +32,20 @@ class Terms(NamedTuple):
     extra_variance: Array
     is_noisy: Array
     is_range: Array
+    is_charge: Array
+    is_average: Array
     previous: Array  # in its chain, or -1
     risk: Array  # of the chain that it ends, or 0
+
+    @property
+    def is_row(self) -> Array:
+        return ~(self.is_range | self.is_charge)
 
 
 class TermSelection(NamedTuple):
     terms: Terms
     free: list[Limit]  # left out at some step, since a move that costs nothing reaches them
+    free_charges: list[str]  # likewise
     unreachable: list[tuple[Limit, int]]  # broken too often at that step, before any input can act
     has_unshared: bool  # whether a row that shares a risk gets all of it, for want of noise of its own
 
@@ -47,15 +55,12 @@ class _Link(NamedTuple):
     own: float  # its variance, conditional on the terms before it in its chain
 
 
-def clipped_inputs(episode: EpisodeModel) -> Array:
-    return episode.scenario.system.u_limit < NO_BOUND
-
-
 def select_terms(episode: EpisodeModel, steps: list[StepRows], free_moves: FreeMoves) -> TermSelection:
-    budgets = episode.scenario.budgets
+    budgets = episode.scenario.planned_budgets
     limits = [limit for step in steps for limit in step.limits]
     times = np.repeat(np.arange(episode.steps), [len(step.limits) for step in steps])
-    risks = np.array([budgets[limit.budget].risk for limit in limits])
+    risks = np.array([risk for step in steps for risk in step.risks])
+    is_average = np.array([budgets[limit.budget].per == "average" for limit in limits], dtype=bool)
     rows = np.vstack([step.quantities.on_y for step in steps])
     is_free = free_moves.reaches(times, rows)
     stages, rows, variances = _at_last_input(episode, times, rows)
@@ -67,15 +72,21 @@ def select_terms(episode: EpisodeModel, steps: list[StepRows], free_moves: FreeM
     chains = _shared_chains(episode, steps, usable) if episode.is_gaussian else []
     # A row also stands alone under the whole risk, unless its place in a chain already says that much.
     owns = {link.entry: link.own for chain in chains for link in chain}
+    averages: dict[Limit, list[_Link]] = defaultdict(list)
     for entry in np.flatnonzero(usable).tolist():
-        if owns.get(entry, -1.0) < variances[entry] * (1 - CANCELLED):
-            chains.append([_Link(entry, variances[entry] * episode.is_gaussian)])
-    terms = _joined(_linked(chains, stages, rows, variances, risks), range_terms(episode))
+        link = _Link(entry, variances[entry] * episode.is_gaussian)
+        if is_average[entry]:
+            averages[limits[entry]].append(link)
+        elif owns.get(entry, -1.0) < variances[entry] * (1 - CANCELLED):
+            chains.append([link])
+    of_rows = _linked([*chains, *averages.values()], stages, rows, variances, risks, is_average)
+    of_charges, free_charges = _charge_terms(episode, free_moves)
+    terms = _joined(of_rows, range_terms(episode), *of_charges)
     free = [limits[entry] for entry in np.flatnonzero(is_free)]
     unreachable = [(limits[entry], int(times[entry])) for entry in np.flatnonzero(is_violated)]
-    shares = np.array([budgets[limit.budget].per != "row" for limit in limits], dtype=bool)
+    shares = np.array([budgets[limit.budget].per != "row" for limit in limits], dtype=bool) & ~is_average
     is_noisy = np.concatenate([step.quantities.disturbance.any(axis=1) for step in steps]) & episode.is_gaussian
-    return TermSelection(terms, free, unreachable, bool(np.any(usable & shares & ~is_noisy)))
+    return TermSelection(terms, free, free_charges, unreachable, bool(np.any(usable & shares & ~is_noisy)))
 
 
 def _at_last_input(episode: EpisodeModel, times: Array, rows: Array) -> tuple[Array, Array, Array]:
@@ -112,7 +123,7 @@ def _shared_chains(episode: EpisodeModel, steps: list[StepRows], usable: Array) 
         owners = np.array([limit.budget for limit in step.limits], dtype=int)
         chosen = usable[first : first + len(owners)] & step.quantities.disturbance.any(axis=1)
         for budget in np.unique(owners[chosen]):
-            part = {"step": t, "horizon": t // scenario.horizon, "episode": 0}.get(scenario.budgets[budget].per)
+            part = {"step": t, "horizon": t // scenario.horizon, "episode": 0}.get(scenario.planned_budgets[budget].per)
             if part is not None:
                 members = np.flatnonzero(chosen & (owners == budget))
                 chains[budget, part] += _conditioned_in_turn(first + members, step.quantities.disturbance[members])
@@ -138,7 +149,9 @@ def _conditioned_in_turn(entries: Array, disturbance: Array) -> list[_Link]:
     return links
 
 
-def _linked(chains: list[list[_Link]], stages: Array, rows: Array, variances: Array, risks: Array) -> Terms:
+def _linked(
+    chains: list[list[_Link]], stages: Array, rows: Array, variances: Array, risks: Array, is_average: Array
+) -> Terms:
     entries = np.array([link.entry for chain in chains for link in chain], dtype=int)
     own = np.array([link.own for chain in chains for link in chain])
     lengths = np.array([len(chain) for chain in chains], dtype=int)
@@ -150,20 +163,45 @@ def _linked(chains: list[list[_Link]], stages: Array, rows: Array, variances: Ar
     unit = np.where(own > 0, own, 1.0)
     extra_variance = np.maximum(variances[entries] - own, 0.0) / unit
     scaled = rows[entries] / np.sqrt(unit)[:, None]
-    return Terms(stages[entries], scaled, extra_variance, own > 0, np.zeros(len(entries), dtype=bool), previous, risk)
+    return _unlinked(stages[entries], scaled)._replace(
+        extra_variance=extra_variance, is_noisy=own > 0, is_average=is_average[entries], previous=previous, risk=risk
+    )
+
+
+def _unlinked(stages: Array, rows: Array) -> Terms:
+    zeros, no = np.zeros(len(stages)), np.zeros(len(stages), dtype=bool)
+    return Terms(stages, rows, zeros, no, no, no, no, np.full(len(stages), -1), zeros)
 
 
 def range_terms(episode: EpisodeModel) -> Terms:
-    clipped = clipped_inputs(episode)
-    rows = episode.u[clipped, : episode.width] / episode.scenario.system.u_limit[clipped, None]
+    actuator, has_range = episode.scenario.actuator, episode.has_range
+    low, high = actuator.min[has_range, None], actuator.max[has_range, None]
+    rows = (episode.u[has_range] - (low + high) / 2 * episode.one)[:, : episode.width] / ((high - low) / 2)
     stages = np.repeat(np.arange(episode.steps), len(rows))
-    nothing, every = np.zeros(len(stages)), np.ones(len(stages), dtype=bool)
-    return Terms(stages, np.tile(rows, (episode.steps, 1)), nothing, ~every, every, np.full(len(stages), -1), nothing)
+    return _unlinked(stages, np.tile(rows, (episode.steps, 1)))._replace(is_range=np.ones(len(stages), dtype=bool))
+
+
+def _charge_terms(episode: EpisodeModel, free_moves: FreeMoves) -> tuple[list[Terms], list[str]]:
+    """Of each charge, and the keys of those that are left out at some step. That is valid, as none is negative."""
+    timetable, times = episode.scenario.timetable, np.arange(episode.steps)
+    parts, free = [], []
+    for charge in episode.scenario.cost.charges:
+        threshold, price = (timetable.over(key, 0, episode.steps) for key in (charge.threshold_key, charge.price_key))
+        excess = charge.row @ np.vstack([episode.x, episode.u]) + (charge.offset - threshold) * episode.one
+        rows = (charge.sign * price * excess)[:, : episode.width]
+        is_free = free_moves.reaches(times, rows)
+        kept = ~is_free & rows.any(axis=1)
+        terms = _unlinked(times[kept], rows[kept])._replace(is_charge=kept[kept])
+        parts.append(terms._replace(previous=np.arange(kept.sum()) - 1) if charge.over == "episode" else terms)
+        free += [f"cost.{charge.key}"] * bool(is_free.any())
+    return parts, free
 
 
 def _joined(*parts: Terms) -> Terms:
-    """In order of stage. Only the first part may have chains."""
+    """In order of stage."""
+    firsts = np.cumsum([0, *(len(part.stage) for part in parts)])
+    previous = [np.where(part.previous < 0, -1, first + part.previous) for part, first in zip(parts, firsts)]
     terms = Terms(*map(np.concatenate, zip(*parts)))
     order = np.argsort(terms.stage, kind="stable")
     new_place = np.append(np.argsort(order), -1)
-    return Terms(*(field[order] for field in terms._replace(previous=new_place[terms.previous])))
+    return Terms(*(field[order] for field in terms._replace(previous=new_place[np.concatenate(previous)])))

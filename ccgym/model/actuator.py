@@ -13,7 +13,10 @@ _MOST_RISK = 0.5
 
 @dataclass(frozen=True, eq=False)
 class Actuator:
-    """Each input's range and, for on/off or staged equipment, its levels. Any input is free to switch at time 0."""
+    """Each input's range and, for on/off or staged equipment, its levels.
+
+    A level is held from the step at which it differs from the input before. `u_before` has been held for ever.
+    """
 
     min: Array  # with `system.u_limit`; infinite where nothing clips
     max: Array

@@ -81,6 +81,11 @@ class Cost:
         vars(self).update(parts | weights)
 
 
+def charge_schedules(cost: Cost) -> list[str]:
+    """Their names in the timetable."""
+    return [key for charge in cost.charges for key in (charge.threshold_key, charge.price_key)]
+
+
 def distinct_stages(weight: Array) -> Array:
     """Q or R, with only one stage if all share it."""
     return weight[:1] if weight.strides[0] == 0 else weight

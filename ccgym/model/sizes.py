@@ -11,6 +11,7 @@ MAX_PLAN_SIDE = 10_000  # the same with a term across stages: the side of dense 
 MAX_PLAN_ROWS = 4_000_000  # constraint rows over one horizon
 MAX_LIMITS = 100_000  # rows of one constraint
 MAX_LEVEL_COMBINATIONS = 64  # over all inputs
+MAX_MIN_RUN = 1_000  # the plant remembers so many past inputs
 MAX_STEPS = 1_000_000
 MAX_ENTRIES = 25_000_000  # in one array: 200 MB
 MAX_TEXT_BYTES = 100_000_000

@@ -37,7 +37,8 @@ def print_description(facts: dict[str, Any], terminal: Terminal) -> None:
     terminal.grid([Column("state", facts["states"], numeric=False)], spreads)
     terminal.say()
     for budget in facts["budgets"]:
-        allowed = f"{allowance(budget['risk'])} per {budget['per']}"
+        scope = "of each limit's steps" if budget["per"] == "average" else f"per {budget['per']}"
+        allowed = f"{allowance(budget['risk'])} {scope}"
         unjudged = "" if budget["judged"] else "; planned for, but not judged"
         terminal.say(f"Risk budget {budget['name']}: {allowed}, {budget['rows']} rows over the horizon{unjudged}")
         soft = {label: f"{label} (soft, at {price:g} per unit)" for label, price in budget["soft"].items()}

@@ -9,12 +9,13 @@ from ccgym.evaluation.statistics.intervals import AT_LIMIT
 _PROMISES = {
     "risk": "how often limits break",
     "excess": "how far they break",
-    "mean": "that they hold on average",
+    "mean": "that their means hold",
+    "average": "each limit's share of broken steps in a long run",
     "none": "nothing",
 }
 _ESTIMATORS = {
     "conditional": "from each step's chance of breaking a limit, which is more precise than counting",
-    "count": "by counting episodes",
+    "count": "by counting violations",
     "subset": "by a search for rare events, whose interval is approximate",
 }
 
@@ -43,14 +44,9 @@ def risk_legend(names: Sequence[str], entries: Sequence[ControllerSummary]) -> l
     budgets = [budget for entry in entries for budget in entry["constraints"]]
     promised = {entry["promise"] for entry in entries if entry["status"] == "ok"}
     promises = ", ".join(f"{text} ({name})" for name, text in _PROMISES.items() if name in promised)
-    has_loop = any(entry["closed_loop"] for entry in entries)
-    scope = (
-        'With "loop" it holds for this closed loop too; otherwise only for each single plan.'
-        if has_loop
-        else "Here that holds for each single plan; only the verdict is about the closed loop."
-    )
     # A method may keep its own promise and still get the verdict broken.
-    promises_other = bool(promised & {"excess", "mean"})
+    promises_other = bool(promised & {"excess", "mean", "average"})
+    is_marked = any(promise_text(entry) != entry["promise"] for entry in entries if entry["status"] == "ok")
     return [
         LegendLine(_estimators(names, entries), any(budget["estimator"] == "subset" for budget in budgets)),
         LegendLine("A risk is held if its whole interval is within the allowance, and broken if all is above.", False),
@@ -59,8 +55,32 @@ def risk_legend(names: Sequence[str], entries: Sequence[ControllerSummary]) -> l
             any(budget["at_limit"] for budget in budgets),
         ),
         LegendLine("Mean excess is how far the worst limit is passed at its worst step, over all episodes.", False),
-        LegendLine(f"The promise is what a method guarantees: {promises}. {scope}", has_loop or promises_other),
+        LegendLine(
+            f"The promise is what a method guarantees: {promises}. {_scope(entries)}", is_marked or promises_other
+        ),
     ]
+
+
+def promise_text(entry: ControllerSummary) -> str:
+    if not entry["promise_applies"]:
+        return f"{entry['promise']}, not here"
+    return f"{entry['promise']}{', loop' * entry['closed_loop']}"
+
+
+def _scope(entries: Sequence[ControllerSummary]) -> str:
+    """What the promises in this table are about."""
+    ran = [entry for entry in entries if entry["status"] == "ok"]
+    of_plans = [entry for entry in ran if entry["promise_applies"] and entry["promise"] != "average"]
+    sentences = []
+    if any(entry["closed_loop"] for entry in of_plans):
+        sentences.append('With "loop" it holds for this closed loop too; otherwise only for each single plan.')
+    elif any(entry["promise"] != "none" for entry in of_plans):
+        sentences.append("Here that holds for each single plan; only the verdict is about the closed loop.")
+    if any(entry["promise"] == "average" for entry in ran):
+        sentences.append('The promise "average" is about the closed loop instead, even where the model is wrong.')
+    if not all(entry["promise_applies"] for entry in ran):
+        sentences.append('"Not here": this plant is not the linear model that the method plans with.')
+    return " ".join(sentences)
 
 
 def _estimators(names: Sequence[str], entries: Sequence[ControllerSummary]) -> str:

@@ -11,7 +11,7 @@ from ccgym.evaluation.statistics.verdicts import advice_on
 from ccgym.evaluation.store.record import decode
 from ccgym.evaluation.studies.calibration import CalibrationSummary
 from ccgym.evaluation.studies.sweeps import Sweep, SweepSummary
-from ccgym.report.legend import LegendLine, cost_legend, risk_legend
+from ccgym.report.legend import LegendLine, cost_legend, promise_text, risk_legend
 from ccgym.report.numbers import (
     MISSING,
     allowance,
@@ -32,6 +32,7 @@ _SCOPES = {
     "horizon": "chance of breaking any limit in the worst {horizon}window",
     "step": "chance of breaking any limit at the worst step",
     "row": "chance of breaking the worst limit at its worst step",
+    "average": "share of an episode's steps that break the worst limit",
 }
 
 
@@ -189,7 +190,7 @@ def _risk_section(entries: Sequence[ControllerSummary], place: int, horizon: int
     def column(header: str, cell: Callable[[BudgetSummary], str], numeric: bool = True) -> Column:
         return Column(header, [cell(budget) if budget else MISSING for budget in budgets], numeric)
 
-    promises = [f"{entry['promise']}{', loop' * entry['closed_loop']}" for entry in entries]
+    promises = list(map(promise_text, entries))
     columns = [
         column("measured", lambda budget: percent(budget["rate"], keeps_zeros=budget["estimator"] == "conditional")),
         column("95% interval", lambda budget: percent_range(budget["low"], budget["high"])),

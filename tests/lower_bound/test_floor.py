@@ -175,7 +175,7 @@ def test_a_limit_that_a_command_beyond_the_clip_keeps_is_left_out():
     run = judge_episodes(clipped, np.array([[[0.0], [-1.0]]]), np.array([[[-100.0]]]))
     assert not run.broken.any()
     assert floor(clipped) <= run.cost[0] < floor(unclipped)
-    assert "beyond system.u_limit" in ccgym.cost_bound(clipped).message
+    assert "that the actuator cannot deliver" in ccgym.cost_bound(clipped).message
     # With one input alone, the best controller keeps the limit in 99 episodes of 100 and else does nothing.
     alone = clipped.replace(constraints=[{"type": "box", "u_max": -0.5}])
     assert floor(alone) == pytest.approx(0.99 * 0.5**2, rel=1e-5)
@@ -201,7 +201,7 @@ def test_a_limit_that_a_free_input_moves_is_left_out():
     ("changes", "cause"),
     [
         ({"system.delay": 2, "x0": [30]}, "at step 0"),
-        ({"system.u_limit": 100, "constraints.0.x_min": 20}, "system.u_limit"),
+        ({"system.u_limit": 100, "constraints.0.x_min": 20}, "the actuator's range"),
     ],
 )
 def test_infeasible(changes, cause):

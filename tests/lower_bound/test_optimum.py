@@ -105,7 +105,7 @@ def test_rows_of_one_step_share_a_risk_whatever_their_correlation(correlation):
 def test_any_multipliers_give_a_parabola_under_the_chance_on_the_whole_line(is_noisy):
     rng, count = np.random.default_rng(0), 300
     nothing, every = np.zeros(count), np.ones(count, dtype=bool)
-    terms = Terms(nothing, nothing, nothing, every & is_noisy, ~every, np.full(count, -1), nothing)
+    terms = Terms(nothing, nothing, nothing, every & is_noisy, ~every, ~every, ~every, np.full(count, -1), nothing)
     slope = 0.398 * rng.uniform(size=count) ** rng.choice([0.02, 1, 8], count)
     concavity = slope**2 * 10 ** rng.uniform(-1, 1, count)
     level = proven_constants(terms, np.column_stack([slope, concavity, np.ones(count)]))
@@ -113,3 +113,12 @@ def test_any_multipliers_give_a_parabola_under_the_chance_on_the_whole_line(is_n
     s = np.vstack([near, np.linspace(-1, 3, 401)[:, None] * slope / (2 * concavity)])
     room = ((ndtr(s) if is_noisy else s > 0) - (level + slope * s - concavity * s**2)).min(axis=0)
     assert -1e-14 < room.min() <= room.max() < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("price", [3.0, 10.0])
+def test_an_average_is_bounded_nearly_as_well_as_the_best_risks_by_row(price):
+    cost, risks = dynamic_program(price, once=False)
+    found = ccgym.cost_bound(scalar([{"type": "box", "x_min": 1, "risk": np.mean(risks), "risk_per": "average"}]))
+    assert found.message == ""
+    assert 0.99 * per_row(risks) <= found.bound <= min(per_row(risks) * (1 + 1e-5), cost)

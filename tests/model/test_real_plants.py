@@ -203,7 +203,7 @@ CASES = [
     ({"cost": {"terminal_cost": 1}}, "use cost.terminal"),
     (only("box", MaxECR=1), "use a constraint's soft"),
     (only("keep-out"), "keep-out regions are not convex"),
-    ({"system": {"binary_inputs": [0]}}, "on/off and integer inputs are not convex"),
+    ({"system": {"binary_inputs": [0]}}, "use actuator.levels"),
 ]
 
 

@@ -10,7 +10,7 @@ from ccgym.model.schedules.schedule import Schedule
 
 
 class EpisodeCost:
-    """A scenario's costs, of the inputs that the actuator applied."""
+    """A scenario's costs, of the inputs that the actuator applied. It must be given an episode's stages in order."""
 
     def __init__(self, scenario: Scenario, product: Product) -> None:
         self._scenario, self._product = scenario, product
@@ -27,7 +27,9 @@ class EpisodeCost:
         self._price = _joined(scenario.period, cost.u_price, cost.x_price)
         self._reads = np.hstack([outputs.D, outputs.C]) if outputs else None
         self._target = _joined(scenario.period, cost.y_ref - outputs.offset) if outputs else None
-        self._is_plain = cost.Qy is None and cost.R_move is None and self._price is None
+        self._is_plain = cost.Qy is None and cost.R_move is None and self._price is None and not cost.charges
+        self._charge_rows = [np.roll(charge.row, m) for charge in cost.charges]
+        self._peaks: list[Array | float] = [0.0] * len(cost.charges)  # what each charge has come to at most, so far
 
     def stage(self, t: int, charged: Array, u_before: Array) -> Array:
         """`charged` holds the applied input, then the state."""
@@ -42,12 +44,32 @@ class EpisodeCost:
             total = total + self._quadratic(cost.R_move, charged[..., : len(cost.R_move)] - u_before)
         if self._price is not None:
             total = total + self._product(self._price.at(t), charged)
-        return total
+        return total + self._charges(t, charged) if cost.charges else total
 
     def terminal(self, last: PlantState) -> Array:
+        price, squares = self._scenario.cost.terminal_price, self._terminal_squares(last)
+        return squares + self._product(price, last.x) if price.any() else squares
+
+    def _charges(self, t: int, charged: Array) -> Array | float:
+        """A peak is paid as it rises. Each episode has its own, also where one follows on another, as in a replay."""
+        charges, at = self._scenario.cost.charges, self._scenario.timetable.at
+        if t % self._scenario.steps == 0:
+            self._peaks = [0.0] * len(charges)
+        total: Array | float = 0.0
+        for k, (charge, row) in enumerate(zip(charges, self._charge_rows)):
+            excess = charge.sign * (self._product(row, charged) + charge.offset - at(charge.threshold_key, t)[0])
+            amount = at(charge.price_key, t)[0] * np.maximum(excess, 0.0)
+            if charge.over == "episode":
+                peak = np.maximum(self._peaks[k], amount)
+                amount, self._peaks[k] = peak - self._peaks[k], peak
+            total = total + amount
+        return total
+
+    def _terminal_squares(self, last: PlantState) -> Array:
         cost, timetable = self._scenario.cost, self._scenario.timetable
         if (tail := timetable.tail(last.t)) is not None:
-            past = last.past_inputs.reshape(*last.x.shape[:-1], -1)
+            depth = max(1, self._scenario.system.delay.max())
+            past = last.past_inputs[..., :depth, :].reshape(*last.x.shape[:-1], -1)
             return self._quadratic(tail[0], np.concatenate([last.x, past], -1) - tail[1])
         total = self._quadratic(cost.terminal, last.x - timetable.at("x_ref", last.t))
         if cost.terminal_Qy is None:

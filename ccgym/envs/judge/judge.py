@@ -5,10 +5,11 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from ccgym.envs.actuator import applied_inputs
 from ccgym.envs.judge.episode_cost import EpisodeCost
 from ccgym.envs.judge.typical_sizes import ROUND_OFF, magnitudes, typical_sizes
 from ccgym.envs.judge.violation import BatchIndex, Thresholds, ViolationTest, input_rounding
-from ccgym.envs.plant import Plant, PlantState, Product, arriving, batch_product
+from ccgym.envs.plant import PlantState, Product, arriving, batch_product
 from ccgym.model.cost import is_charged_per_window
 from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
@@ -45,7 +46,7 @@ def judge_episodes(scenario: Scenario, states: Array, inputs: Array) -> Judgemen
     An episode's numbers are the same to the last bit in any batch.
     """
     episodes, steps, m = inputs.shape
-    judge, applied = Judge(scenario, (episodes,), steps=steps), Plant(scenario).clip(inputs)
+    judge, applied = Judge(scenario, (episodes,), steps=steps), applied_inputs(scenario, inputs)
     excess = np.empty((episodes, steps, len(scenario.limits)))
     broken = np.empty(excess.shape, dtype=bool)
     cost, diverged = np.zeros(episodes), np.zeros(episodes, dtype=bool)
@@ -205,9 +206,8 @@ class Judge:
 
     @np.errstate(all="ignore")
     def tolerances(self) -> Array:
-        tolerances = self._step_test.thresholds(
-            self._scenario.timetable.over("stated_bounds", 0, self._steps)
-        ).tolerance
+        bounds = self._scenario.timetable.over("stated_bounds", 0, self._steps)
+        tolerances = self._step_test.thresholds(bounds).tolerance
         for places, test in self._window_tests.values():
             tolerances[:, places] = test.fixed_thresholds.tolerance
         return tolerances

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
+from ccgym.envs.actuator import applied_inputs
 from ccgym.envs.rendering.traces import Trace, traces
 from ccgym.envs.spaces import action_space
 from ccgym.model.facts.in_words import listed
@@ -77,7 +78,7 @@ def _draw_chain(axes: Axes, scenario: Scenario, pushes: Array, states: Array, in
         axes.plot(np.linspace(left, right, len(coil)), coil, color=GREY, linewidth=1)
     axes.vlines(rests, -0.4, -height - 0.03, color=GREY, linestyle=":", linewidth=0.8)
 
-    applied = np.clip(inputs[-1], -system.u_limit, system.u_limit) if len(inputs) else np.zeros(system.m)
+    applied = applied_inputs(scenario, inputs[None])[0, -1] if len(inputs) else np.zeros(system.m)
     forces, reach = pushes @ applied, action_space(scenario).high.max()
     # By the square root, so that a force at a tight bound shows beside one at the actuator's limit.
     lengths = 0.5 * np.sign(forces) * np.sqrt(np.minimum(np.abs(forces) / reach, 1))

@@ -99,7 +99,8 @@ class Measurements:
     def _risk(self, evidence: Evidence, search: SearchResult | None) -> RiskFigures:
         plain = evidence.estimate(1.0 if self._cap is None else look_share(self.episodes, self._cap))
         combined = _combined(plain, search, evidence.risk) if search else None
-        counted = worst_rate(evidence.counts, self.episodes, evidence.risk) if self.worth is len else plain
+        is_binomial = self.worth is len and not evidence.is_average
+        counted = worst_rate(evidence.counts, self.episodes, evidence.risk) if is_binomial else plain
         is_open = combined is None and plain["rate"] is not None and not has_finding(plain)
         return {
             **(combined or plain),

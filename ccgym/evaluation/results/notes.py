@@ -42,6 +42,11 @@ def _on_steps(measured: Measurements) -> Iterator[str]:
             f"It raised or gave no finite input once observations had grown beyond {SINGLE_PRECISION_RANGE:.0e}, "
             "where single precision overflows. Those episodes count as diverged."
         )
+    if tally.clipped_steps and measured.plant.actuator.is_given.any():
+        yield (
+            f"At {int(tally.clipped_steps):,} of {measured.episodes * measured.plant.steps:,} steps the actuator "
+            "could not deliver what it commanded."
+        )
     if measured.facts.closed_loop:
         if tally.clipped_steps:
             yield f"The actuator clipped some of its inputs, {_VOIDS_PROMISE}"

@@ -105,6 +105,7 @@ class Results(Mapping[str, Outcome]):
         # Costs are compared with LQG's, or else with the first that there are.
         costed = [o for o in self.values() if o.status == "ok" and np.isfinite(o.costs).all()]
         baseline = min(costed, key=lambda outcome: outcome.name != "lqg", default=None)
+        is_model = self._plant_is_the_model()
         summary: RunSummary = {
             "scenario": self.scenario.name,
             "plant": None if self.plant is self.scenario else self.plant.name,
@@ -116,13 +117,19 @@ class Results(Mapping[str, Outcome]):
             "baseline": baseline.name if baseline else None,
             "bound": self._record.get("floor", {}).get("bound"),
             "notes": list(self.notes),
-            "controllers": [summarise(self[name], self._measurements[name], baseline) for name in self],
+            "controllers": [summarise(self[name], self._measurements[name], baseline, is_model) for name in self],
         }
         if "floor" not in self._record:
             del summary["bound"]
         if "replay" in self._record:
             summary["replay"] = deepcopy(self._record["replay"])
         return summary
+
+    def _plant_is_the_model(self) -> bool:
+        run, plant = self._record["run"], self.plant
+        # A stored run has only the fingerprint of a Python `step`.
+        is_nonlinear = plant.system.step is not None or "step" in (run["plant"] or run["scenario"])["system"]
+        return not (is_nonlinear or plant.parameters.uncertain)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Store the run for `load_results`. The folder must be new, empty, or this same run's."""

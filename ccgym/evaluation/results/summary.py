@@ -43,6 +43,7 @@ class ControllerSummary(TypedDict):
     status: Status
     reason: str | None
     promise: str | None
+    promise_applies: bool
     closed_loop: bool
     episodes: int
     cost: Interval
@@ -72,7 +73,8 @@ class RunSummary(TypedDict):
     controllers: list[ControllerSummary]
 
 
-def summarise(outcome: Outcome, measured: Measurements, baseline: Outcome | None) -> ControllerSummary:
+def summarise(outcome: Outcome, measured: Measurements, baseline: Outcome | None, is_model: bool) -> ControllerSummary:
+    """`is_model` is whether the plant is the linear model that controllers design on."""
     tally = measured.tally if outcome.status == "ok" else None
     violation = (
         share_interval(tally.broken_steps / measured.plant.steps, measured.worth) if tally else NO_INTERVAL.copy()
@@ -86,6 +88,7 @@ def summarise(outcome: Outcome, measured: Measurements, baseline: Outcome | None
         "status": outcome.status,
         "reason": outcome.reason,
         "promise": outcome.promise,
+        "promise_applies": is_model or outcome.promise in (None, "none", "average"),
         "closed_loop": measured.closed_loop,
         "episodes": outcome.episodes,
         "cost": mean_interval(tally.costs, measured.worth) if tally else NO_INTERVAL.copy(),

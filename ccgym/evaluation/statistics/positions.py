@@ -1,9 +1,9 @@
-"""The events whose probabilities a risk budget bounds: one for each row and step, step, window or episode."""
+"""What a risk budget bounds: a probability at each row and step, step, window or episode, or each row's average."""
 
 import numpy as np
 
 from ccgym.envs.judge.judge import measured_steps
-from ccgym.evaluation.statistics.tally import Tally
+from ccgym.evaluation.statistics.tally import Tally, averaged_rows
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
@@ -14,8 +14,8 @@ class MaxByPosition:
     It goes to workers with a search's episodes, and so holds no scenario, whose functions may not pickle.
     """
 
-    def __init__(self, is_per_row: bool, span: int, measured: Array) -> None:
-        self._is_per_row = is_per_row
+    def __init__(self, per: str, span: int, measured: Array) -> None:
+        self._per = per
         self._span = span
         self.present = self._gathered(measured)  # which (step, row), step or window is a position
 
@@ -23,8 +23,10 @@ class MaxByPosition:
         return self._gathered(cells)[..., self.present]
 
     def _gathered(self, cells: Array) -> Array:
-        if self._is_per_row:
+        if self._per == "row":
             return cells
+        if self._per == "average":
+            return cells.max(axis=-2, keepdims=True)
         *batch, steps, rows = cells.shape
         windows = steps // self._span
         return cells[..., : windows * self._span, :].reshape(*batch, windows, self._span * rows).max(axis=-1)
@@ -40,12 +42,14 @@ class Positions:
         self.rows = np.array([row for row, limit in enumerate(plant.limits) if limit.budget == place])
         self.measured = measured[:, self.rows]  # (steps, rows)
         self.span = {"horizon": plant.horizon, "episode": plant.steps}.get(self.budget.per, 1)  # the steps of each
-        self.worst = MaxByPosition(self.budget.per == "row", self.span, self.measured)
+        self.worst = MaxByPosition(self.budget.per, self.span, self.measured)
         self._present = self.worst.present
         self.count = int(self._present.sum())
 
     def counted(self, tally: Tally) -> Array:
-        """In how many episodes each was broken."""
+        """In how many episodes each was broken. For an average, an episode counts by its share."""
+        if self.budget.per == "average":
+            return self.shares(tally).sum(axis=0)
         if self.budget.per == "row":
             return tally.row_counts[:, self.rows][self._present]
         if self.budget.per == "episode":
@@ -53,6 +57,13 @@ class Positions:
             return tally.budget_episode_counts[self.place, None][self._present]
         counts = tally.budget_step_counts if self.budget.per == "step" else tally.budget_window_counts
         return counts[self._present, self.place]
+
+    def shares(self, tally: Tally) -> Array:
+        """(episodes, positions), for an average: of the steps at which a row is measured, those that broke it."""
+        assert tally.broken_steps_by_row is not None
+        present = self._present[0]
+        columns = np.searchsorted(averaged_rows(self.plant), self.rows[present])
+        return tally.broken_steps_by_row[:, columns] / self.measured[:, present].sum(axis=0)
 
     def picked(self, values: Array) -> Array:
         """The positions' own, of values for every (step, row), step or window."""

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.envs.actuator import is_clipped
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
@@ -40,15 +41,17 @@ class Tally(NamedTuple):
     paid_steps: Array | None = None  # (): steps whose plan exceeded a soft limit at its price
     budget_episode_counts: Array | None = None  # (budgets,)
     chance_sums: Array | None = None  # (3, positions), as `Chances.sums` gives them
-    clipped_steps: Array | None = None  # (): steps whose input the actuator clipped
+    clipped_steps: Array | None = None  # (): steps whose input the actuator clipped, rounded to a level or held
     dropped_row_steps: Array | None = None  # (): steps whose plan left out a row that it did not keep
     overflowed_episodes: Array | None = None  # (): those whose observations grew beyond what the controller takes
     unjudged_counts: Array | None = None  # (rows,): episodes that broke a limit that is not judged
     unjudged_excess: Array | None = None  # (rows,): the most by which they did
+    # (episodes, rows whose risk is per average): how many steps broke each
+    broken_steps_by_row: Array | None = None
     effective_episodes: Array | None = None  # (judged budgets, 2): of a replay, as `effective_episodes` gives them
 
 
-_JOINED = ("costs", "diverged", "broken_steps", "excess_terms")
+_JOINED = ("costs", "diverged", "broken_steps", "excess_terms", "broken_steps_by_row")
 
 
 class Chunk(NamedTuple):
@@ -77,6 +80,7 @@ def count(scenario: Scenario, costs: Array, excess: Array, broken: Array, fell_b
     by_window = by_budget[:, : windows * scenario.horizon].reshape(shape).any(axis=2)
     by_step = by_budget.any(axis=2)
     diverged = np.isnan(costs)
+    averaged = averaged_rows(scenario)
     return Tally(
         costs=costs,
         diverged=diverged,
@@ -89,7 +93,12 @@ def count(scenario: Scenario, costs: Array, excess: Array, broken: Array, fell_b
         fallback_counts=fell_back.sum(axis=0),
         timing=timing,
         budget_episode_counts=by_budget.any(axis=1).sum(axis=0),
+        broken_steps_by_row=broken[..., averaged].sum(axis=1) if averaged else None,
     )
+
+
+def averaged_rows(scenario: Scenario) -> list[int]:
+    return [row for row, limit in enumerate(scenario.limits) if scenario.budgets[limit.budget].per == "average"]
 
 
 def merge(tallies: Sequence[Tally]) -> Tally:
@@ -106,7 +115,7 @@ def merge(tallies: Sequence[Tally]) -> Tally:
 
 
 def clipped_steps(scenario: Scenario, inputs: Array) -> Array:
-    return (np.abs(inputs) > scenario.system.u_limit).any(axis=-1).sum()
+    return is_clipped(scenario, inputs).sum()
 
 
 def mean_excess(tally: Tally) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 from ccgym.evaluation.sampling import EPISODES_UNTIL_DECIDED, MAX_EPISODES
 from ccgym.evaluation.statistics import betting
 from ccgym.evaluation.statistics.conditional.sums import moments
+from ccgym.evaluation.statistics.dependence import effective_count
 from ccgym.evaluation.statistics.intervals import TAIL, Estimate, episodes_to_hold, judged, lower_bound, upper_bound
 from ccgym.evaluation.statistics.positions import Positions
 from ccgym.evaluation.statistics.tally import Tally
@@ -38,6 +39,7 @@ class Evidence(NamedTuple):
     # What one of a replay's episodes is worth in independent ones, and the same with the log's seasons as given.
     weight: float = 1
     weight_given_seasons: float | None = None
+    is_average: bool = False  # then `mean` and `variance` are of the episodes' shares of broken steps
 
     @property
     def estimator(self) -> str:
@@ -57,6 +59,8 @@ class Evidence(NamedTuple):
         """
         if not self.counts.size:
             return judged(None, None, None, self.risk)
+        if self.is_average:
+            return self._of_shares(tail)
         has_chances = self.ceiling > 0
         tails = look_share * tail * np.where(has_chances, _COUNTINGS_SHARE, 1.0)
         lows = lower_bound(self.weight * self.counts, self.weight * self.episodes, tails / self.counts.size)
@@ -78,6 +82,13 @@ class Evidence(NamedTuple):
         rate = float(self.rates.max())
         # Where an unlikely count contradicts the chances, the interval is widened, which keeps it valid.
         return judged(rate, min(float(lows.max()), rate), max(float(highs.max()), rate), self.risk)
+
+    def _of_shares(self, tail: float) -> Estimate:
+        """A share is no count, and its steps may all break together. Betting asks only that it is between 0 and 1."""
+        samples = self.mean, self.variance, self.weight * self.episodes
+        low = betting.lower_bounds(*samples, tail / self.counts.size).max()
+        high = betting.upper_bounds(*samples, tail).max()
+        return judged(float(self.mean.max()), float(low), float(high), self.risk)
 
     def episodes_needed(self) -> int | None:
         """About how many would give a finding if the rates stayed as they are; None if too many to run."""
@@ -105,10 +116,21 @@ def evidence_of(budgets: Sequence[Positions], tally: Tally) -> list[Evidence]:
         Evidence(positions.budget.risk, episodes, positions.counted(tally), *found[:, start:stop])
         for positions, start, stop in zip(budgets, ends, ends[1:])
     ]
-    if tally.effective_episodes is None:
-        return evidence
-    weights = (tally.effective_episodes / episodes).tolist()
-    return [each._replace(weight=own, weight_given_seasons=given) for each, (own, given) in zip(evidence, weights)]
+    if tally.effective_episodes is not None:
+        weights = (tally.effective_episodes / episodes).tolist()
+        evidence = [e._replace(weight=own, weight_given_seasons=given) for e, (own, given) in zip(evidence, weights)]
+    return [
+        _with_shares(each, positions, tally) if positions.budget.per == "average" and positions.count else each
+        for each, positions in zip(evidence, budgets)
+    ]
+
+
+def _with_shares(evidence: Evidence, positions: Positions, tally: Tally) -> Evidence:
+    shares = positions.shares(tally)
+    mean, weight = shares.mean(axis=0), evidence.weight
+    if tally.effective_episodes is not None:
+        weight = min(weight, effective_count(shares[:, mean.argmax()]) / len(shares))
+    return evidence._replace(mean=mean, variance=shares.var(axis=0), weight=weight, is_average=True)
 
 
 def has_finding(estimate: Estimate) -> bool:

@@ -30,8 +30,10 @@ def banded_solver(
 
     # Term i's part a meets term i + k's part b at band[i, a, 3 k + b - a].
     band = np.zeros((count, 3, 3 * reach + 2))
-    on_mean = np.column_stack([~terms.is_range, -2 * lagrangian.gradient(moments.of_y)[:, SLOPE]])
+    is_curved = ~terms.is_charge
+    on_mean = np.column_stack([~terms.is_range, -2 * lagrangian.gradient(moments.of_y)[:, SLOPE] * is_curved])
     later = np.minimum(places[:, None] + np.arange(reach), count - 1)
+    of_spreads = of_spreads * is_curved[:, None] * is_curved[later]
     for a in (SLOPE, CONCAVITY):
         for b in (SLOPE, CONCAVITY):
             block = of_means * on_mean[:, a, None] * on_mean[later, b] / 2 + (

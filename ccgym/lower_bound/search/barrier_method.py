@@ -58,7 +58,7 @@ def proven_bound(lagrangian: Lagrangian, multipliers: Array, law: Minimiser, mu:
     """The dual function, less an allowance for round-off. Every reported bound comes from here."""
     terms = lagrangian.terms
     constants = parabolas.proven_constants(terms, multipliers)
-    magnitudes = np.abs(constants).sum() + np.abs(multipliers[:, WEIGHT]).sum()
+    magnitudes = np.abs(constants).sum() + np.abs(multipliers[terms.is_row, WEIGHT]).sum()
     allowance = lagrangian.round_off(multipliers, law, lagrangian.moments(law, mu)) + ROUND_OFF * magnitudes
     return float(law.value + constants.sum() - allowance)
 
@@ -91,22 +91,28 @@ def maximise_dual(lagrangian: Lagrangian) -> DualSolution | None:
 def _start(lagrangian: Lagrangian) -> tuple[Array, float] | None:
     """Multipliers well inside their margins, and a guess at the size of the cost."""
     terms = lagrangian.terms
-    rows = ~terms.is_range
+    rows, ranges, charges = terms.is_row, terms.is_range, terms.is_charge
+    depths = _depths(terms.previous)
     multipliers = np.zeros((len(rows), 3))
-    multipliers[~rows, CONCAVITY] = -lagrangian.typical_cost() / len(rows)
+    multipliers[ranges, CONCAVITY] = -lagrangian.typical_cost() / len(rows)
+    # A step's charge has half of its weight to itself, and a peak's steps share as much.
+    is_linked = (terms.previous >= 0) | np.isin(np.arange(len(rows)), terms.previous)
+    portions = np.where(is_linked, 0.5 / lagrangian.episode.steps, 0.5)[charges]
+    multipliers[charges, SLOPE], multipliers[charges, WEIGHT] = portions / 2, portions * depths[charges]
     if (law := lagrangian.minimise(multipliers)) is None:
         return None
     moments = lagrangian.moments(law, 0.0)
     mean, negated_square, _ = lagrangian.gradient(moments.of_y).T
     compliance = couplings(lagrangian, law, moments, int(np.diff(lagrangian.starts).max()))[0][:, 0]
     # A row that is off by d costs d^2 / compliance to bring back.
-    size = max(abs(law.value), np.max(np.maximum(mean + terms.is_noisy, 0.0) ** 2 / compliance * rows)) or 1.0
+    to_mend = np.max((np.maximum(mean + terms.is_noisy, 0.0) ** 2 / compliance)[rows], initial=0.0)
+    size = max(abs(law.value), to_mend, np.abs(mean[charges]) @ portions) or 1.0
     mu = size / len(rows)
     square = np.abs(negated_square) + terms.extra_variance + terms.is_noisy + mu * compliance
-    multipliers[~rows, CONCAVITY] = np.minimum(multipliers[~rows, CONCAVITY], -mu)
+    multipliers[ranges, CONCAVITY] = np.minimum(multipliers[ranges, CONCAVITY], -mu)
     multipliers[rows, SLOPE] = mu / np.sqrt(square[rows])
     multipliers[rows, CONCAVITY] = mu / square[rows]
-    multipliers[rows, WEIGHT] = 2 * mu / parabolas.STEEPEST * _depths(terms.previous)[rows]
+    multipliers[rows, WEIGHT] = 2 * mu / parabolas.STEEPEST * depths[rows]
     for _ in range(_MOST_HALVINGS):
         multipliers[rows, :WEIGHT] /= (2, 4)
         # Twice the concavity must have a minimiser, so that the start is not at the boundary.
@@ -146,7 +152,8 @@ def _center(lagrangian: Lagrangian, point: _Iterate, steps_left: int) -> tuple[_
 def _line_search(lagrangian: Lagrangian, point: _Iterate, change: Array, predicted_gain: float) -> _Iterate | None:
     """Backtracking line search; None if it finds no ascent."""
     terms = lagrangian.terms
-    use = np.max(-parabolas.margins(terms, change) / parabolas.margins(terms, point.multipliers))
+    lost = parabolas.margins(terms, np.zeros(change.shape)) - parabolas.margins(terms, change)
+    use = np.max(lost / parabolas.margins(terms, point.multipliers))
     longest = (1 - _KEPT_MARGIN) / max(use, 1 - _KEPT_MARGIN)
     for length in longest * 0.5 ** np.arange(_MOST_HALVINGS):
         trial = _iterate(lagrangian, point.multipliers + length * change, point.mu)

@@ -37,7 +37,7 @@ def exact_solver(
     # Each unknown changes its step's weight by the symmetric part of an outer product.
     lefts, rights = np.zeros((2, len(lagrangian.rows), 3, width))
     lefts[:, SLOPE, 0] = ~lagrangian.terms.is_range
-    lefts[:, CONCAVITY] = -lagrangian.rows
+    lefts[:, CONCAVITY] = -lagrangian.rows * ~lagrangian.terms.is_charge[:, None]
     rights[:] = lagrangian.rows[:, None]
     lefts, rights = lefts.reshape(-1, width), rights.reshape(-1, width)
     row_of = np.repeat(np.arange(len(lefts)), np.diff(local.indptr))

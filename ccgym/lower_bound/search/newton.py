@@ -12,7 +12,7 @@ from scipy import sparse
 from scipy.linalg import LinAlgError
 
 from ccgym.lower_bound.lagrangian import Lagrangian, Minimiser, Moments
-from ccgym.lower_bound.parabolas import CONCAVITY, WEIGHT, BarrierTerms
+from ccgym.lower_bound.parabolas import WEIGHT, BarrierTerms, variables
 from ccgym.lower_bound.search.band import banded_solver
 from ccgym.lower_bound.search.elimination import exact_solver
 from ccgym.model.linalg import Array
@@ -40,7 +40,7 @@ def newton_step(lagrangian: Lagrangian, law: Minimiser, moments: Moments, local:
     """Raises LinAlgError where the numbers give none."""
     terms, states = lagrangian.terms, lagrangian.episode.states
     count = len(terms.stage)
-    is_variable = (~terms.is_range[:, None] | (np.arange(3) == CONCAVITY)).ravel()
+    is_variable = variables(terms).ravel()
     # Where each term's four arguments are among all multipliers. A missing previous weight is beyond their end.
     previous = np.where(terms.previous < 0, 3 * count, 3 * terms.previous + WEIGHT)
     places = np.column_stack([np.arange(3 * count).reshape(count, 3), previous])

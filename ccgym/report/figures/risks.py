@@ -20,6 +20,7 @@ _POINTS = 60  # more make the lines unreadable
 _EVENTS = {
     "episode": "episodes that break any limit",
     "row": "episodes that break the worst limit",
+    "average": "episodes that break the worst limit\n(the allowance is for its average over time)",
     "step": "episodes that break any limit",
     "horizon": "episodes that break any limit\nin each {horizon}-step window",
 }
@@ -80,9 +81,13 @@ def _trace(ax: Axes, times: Array, rates: Array, look: style.LineStyle) -> None:
 
 
 def _over_time(run: Results, name: str, place: int) -> Array:
-    """By step or window; NaN where not measured. It peaks at the rate of the plain episodes."""
+    """By step or window; NaN where not measured. Its peak, or its average, is the rate of the plain episodes."""
     risks = measurements_of(run, name)
-    return risks.budgets[place].over_time(risks.evidence[place].rates)
+    positions, rates = risks.budgets[place], risks.evidence[place].rates
+    if positions.budget.per != "average":
+        return positions.over_time(rates)
+    rows = positions.rows[positions.measured.any(axis=0)]
+    return run[name].row_rates[:, rows[rates.argmax()] if rows.size else positions.rows[0]]
 
 
 def risk_by_row(results: Source, budget: str | int = 0, *, controllers: Names = None, ax: Axes | None = None) -> Figure:

@@ -27,6 +27,7 @@ _SCOPES = {
     "step": "at the worst step",
     "horizon": "in the worst window",
     "episode": "of whole episodes",
+    "average": "of the worst limit, averaged over time",
 }
 
 

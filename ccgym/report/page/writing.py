@@ -100,7 +100,7 @@ def _of_run(run: Results, budgets: range) -> list[_FigureSection]:
         ),
         _FigureSection(
             "Which limits break",
-            "Averages over time, whereas the table gives the worst case.",
+            'Averages over time, whereas the table gives the worst case unless risk_per is "average".',
             each(risk_by_row),
         ),
         _FigureSection(

@@ -34,7 +34,8 @@ class Chances:
 def _sums(sensitivity: NoiseSensitivity, judged: JudgedEpisodes) -> Array:
     positions = sensitivity.positions
     is_noisy = positions.worst(sensitivity.cells)
-    if not is_noisy.any():
+    # An average over many steps scatters little, so its bounds are set by its range, which chances do not narrow.
+    if positions.budget.per == "average" or not is_noisy.any():
         return np.zeros((3, positions.count), dtype=np.int64)
     is_closed_form = sensitivity.is_linear and positions.plant.noise.distribution == "gaussian"
     found = (gaussian_chances if is_closed_form else redrawn_chances)(sensitivity, judged)

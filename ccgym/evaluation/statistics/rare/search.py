@@ -59,6 +59,8 @@ class _PositionsBroken:
 
 
 def search(positions: Positions, seed: int) -> Search[SearchResult]:
+    if positions.budget.per == "average":
+        raise Unsearchable('it finds the chance of one event, and risk_per = "average" bounds a share of steps')
     space = NoiseSpace(positions)
     if positions.plant.noise.recorded is not None:
         raise Unsearchable("recorded noise cannot be changed a little at a time")

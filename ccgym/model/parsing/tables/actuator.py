@@ -9,7 +9,7 @@ from ccgym.model.actuator import Actuator
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import exact, is_flat, refuse, shown, vector
 from ccgym.model.parsing.schema import ActuatorKeys
-from ccgym.model.sizes import MAX_LEVEL_COMBINATIONS, MAX_STEPS, check_size
+from ccgym.model.sizes import MAX_LEVEL_COMBINATIONS, MAX_MIN_RUN, check_size
 from ccgym.model.system import System
 
 
@@ -65,8 +65,8 @@ def _ascending(levels: Array, name: str) -> Array:
 
 def _min_run(stated: Array | None, has_levels: Array, inputs: tuple[str, ...]) -> Array:
     steps = np.ones(len(inputs)) if stated is None else vector("actuator.min_run", stated, len(inputs))
-    for wrong in steps[(steps < 0) | (steps > MAX_STEPS) | (steps != np.round(steps))]:
-        refuse("actuator.min_run", f"whole steps, up to {MAX_STEPS:,}", shown(wrong))
+    for wrong in steps[(steps < 0) | (steps > MAX_MIN_RUN) | (steps != np.round(steps))]:
+        refuse("actuator.min_run", f"whole steps, up to {MAX_MIN_RUN:,}", shown(wrong))
     # One number is for those inputs that have levels.
     if stated is not None and (stated.size > 1 or not has_levels.any()):
         for k in np.flatnonzero((steps > 1) & ~has_levels):
