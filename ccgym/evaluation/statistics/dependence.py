@@ -13,8 +13,6 @@ from ccgym.model.scenario import Scenario
 
 # A few violations say little of how they cluster. The episodes that came nearest then fill them up to this share.
 _LEAST_SHARE = 0.2
-# A change that is slower than this share of a log is taken for one of its seasons.
-_SEASON = 0.1
 
 
 def effective_count(series: Array) -> float:
@@ -34,38 +32,24 @@ def effective_count(series: Array) -> float:
     lags = min(4 * len(pairs) - 1, count / 2)
     # Taking out the series' own mean lowers each of the summed lags.
     inflation = max((2 * pairs.sum() - 1) / (1 - lags / count), 1.0)
-    return _worth(count, inflation, count / lags)
-
-
-def effective_count_given_seasons(series: Array) -> float:
-    """The same, with slow changes taken as given: from the differences of neighbouring means (Allan's variance)."""
-    count, length = len(series), math.ceil(_SEASON * len(series))
-    if count < 3 or not np.ptp(series) > 0:
-        return float(count)
-    means = np.convolve(series, np.ones(length) / length, "valid")
-    inflation = length / 2 * np.mean((means[length:] - means[:-length]) ** 2) / series.var()
-    return _worth(count, max(float(inflation), 1.0), count / length - 2)
-
-
-def _worth(count: int, inflation: float, degrees_of_freedom: float) -> float:
-    widening = stdtrit(degrees_of_freedom, 1 - TAIL) / ndtri(1 - TAIL)
+    widening = stdtrit(count / lags, 1 - TAIL) / ndtri(1 - TAIL)
     return max(float(count / inflation / widening**2), 1.0)
 
 
-def effective_episodes(excess: Array, broken: Array) -> tuple[float, float]:
-    """Both counts for a risk, from arrays of (episodes, positions). They go by the position that broke most often."""
+def effective_episodes(excess: Array, broken: Array) -> float:
+    """For a risk, from arrays of (episodes, positions). It goes by the position that broke most often."""
     if not broken.size:
-        return len(broken), len(broken)
+        return len(broken)
     least = math.ceil(_LEAST_SHARE * len(broken))
     levels = np.sort(excess, axis=0)[-least]
     worst = np.lexsort([levels, broken.sum(axis=0)])[-1]
-    nearest = (broken[:, worst] | (excess[:, worst] > levels[worst])).astype(float)
-    return effective_count(nearest), effective_count_given_seasons(nearest)
+    nearest = broken[:, worst] | (excess[:, worst] > levels[worst])
+    return effective_count(nearest.astype(float))
 
 
 def effective_by_budget(plant: Scenario, judged: Judgement) -> Array:
     found = []
     for positions in positions_of(plant):
         excess, broken = (positions.worst(cells[..., positions.rows]) for cells in (judged.excess, judged.broken))
-        found.append(effective_episodes(excess, broken))
+        found.append((effective_episodes(excess, broken), 0.0))  # the tally has room for a second count
     return np.array(found)
