@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ccgym.errors import InputError
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.files.logs import Log, SampledLog
 from ccgym.model.scenario import Scenario
@@ -52,6 +53,12 @@ def record_of(
 ) -> LoggedData:
     """Inputs and disturbances are averaged over each step, and outputs are read at its start."""
     found = [name for group in names for name in group if log.header(name, headers)]
+    # Letter case tells names apart, but need not tell headers apart.
+    owners: dict[str | None, str] = {}
+    for name in [name for name in found if name not in headers]:
+        if (other := owners.setdefault(log.header(name), name)) != name:
+            shared = f"{log.header(name)!r} for both {other} and {name}"
+            raise InputError(f"{log.where}: expected a column for each name, but found {shared}; use --column")
     sampled = log.sampled(found, dt, headers=headers, held=names.inputs + names.disturbances, time_unit=time_unit)
     values = np.column_stack([sampled.values, np.full(len(sampled.values), np.nan)])
     u, d, y = (values[:, [found.index(name) if name in found else -1 for name in group]] for group in names)

@@ -21,7 +21,7 @@ from ccgym.model.parsing.files.data_frames import times_of
 from ccgym.model.parsing.files.resampling import UNITS
 from ccgym.model.parsing.files.series import Clock, Series, on_steps
 from ccgym.model.parsing.files.table import located, placeholders
-from ccgym.model.parsing.files.timestamps import Times, as_moment
+from ccgym.model.parsing.files.timestamps import Times, across_clock_changes, as_moment
 from ccgym.model.parsing.schema import TABLES, UNBOUNDED, folded, unit_of_time
 from ccgym.model.parsing.time_axis import matrices_over_time
 
@@ -138,6 +138,7 @@ def _series(path: KeyPath, value: Any, context: ReadingContext, keys: Mapping[st
     if not isinstance(value, Mapping) and not is_file(value):
         if (times := times_of(where, value)) is None:
             return None
+        times = across_clock_changes(times, where, has_gaps=False)
         return Series("", as_numbers(where, value, context, UNBOUNDED.get(key.rpartition(".")[2])), times)
     table = _column_table(where, value) if isinstance(value, Mapping) else {"file": value}
     reference = os.fspath(table["file"]) + (f":{table['column']}" if "column" in table else "")
@@ -160,6 +161,7 @@ def _series(path: KeyPath, value: Any, context: ReadingContext, keys: Mapping[st
         for row, column in np.argwhere(np.apply_along_axis(placeholders, 0, values))[:1]:
             found = f"{values[row, column]:g} is read as a number, but may mark a missing one"
             warnings.warn(f"{where}: {reference}: line {sheet.lines[row]}: {found}", stacklevel=2)
+    times = times and across_clock_changes(times, f"{where}: {reference}", has_gaps=bool(resample))
     series = Series(reference, values, times, table.get("period", False), resample)
     if "scale" in table:
         scale = as_numbers(f"{where}.scale", table["scale"], context)

@@ -23,7 +23,7 @@ def test_it_covers_the_worst_of_several_positions_where_that_for_independent_epi
 
 
 def test_it_covers_violations_that_come_in_spells_without_warning():
-    assert coverage(spells(5, 0.1, (LOGS, 330, 1)), 0.1) >= 0.93
+    assert coverage(spells(5, 0.1, (2000, 330, 1)), 0.1) >= 0.93
 
 
 def test_it_covers_the_mean_over_the_seasons_of_a_year():

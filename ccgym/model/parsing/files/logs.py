@@ -23,7 +23,15 @@ from ccgym.model.parsing.files.resampling import (
 )
 from ccgym.model.parsing.files.table import Table, located, matching, placeholders
 from ccgym.model.parsing.files.time_columns import TIME_HEADING
-from ccgym.model.parsing.files.timestamps import Times, as_moment, check_rising, moment, seconds_of, span
+from ccgym.model.parsing.files.timestamps import (
+    Times,
+    across_clock_changes,
+    as_moment,
+    check_rising,
+    moment,
+    seconds_of,
+    span,
+)
 from ccgym.model.parsing.schema import unit_of_time
 from ccgym.model.sizes import check_shape
 
@@ -160,6 +168,7 @@ def read_log(path: str | os.PathLike[str], names: Iterable[str] = ()) -> Log:
         if len(order) < 2:
             raise InputError("expected at least two rows, but found one")
         if times:
+            times = across_clock_changes(times, str(path), has_gaps=True)
             check_rising(times)
     table.keep_rows(order)
     # Without times, only its place says when a row is, so an empty one is a step without values.

@@ -1,6 +1,7 @@
 """The numbers that a key takes from a table: all its columns by position, or some by name."""
 
 import re
+import warnings
 from pathlib import Path
 from typing import NamedTuple
 
@@ -102,10 +103,10 @@ def _by_position(table: Table, timed: list[int]) -> tuple[list[int], list[str]]:
             raise InputError(
                 f"line {row.line}: expected one table, but found numbers above line {table.above[-1].line}"
             )
-    header = table.above[-1].cells if table.above else []
+    headers = [row.cells for row in (table.header, *table.above[-1:])]
     # pandas writes its column numbers above its row numbers, with an empty corner.
     if len(table.body) > 1 and table.body[0].cells == ["", *map(str, range(table.width - 1))]:
-        header = table.body[0].cells
+        headers = [table.body[0].cells]
         table.keep_rows(range(1, len(table.body)))
     used = [place for place in range(table.width) if place not in timed and any(table.cells(place))]
     if timed and table.delimiter != " ":  # words such as a currency
@@ -116,11 +117,30 @@ def _by_position(table: Table, timed: list[int]) -> tuple[list[int], list[str]]:
         raise InputError("expected rows of numbers, but found none")
     first = table.cells(used[0])
     counts = first in ([str(k + base) for k in range(len(first))] for base in (0, 1))
-    numbered = counts and len(header) > used[-1] and not header[used[0]] and all(header[k] for k in used[1:])
+    has_empty_corner = any(
+        len(header) > used[-1] and not header[used[0]] and all(header[k] for k in used[1:]) for header in headers
+    )
     are_names = not any(is_data(cell) or re.match(r"\W+\d|\d+[.,]\d+ ", cell) for cell in first)
-    if len(used) > 1 and (numbered or are_names):
-        return used[1:], first
-    return used, []
+    has_row_names = len(used) > 1 and ((counts and has_empty_corner) or are_names)
+    if not timed and (doubt := _doubt(table, has_row_names, counts)):
+        warnings.warn(f"{table.where}: {doubt}", stacklevel=2)
+    return (used[1:], first) if has_row_names else (used, [])
+
+
+def _doubt(table: Table, has_row_names: bool, counts: bool) -> str:
+    """Where what stands above the numbers suggests that some of them are not data."""
+    if not table.above:
+        return ""
+    heading, first, skips = table.above[-1], table.body[0], np.diff(table.lines) > 1
+    if has_row_names and heading.at(0) and skips.sum() == 1 and heading.line == first.line - 1:
+        last = table.lines[skips.argmax()]
+        return f"the rows up to line {last} are read as data; if they are details of the file, delete them"
+    if has_row_names or len(heading.cells) != table.width - 1 or heading.line != first.line - 1:
+        return ""
+    found = f"line {heading.line} has one name fewer than there are columns"
+    if table.delimiter == "," and all(re.fullmatch(r"[-+]?\d+,\d+", ",".join(row.cells)) for row in table.body):
+        return f"{found}; if the commas are decimal, end each line with a semicolon"
+    return f"{found}; the first is read as data, so delete it if it numbers the rows" * (counts and len(table.body) > 1)
 
 
 def _check_filled(table: Table, places: list[int], *, is_timed: bool, is_named: bool) -> None:

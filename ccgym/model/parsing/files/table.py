@@ -4,6 +4,7 @@ Titles, legends, comments and empty rows are set aside. A cell that might have b
 """
 
 import re
+import warnings
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
@@ -22,7 +23,7 @@ from ccgym.model.parsing.files.timestamps import Times, in_zone, is_newest_first
 
 # A number behind a typeset dash, a currency or a comparison. It is no heading.
 _MARKED = re.compile(r"[-+]?[\u2010-\u2014$\u20ac\u00a3\u00a5<>~\u2248] ?[-+]?[.,]?\d[\d.,]*")
-_UNIT = re.compile(r"-|1/[^\d\s]+\d?")
+_UNIT = re.compile(r"-+|1/[^\d\s]+\d?")
 _USUAL_UNIT = re.compile(
     r"[(\[].*[)\]]|.*[/%\u00b0].*|\W+|[kMm]?(Wh?|Pa|V|A|g|m|s|J|N|Hz|bar)|deg ?[CF]?|[CKh]|sec|min|rpm|EUR|USD|units?"
 )
@@ -111,6 +112,9 @@ class Table:
                 advice = "; if commas are decimal, separate the cells by semicolons" * (self.delimiter == ",")
                 expected = f"{count} cells, as the header on line {self.header.line} has"
                 raise InputError(f"line {line}: expected {expected}, but found {len(cells)}{advice}")
+        if any(self.header.cells[self.width :]) and not self.time_columns:
+            found = f"the header on line {self.header.line} has more names than any row has cells"
+            warnings.warn(f"{self.where}: {found}; the names are taken from the left", stacklevel=2)
 
     def is_cut_off(self) -> bool:
         """Whether the last row lacks numbers that the one before has, so that its last cell may lack digits."""
@@ -174,7 +178,7 @@ class Table:
             # pandas numbers columns that have no names.
             is_numbered = [row.at(place) for place in values] == list(map(str, range(len(values))))
             is_header = stamps and not re.search(r"\d", time) and (is_numbered or TIME_HEADING.search(time))
-            return bool(is_header) or _is_heading(row.cells, width)
+            return bool(is_header) or _is_heading(row.cells, width) or _are_units([row.at(place) for place in values])
 
         def first_typical(k: int) -> int:
             return next((j for j in range(k, len(rows)) if is_typical(rows[j])), rows.index(sample[0]))
@@ -246,6 +250,12 @@ def _is_heading(cells: list[str], width: int) -> bool:
     if len(filled) != width and not is_data(filled[0]):
         return True
     return not any(is_data(cell) and not _UNIT.fullmatch(cell) for cell in filled)
+
+
+def _are_units(cells: list[str]) -> bool:
+    """Beside units such as kW, a 1 is that of a pure number."""
+    others = [cell for cell in cells if cell != "1"]
+    return bool(others) and all(_USUAL_UNIT.fullmatch(cell) and not re.search(r"^\W*\d|^\W+$", cell) for cell in others)
 
 
 def _as_logged(cells: list[str]) -> list[str]:

@@ -1,6 +1,7 @@
 """Dates and times in their usual spellings, as seconds."""
 
 import re
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, datetime, timedelta
@@ -189,6 +190,38 @@ def in_zone(times: Times, heading: str) -> tuple[Times, Array]:
     return replace(times, ahead=offsets[which, is_again.astype(int)], has_zone=True), offsets[which, 2] > 0
 
 
+def across_clock_changes(times: Times, where: str, *, has_gaps: bool) -> Times:
+    """Without a zone, an hour that is skipped or repeated on a night when clocks change is taken for daylight saving.
+
+    Where rows may be missing, a skipped hour alone is a gap.
+    """
+    if times.has_zone or times.ahead.any() or times.kind == "elapsed" or len(times.clock) < 3:
+        return times
+    jumps = np.diff(times.clock) - usual_spacing(times.clock)
+    ahead = np.zeros(len(times.clock))
+    rows = [row for row in np.flatnonzero(np.abs(np.abs(jumps) - HOUR) < 1) + 1 if _may_change_at(times, row)]
+    for row in rows:
+        ahead[row:] += np.sign(jumps[row - 1]) * HOUR
+    if np.ptp(ahead) != HOUR or (has_gaps and (np.diff(ahead) >= 0).all()):
+        return times
+    places = " and ".join(f"{times.counted} {times.lines[row]}" for row in rows)
+    warnings.warn(
+        f"{where}: the hour that is skipped or repeated at {places} is taken for a change of the clocks. If it is "
+        "one, name the zone in the column's heading, as in 'time (Europe/Berlin)'; if not, mend the rows",
+        stacklevel=2,
+    )
+    return replace(times, ahead=ahead - ahead.min())
+
+
+def _may_change_at(times: Times, row: int) -> bool:
+    when = moment(times.clock[row])
+    if times.kind == "times of day":  # a few days of them are a pattern, not a record
+        return when.hour <= 4 and np.ptp(times.clock) > 7 * DAY
+    # Where a day's hours are numbered to 23 or 25, the change shows at its end.
+    is_sunday = when.weekday() == 6 or (when.weekday(), when.hour) == (0, 0) or times.kind == "typical year"
+    return when.month in (3, 4, 9, 10, 11) and when.hour <= 4 and is_sunday
+
+
 def _parts(text: str) -> _Parts | None:
     match = _STAMP.fullmatch(text)
     if (not match or match["sign"] == "-") and (until := _UNTIL.search(text)):
@@ -295,12 +328,5 @@ def check_even(times: Times) -> None:
 def _refuse(times: Times, k: int, expected: str, advice: str) -> None:
     gap = times.seconds[k + 1] - times.seconds[k]
     fault = "repeats a time" if gap == 0 else "goes back" if gap < 0 else f"is {times.span(gap)} later"
-    if times.kind == "dates" and not times.has_zone and abs(abs(gap - usual_spacing(times.seconds)) - HOUR) < 1:
-        when = moment(times.clock[k + 1])
-        if when.month in (3, 4, 9, 10, 11) and when.hour <= 4 and when.weekday() == 6:
-            advice = (
-                "if that is daylight saving time and no row is missing, name the zone in the column's heading, as "
-                "in 'time (Europe/Berlin)', or write the times in UTC or with their offsets (+02:00)"
-            )
     found = f"{times.texts[k + 1]!r}, after {times.texts[k]!r}, {fault}"
     raise InputError(f"{times.counted} {times.lines[k + 1]}: expected {expected}, but {found}; {advice}")

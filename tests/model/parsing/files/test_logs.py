@@ -52,6 +52,18 @@ def test_a_gap_is_not_filled(log):
     assert read.sampled(["y"], 3600).values[:, 0].tolist() == [0, -2, -4]
 
 
+def test_an_hour_that_the_clocks_repeat_is_read_and_one_that_they_may_skip_is_a_gap(log):
+    with pytest.warns(UserWarning, match="change of the clocks"):
+        autumn = log("time,y", *(f"2023-10-29 0{hour}:00,1" for hour in (0, 1, 2, 2, 3)))
+    spring = log("time,y", *(f"2023-03-26 0{hour}:00,1" for hour in (0, 1, 3, 4, 5)))
+    assert ((autumn.times / 3600).tolist(), (spring.times / 3600).tolist()) == ([0, 1, 2, 3, 4], [0, 1, 3, 4, 5])
+
+
+def test_more_names_than_cells_get_a_warning(log):
+    with pytest.warns(UserWarning, match="more names than any row has cells"):
+        log("run,u,y", "1,2", "3,4")
+
+
 def test_a_date_is_found(log):
     sampled = log(",y", *(f"2024-01-0{1 + k // 24} {k % 24:02}:00,{k}" for k in range(60))).sampled(["y"], 1)
     assert sampled.step_at("2024-01-02") == 24
@@ -81,7 +93,14 @@ def test_a_faulty_column_is_refused_only_when_it_is_asked_for(log):
 
 @pytest.mark.parametrize(
     "above",
-    [["# time,u,y"], ["Rig 3", "time,u,y", "s,%,degC"], [",Inputs,Outputs", "time,u,y"], ["gain,2,3", "time,u,y"]],
+    [
+        ["# time,u,y"],
+        ["Rig 3", "time,u,y", "s,%,degC"],
+        [",Inputs,Outputs", "time,u,y"],
+        ["gain,2,3", "time,u,y"],
+        ["time,u,y", "---,---,---"],
+        ["time,u,y", "s,1,kW"],
+    ],
 )
 def test_the_header_is_found(log, above):
     read = log(*above, "0,1,2", "5,3,4", "10,5,6")

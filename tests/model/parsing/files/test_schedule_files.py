@@ -1,13 +1,16 @@
 """Schedules as spreadsheets and pandas save them."""
 
 from datetime import UTC, datetime, timedelta, timezone
+from pathlib import Path
 
 import numpy as np
 import pytest
+from dateutil import tz
 from numpy.testing import assert_array_equal
 
 from cart import cart
 from ccgym import InputError
+from ccgym.model.parsing.files.spreadsheet import read_spreadsheet
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -72,11 +75,8 @@ def test_a_date_and_a_time_in_two_columns(file):
     [
         (hours(5) + hours(5, datetime(2023, 1, 1, 4)), "line 7: .* repeats a time; rows are read one per step"),
         ([*hours(5), START], "line 7: .* goes back"),
-        (
-            hours(5, datetime(2023, 3, 25, 21)) + hours(5, datetime(2023, 3, 26, 3)),
-            "2 hours later; if that is daylight",
-        ),
-        (hours(5, datetime(2023, 10, 28, 22)) + hours(5, datetime(2023, 10, 29, 2)), "a time; if that is daylight"),
+        (hours(5, datetime(2023, 3, 26, 9)) + hours(5, datetime(2023, 3, 26, 15)), "line 7: .* 2 hours later"),
+        (hours(5, datetime(2023, 3, 23, 21)) + hours(5, datetime(2023, 3, 24, 3)), "line 7: .* 2 hours later"),
         ([*hours(5), "2023-13-45 05:00", *hours(5)], "line 7: expected a timestamp"),
         ([*hours(9), "Total"], "line 11: expected a timestamp, but found 'Total'"),
     ],
@@ -84,6 +84,53 @@ def test_a_date_and_a_time_in_two_columns(file):
 def test_uneven_timestamps_are_refused(file, stamps, message):
     with pytest.raises(InputError, match=message):
         prices(file(sheet(stamps)))
+
+
+@pytest.mark.parametrize(
+    ("heading", "written"),
+    [
+        ("time", "%Y-%m-%d %H:%M"),
+        ("time", "%Y%m%d%H"),
+        ("time", "%d.%m.%Y %H:00 - %d.%m.%Y %H:59"),
+        ("Year,Month,Day,Hour", "%Y,%m,%d,%H"),
+        ("Month,Day,Hour", "%m,%d,%H"),
+        ("Hour,Minute", "%H,%M"),
+    ],
+)
+@pytest.mark.parametrize("first", [datetime(2023, 3, 20, tzinfo=UTC), datetime(2023, 10, 23, tzinfo=UTC)])
+def test_a_change_of_the_clocks_without_a_zone_is_read_with_a_warning(file, heading, written, first):
+    local = [moment.astimezone(tz.gettz("Europe/Berlin")) for moment in hours(200, first)]
+    reference = file([f"{heading},price", *(f"{moment:{written}},{k}" for k, moment in enumerate(local))]) + ":price"
+    with pytest.warns(UserWarning, match="at line 147 is taken for a change of the clocks"):
+        assert_array_equal(prices(reference), range(200))
+
+
+def test_a_day_of_25_numbered_hours(file):
+    lines = [f"2023,10,{day},{hour + 1}" for day, count in ((28, 24), (29, 25), (30, 24)) for hour in range(count)]
+    reference = file(["Year,Month,Day,Hour,price", *(f"{line},{k}" for k, line in enumerate(lines))]) + ":price"
+    with pytest.warns(UserWarning, match="change of the clocks"):
+        assert_array_equal(prices(reference), range(73))
+
+
+@pytest.mark.parametrize(
+    ("lines", "doubt"),
+    [
+        (["Site,Berlin", "Height,40", "", "first,5", "second,6"], "the rows up to line 2 are read as data"),
+        (["price", "81,5", "79,25"], "if the commas are decimal"),
+        ([" price", "0 81.5", "1 79.25"], "if it numbers the rows"),
+    ],
+)
+def test_headings_that_cast_doubt_on_the_numbers_get_a_warning(file, lines, doubt):
+    with pytest.warns(UserWarning, match=doubt):
+        read_spreadsheet(Path(file(lines)))
+
+
+@pytest.mark.parametrize(
+    ("lines", "columns"),
+    [([",price", "-,EUR", "0,81.5", "1,79.25"], None), (["load,price", "kW,1", "3,81.5", "4,79.25"], "price")],
+)
+def test_a_row_of_units_is_not_data(file, lines, columns):
+    assert read_spreadsheet(Path(file(lines)), columns).numbers.tolist() == [[81.5], [79.25]]
 
 
 @pytest.mark.parametrize("line", [1, 4, 8])
