@@ -7,7 +7,6 @@ from typer import Argument, Option
 
 from ccgym.cli import options as given
 from ccgym.cli.output import command, print_json
-from ccgym.errors import InputError
 from ccgym.evaluation.commands import shell_line
 
 _NAMES = "between commas, or repeat the flag."
@@ -45,7 +44,7 @@ def fit(
             dt=dt,
             period=period,
             holdout=holdout,
-            columns=dict(map(_name_and_header, column or [])),
+            columns=given.headers(column),
             time_unit=time_unit,
             out=out,
         )
@@ -60,10 +59,3 @@ def fit(
 
 def _names(flags: list[str] | None) -> list[str]:
     return [name.strip() for flag in flags or [] for name in flag.split(",") if name.strip()]
-
-
-def _name_and_header(text: str) -> tuple[str, str]:
-    name, _, header = (part.strip() for part in text.partition("="))
-    if not (name and header):
-        raise InputError(f"--column: expected NAME=HEADER, such as heater=Q1, but found {text!r}")
-    return name, header

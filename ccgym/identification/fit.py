@@ -18,7 +18,16 @@ from ccgym.identification.from_log import Draft, Estimated, as_name, from_log
 from ccgym.identification.from_model import Model, from_model, without_forecast
 from ccgym.identification.grey_box import guessed
 from ccgym.identification.plant import names_in, own_noise, plain_model, sensor_of, signals_of, with_noise
-from ccgym.identification.record import DAY, LoggedData, Names, fitted_on, record_of, time_of_first_row
+from ccgym.identification.record import (
+    DAY,
+    LoggedData,
+    Names,
+    check_schedules_cover,
+    fitted_on,
+    lasting,
+    record_of,
+    time_of_first_row,
+)
 from ccgym.identification.scenario_file import comment, table
 from ccgym.identification.validation import FittedColumn
 from ccgym.model.parsing.files.logs import Log
@@ -128,6 +137,9 @@ class Job:
         job = replace(self, time_unit=scenario.timetable.clock.time_unit)
         whole, fitted, rows = job._split(names if has_readings else Names((), names.disturbances, ()), system.dt)
         time = time_of_first_row(whole.sampled, scenario.period, scenario.start)
+        if has_readings:
+            model = model._replace(scenario=lasting(scenario, time + len(whole)))
+            check_schedules_cover(model.scenario, whole, time)
         return self._finished(from_model(model, sensor, fitted, time, self.report), whole, fitted, rows, time)
 
     def _check_headers(self, names: Sequence[str]) -> None:
@@ -199,6 +211,7 @@ class Job:
     def _output_traces(
         self, scenario: Scenario, whole: LoggedData, fitted: LoggedData, time: int
     ) -> list[FittedColumn]:
+        scenario = lasting(scenario, time + len(whole))
         sensor = sensor_of(scenario, self.log, self.headers)
         model = with_noise(plain_model(scenario, sensor, time, len(whole)), own_noise(scenario))
         before, everything = (signals_of(scenario, part, time) for part in (fitted, whole))
@@ -211,7 +224,6 @@ def _day(record: LoggedData) -> int | None:
     if not (record.names.disturbances and record.sampled.start and record.sampled.step_seconds):
         return None
     steps = DAY / record.sampled.step_seconds
-    fits = abs(steps - round(steps)) < 1e-6 * steps and 2 <= round(steps) <= min(
-        _LONGEST_DAY, len(record) / LEAST_VALUES
-    )
-    return round(steps) if fits else None
+    is_whole = abs(steps - round(steps)) < 1e-6 * steps
+    longest = min(_LONGEST_DAY, len(record) / LEAST_VALUES)
+    return round(steps) if is_whole and 2 <= round(steps) <= longest else None

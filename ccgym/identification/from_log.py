@@ -18,10 +18,10 @@ from ccgym.identification.scenario_file import (
     comment,
     correlation_table,
     forecast_error_tables,
+    forecast_table,
     inline,
     numbers,
     rounded,
-    schedules,
     table,
 )
 from ccgym.model.linalg import Array, nonzero
@@ -75,8 +75,7 @@ def from_log(
     draft.text = plant.head(period) + plant.equations()
     if names.disturbances:
         draft.forecast, draft.forecast_names = fit_forecast(record.d, period, time), names.disturbances
-        about = "The log's mean" + " at each time of the period" * bool(period) + "."
-        draft.text += table("system.forecast", about, schedules(names.disturbances, draft.forecast.mean))
+        draft.text += forecast_table("system", names.disturbances, draft.forecast)
         draft.text += forecast_error_tables(names.disturbances, draft.forecast, names.disturbances)
     draft.text += plant.noise() + plant.cost_and_limits() + plant.uncertainty()
     return draft
@@ -179,7 +178,7 @@ class _Plant:
         keys |= {"period": period, "steps": period} if period else {}
         keys["x0"] = by_name(self.states, self._operating_point()[0])
         keys["u_before"] = by_name(self.names.inputs, self.v_centre, 15)
-        return tomlkit.dumps(keys | {"risk": 0.05, "risk_per": "row"})
+        return tomlkit.dumps(keys)
 
     def equations(self) -> str:
         centred = [
@@ -232,7 +231,7 @@ class _Plant:
                 f"{letter}_min": low,
                 f"{letter}_max": high,
             }
-            keys |= {"judged": False} if letter == "u" else {}
+            keys |= {"risk": 0.05, "risk_per": "row"} | ({"judged": False} if letter == "u" else {})
             limits.append("".join(f"# {line}\n" for line in table("[constraints]", "", keys).splitlines()[1:]))
         about = (
             "Holds the log's operating point. The weights are a start: one over the variances, and a tenth for inputs."

@@ -19,6 +19,7 @@ from ccgym.identification.scenario_file import (
     by_name,
     correlation_table,
     forecast_error_tables,
+    forecast_table,
     inline,
     move_paths,
     numbers,
@@ -99,15 +100,11 @@ def from_model(model: Model, sensor: Sensor, record: LoggedData, time: int, repo
     if names:
         draft.forecast_names = names
         draft.forecast = fit_forecast(record.d[:, [everyone.index(name) for name in names]], scenario.period, time)
-        system = document[spelling(document, "system")]
-        means = schedules(names, draft.forecast.mean)
+        system = _table_in(document, "system")
         if not isinstance(system, tomlkit.items.InlineTable) and spelling(system, "forecast") not in system:
-            about = "The log's mean" + " at each time of the period" * bool(scenario.period) + "."
-            tables += table(f"{spelling(document, 'system')}.forecast", about, means)
+            tables += forecast_table(spelling(document, "system"), names, draft.forecast)
         else:
-            _table_in(document, "system").setdefault(spelling(_table_in(document, "system"), "forecast"), {}).update(
-                means
-            )
+            system.setdefault(spelling(system, "forecast"), {}).update(schedules(names, draft.forecast.mean))
     if "forecast_error" not in scenario.given and str(scenario.given["noise"].get("through")) != "E":
         tables += forecast_error_tables(names, draft.forecast, everyone) if draft.forecast else ""
         for name in [name for name in everyone if name not in names]:

@@ -52,7 +52,6 @@ def maximise(
     `model_of` gives None where there is no model. The search ends when two steps each gain under `tolerance`.
     A `penalty` is added to the deviance.
     """
-
     at = partial(_point, model_of, data, penalty)
     point, information = at(np.clip(theta, low, high)), np.zeros((len(theta), len(theta)))
     scale, damping, small_gains = np.zeros(len(theta)), 1e-3, 0
@@ -147,6 +146,5 @@ def _covariance_factor(information: Array) -> tuple[Array, Array]:
     scale = nonzero(np.sqrt(np.diag(information)))
     values, vectors = np.linalg.eigh(information / np.outer(scale, scale))
     known = values > _LEAST_INFORMATION
-    return vectors[:, known] / np.sqrt(values[known]) / scale[:, None], (vectors[:, ~known] ** 2).sum(
-        axis=1
-    ) > _LEAST_SHARE
+    undetermined = (vectors[:, ~known] ** 2).sum(axis=1) > _LEAST_SHARE
+    return vectors[:, known] / np.sqrt(values[known]) / scale[:, None], undetermined

@@ -81,6 +81,34 @@ def time_of_first_row(sampled: SampledLog, period: int | None, start: datetime |
     return steps % period if period else steps
 
 
+def lasting(scenario: Scenario, steps: int) -> Scenario:
+    """With its schedules laid out for so many steps, and its episodes as they are.
+
+    Without a `period`, a column that repeats and an equation that reads t are laid out for one episode only.
+    """
+    equations = scenario.system.equations
+    goes_on = any(source.series.period for source in scenario.sources) or (equations and equations.reads_time)
+    if scenario.period or not goes_on or steps <= scenario.steps:
+        return scenario
+    longer = scenario.replace(steps=steps)
+    vars(longer)["steps"] = scenario.steps
+    return longer
+
+
+def check_schedules_cover(scenario: Scenario, record: LoggedData, time: int) -> None:
+    """A fit reads the offset, and the forecast of a disturbance that the log lacks. They must be those of its rows."""
+    system, is_unlogged = scenario.system, np.isnan(record.d).all(axis=0)
+    for key, rows in (("offset", system.stated_offset), ("forecast", system.forecast[:, is_unlogged])):
+        if (rows == rows[0]).all() or len(rows) == scenario.period:
+            continue
+        files = [source.series for source in scenario.sources if source.path[:2] == ("system", key)]
+        if not scenario.start and record.date(0) and any(each.times and each.times.kind != "elapsed" for each in files):
+            raise InputError(f"start: this key is required to align system.{key} with the log, as in {record.date(0)}")
+        if time < 0 or (files and time + len(record) > len(rows) + 1):
+            found = f"{len(rows):,} from step {-time:,} on"
+            raise InputError(f"system.{key}: expected a row for each of the log's {len(record):,} steps, not {found}")
+
+
 def fitted_on(log: Log, headers: Sequence[str], rows: int, steps: int) -> dict[str, Any]:
     """The [fitted_on] table, for a fit on these columns of the log's first rows."""
     name, digest = Path(log.where).name, _digest(log, headers, rows)

@@ -75,6 +75,12 @@ def schedules(names: Sequence[str], columns: Array) -> dict[str, Any]:
     return {name: numbers(column if np.ptp(column) else column[0], 7) for name, column in zip(names, columns.T)}
 
 
+def forecast_table(system: str, names: Sequence[str], forecast: Forecast) -> str:
+    """`system` is that table's name, as the file spells it."""
+    about = "The log's mean at each time of the period." if len(forecast.mean) > 1 else "The log's mean."
+    return table(f"{system}.forecast", about, schedules(names, forecast.mean))
+
+
 def forecast_error_tables(names: Sequence[str], forecast: Forecast, everyone: Sequence[str]) -> str:
     """`names` are those of the forecast, among all the disturbances."""
     entries = {"correlation": by_name(names, forecast.correlation)}

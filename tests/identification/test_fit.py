@@ -2,9 +2,11 @@
 
 import re
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
+import tomlkit
 from scipy import signal
 
 import ccgym
@@ -166,6 +168,29 @@ def test_given_noise_the_time_and_an_outputs_parameter_are_used(log):
     assert not says(found, "correlated") and not says(found, "disagrees")
 
 
+def test_schedules_that_the_log_lacks_are_those_of_its_rows(log):
+    rng, rows = np.random.default_rng(0), 300
+    pump, rain = known.switching(rng, rows, 5), np.tile([0, 1, 3, 0.5], rows // 4)
+    level = signal.lfilter([0, 1], [1, -0.9], 0.2 * pump + 0.1 * rain) + 0.02 * rng.standard_normal(rows)
+    file = log({"time": known.stamps(rows), "pump": pump, "level": level})
+
+    def fitted(forecast, **keys):
+        model = tank_with("keep * level + 0.2 * pump + gain * rain", **keys)
+        model["system"] |= {"dt": 0.5, "disturbances": ["rain"], "forecast": {"rain": forecast}}
+        Path("tank.toml").write_text(tomlkit.dumps(model))
+        return ccgym.fit(file, model="tank.toml")
+
+    log({"rain": rain[:4]}, "cycle.csv")
+    log({"time": known.stamps(rows + 3, "2023-12-31T22:30"), "rain": [9, 9, 9, *rain]}, "dated.csv")
+    for found in (fitted({"file": "cycle.csv", "period": True}), fitted("dated.csv", start="2024-01-01")):
+        assert is_near(found.parameters["gain"], 0.1) and found.holdout["level"].simulation_fit > 85
+    with pytest.raises(ccgym.InputError, match=r"start: .* to align system.forecast with the log"):
+        fitted("dated.csv")
+    for forecast, keys in (("cycle.csv", {}), ("dated.csv", {"start": "2024-01-02"})):
+        with pytest.raises(ccgym.InputError, match="a row for each of the log's 300 steps"):
+            fitted(forecast, **keys)
+
+
 def test_it_says_what_the_log_cannot_show(log):
     columns = known.tank(0) | {"idle": np.full(200, 0.1), "other": np.random.default_rng(9).random(200)}
     parameters = known.TANK["parameters"] | {"valve": {"guess": 2}}
@@ -226,6 +251,7 @@ def test_the_command_writes_a_scenario_that_runs_and_a_page(log, tmp_path, capsy
     page = (tmp_path / found["page"]).read_text(encoding="utf-8")
     assert "oven &amp; co.csv" in page and f"{found['holdout']['temperature']['simulation_fit']:.1f}%" in page
 
+    assert "no effect" not in "".join(run_cli(capsys, "check", "oven.toml")[1:])
     text = (tmp_path / "oven.toml").read_text(encoding="utf-8")
     (tmp_path / "oven.toml").write_text(re.sub(r"^# (\[\[|\w+ = )", r"\1", text, flags=re.MULTILINE))
     assert run_cli(capsys, "check", "oven.toml", "-c", "lqg")[0] == 0
@@ -250,6 +276,10 @@ def test_the_command_writes_a_scenario_that_runs_and_a_page(log, tmp_path, capsy
         ({"model": known.TANK, "holdout": 0.95}, "at least 20 values of pump"),
         ({"inputs": "pump", "outputs": "levl"}, "did you mean 'level'"),
         ({"inputs": "pump", "outputs": "Pump"}, "of its own"),
+        (
+            {"model": tank_with(system={"inputs": ["pump", "PUMP"], "equations": {"level": "keep * pump + PUMP"}})},
+            "'pump' for both pump and PUMP",
+        ),
         ({"inputs": "pump", "outputs": "idle"}, "idle to move"),
         ({"inputs": "pump", "outputs": "level", "order": 0}, "order: expected"),
     ],

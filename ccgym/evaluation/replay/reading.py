@@ -14,7 +14,7 @@ from ccgym.evaluation.replay.loop import Recording, enters_through_disturbances,
 from ccgym.evaluation.replay.residuals import disagreements, residuals_on
 from ccgym.identification.kalman import interpolated
 from ccgym.identification.plant import names_in, sensor_of
-from ccgym.identification.record import LoggedData, record_of, steps_fitted_on, time_of_first_row
+from ccgym.identification.record import LoggedData, lasting, record_of, steps_fitted_on, time_of_first_row
 from ccgym.model.cost import is_charged_per_window
 from ccgym.model.facts.in_words import listed
 from ccgym.model.linalg import Array
@@ -96,7 +96,7 @@ def read_replay(replay: Replay, plant: Scenario, design: Scenario) -> ReplayedLo
     is_whole = _whole_episodes(is_missing[: len(is_missing) - has_residuals], steps, record.place(first), log)
     counted = _chosen(np.flatnonzero(is_whole), replay)
     total = int(counted[-1] + 1) * steps
-    design, plant = (_lasting(scenario, total) for scenario in (design, plant))
+    design, plant = (lasting(scenario, total) for scenario in (design, plant))
     _check_episodes_are_alike(plant, total)
     rows = slice(first, first + total)
 
@@ -212,17 +212,6 @@ def _check_episodes_are_alike(plant: Scenario, total: int) -> None:
             f"steps: {plant.limits[place].label} applies at other steps in one episode of {steps:,} steps than in the "
             "next, so a replay cannot count its risk by step. Make steps a multiple of its period"
         )
-
-
-def _lasting(scenario: Scenario, total: int) -> Scenario:
-    """A repeating column, or an equation that reads t, is laid out for one episode unless there is a `period`."""
-    equations = scenario.system.equations
-    goes_on = any(source.series.period for source in scenario.sources) or (equations and equations.reads_time)
-    if scenario.period or not goes_on:
-        return scenario
-    longer = scenario.replace(steps=total)
-    vars(longer)["steps"] = scenario.steps
-    return longer
 
 
 def _error_std(plant: Scenario, total: int) -> Array:

@@ -64,9 +64,8 @@ def _thinned(times: Array, values: Array) -> tuple[Array, Array]:
     if len(values) <= 2 * _MOST_POINTS:
         return times, values
     starts = np.linspace(0, len(values), _MOST_POINTS, endpoint=False).astype(int)
-    return np.repeat(times[starts], 2), np.column_stack(
-        [end.reduceat(values, starts) for end in (np.fmin, np.fmax)]
-    ).ravel()
+    extremes = np.column_stack([end.reduceat(values, starts) for end in (np.fmin, np.fmax)])
+    return np.repeat(times[starts], 2), extremes.ravel()
 
 
 def _draw_errors(sizes: Axes, lags: Axes, z: Array) -> None:
