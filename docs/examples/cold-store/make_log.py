@@ -1,4 +1,4 @@
-"""Write log.csv: 240 days of a made-up cold store under a thermostat, with a line per hour."""
+"""Write log.csv: 135 days of a made-up cold store under a thermostat, with a line per hour."""
 
 from datetime import datetime, timedelta
 from pathlib import Path
@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 from scipy.signal import cont2discrete, lfilter
 
-HOURS = 240 * 24
+HOURS = 135 * 24
 FIRST = datetime(2025, 1, 1)
 AIR, GOODS = 2.0, 40.0  # heat capacities in kWh/K
 CONTACT, WALLS = 4.0, 0.5  # conductances in kW/K
@@ -17,7 +17,7 @@ day, hour = np.divmod(np.arange(HOURS), 24)
 weather = lfilter([0.6], [1, -0.95], rng.standard_normal(HOURS))
 outdoor = 18 - 5 * np.cos(2 * np.pi * (day - 15) / 365) - 5 * np.cos(2 * np.pi * (hour - 3) / 24) + weather
 # From April on there are more deliveries, which the first months do not show.
-deliveries = rng.poisson(np.where((hour >= 7) & (hour < 18), np.where(day < 90, 4, 6), 1))
+deliveries = rng.poisson(np.where((hour >= 7) & (hour < 18), np.where(day < 90, 4, 8), 1))
 doors = 0.6 * deliveries
 
 rates = np.array([[-(CONTACT + WALLS) / AIR, CONTACT / AIR], [CONTACT / GOODS, -CONTACT / GOODS]])
