@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from dependent_episodes import autoregressive, coverage, drifting, independent, seasonal, spells
 
 from ccgym.evaluation.statistics.dependence import effective_count
 from ccgym.evaluation.statistics.intervals import mean_interval
+from dependent_episodes import autoregressive, coverage, drifting, independent, seasonal, spells
 
 LOGS = 400
 
