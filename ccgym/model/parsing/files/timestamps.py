@@ -199,7 +199,8 @@ def across_clock_changes(times: Times, where: str, *, has_gaps: bool) -> Times:
         return times
     jumps = np.diff(times.clock) - usual_spacing(times.clock)
     ahead = np.zeros(len(times.clock))
-    rows = [row for row in np.flatnonzero(np.abs(np.abs(jumps) - HOUR) < 1) + 1 if _may_change_at(times, row)]
+    after_a_jump = np.flatnonzero(np.abs(np.abs(jumps) - HOUR) < 1) + 1
+    rows = [row for row in after_a_jump.tolist() if _may_change_at(times, row)]
     for row in rows:
         ahead[row:] += np.sign(jumps[row - 1]) * HOUR
     if np.ptp(ahead) != HOUR or (has_gaps and (np.diff(ahead) >= 0).all()):
