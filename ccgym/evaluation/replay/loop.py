@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.envs.actuator import remembered
 from ccgym.envs.judge.judge import Judge, Judgement
-from ccgym.envs.plant import Draws, Plant, PlantState, arriving, remembered
+from ccgym.envs.plant import Draws, Plant, PlantState, arriving
 from ccgym.errors import InputError
 from ccgym.evaluation.statistics.tally import Trajectories
 from ccgym.model.equations import EquationStep
@@ -40,18 +41,18 @@ class ReplayedPlant(Plant):
         if w is None:
             w, drawn_errors = _drawn_noise(self.scenario, logged, rng, steps)
             errors = np.where(logged, errors, drawn_errors)
-        if v is None:
-            v = white.sensor @ self.scenario.measurement.factor.T if self.scenario.measurement else white.sensor
-        return Draws(white.initial, np.hstack([w, errors]), v)
+        if v is not None and self.scenario.measurement:  # the draws that are left decide which readings drop out
+            white.sensor[:, : self.scenario.measurement.factor.shape[1]] = 0.0
+        return white._replace(process=np.hstack([w, errors]))
 
     def observe(self, state: PlantState, sensor: Array) -> Array:
-        exact = super().observe(state, np.zeros((len(sensor), self.sensor_width)))
-        return exact + sensor if self.scenario.measurement else exact
+        seen, residuals = super().observe(state, sensor), self._recording.sensor_residuals
+        return seen if residuals is None else seen + residuals[state.t]
 
     def advance(self, state: PlantState, commanded: Array, process: Array) -> PlantState:
         system = self.scenario.system
         w, error = np.split(process, [system.n], axis=1)
-        applied = self.clip(commanded)
+        applied = self.applied(state, commanded)
         x = model_step(self.scenario, state.x, arriving(state, applied, system.delay), error, state.t)
         return _moved(state, x + w, applied)
 
@@ -133,7 +134,7 @@ def judge_replay(scenario: Scenario, states: Array, inputs: Array, counted: Arra
     judged = []
     before = plant.start(np.zeros((1, plant.initial_width)))._replace(x=states[:, 0])
     for t in range(total):
-        after = _moved(before, states[:, t + 1], plant.clip(inputs[:, t]))
+        after = _moved(before, states[:, t + 1], plant.applied(before, inputs[:, t]))
         step = judge.step(before, inputs[:, t], after)
         judged.append((step.excess[0], step.broken[0], step.stage_cost + step.extra_cost, np.any(step.diverged)))
         before = after

@@ -152,6 +152,22 @@ def test_limits_and_prices_follow_the_clock_and_the_last_input_across_episodes(t
     assert level == pytest.approx([1 / 3] * 4) and rising == pytest.approx([1 / 3, 0, 0, 0])
 
 
+def test_the_actuator_holds_its_levels_across_episodes(tmp_path):
+    scenario = tank(actuator={"levels": {"pump": [0, 1]}, "min_run": 3}, cost={"Q": 0})
+    results = replayed(scenario, write_log(tmp_path / "log.csv", rain=np.zeros(12)), Playback(scenario, [0.9, 0.2]))
+    applied = np.repeat([1, 0, 1, 0], 3)
+    np.testing.assert_allclose(whole(results), levels(applied))
+    np.testing.assert_allclose(results["it"].costs, applied.reshape(3, 4).sum(axis=1))
+
+
+@pytest.mark.parametrize("has_readings", [False, True])
+def test_readings_drop_out(tmp_path, has_readings):
+    scenario = tank(measurement={"C": 1, "std": 0.1, "dropout": 0.7})
+    more = {"pump": np.zeros(400), "level": levels(rain(100))[:-1]} if has_readings else {}
+    replayed(scenario, write_log(tmp_path / "log.csv", rain=rain(100), **more), controller := Playback(scenario))
+    assert np.isnan(controller.seen).mean() == pytest.approx(0.7, abs=0.07)
+
+
 def test_what_the_log_lacks_is_drawn(tmp_path):
     equations = {"level": "pump + rain + leak"}
     system = {"disturbances": ["rain", "leak"], "equations": equations, "forecast": {"rain": FORECAST, "leak": -5}}
