@@ -10,6 +10,7 @@ import numpy as np
 from ccgym.envs.plant import DIVERGED_BEYOND
 from ccgym.errors import InputError, suggestion
 from ccgym.model.linalg import Array
+from ccgym.model.output_delay import whole_state
 from ccgym.model.parsing.arrays import as_numbers, refuse, shown, vector
 from ccgym.model.parsing.by_name import as_array, is_by_name, read_entries
 from ccgym.model.parsing.editing import edited
@@ -73,7 +74,7 @@ def _time_limit(call: dict[str, Any]) -> int | None:
     return of_spec if steps is None else None
 
 
-def chosen_start(options: dict[str, Any] | None, states: tuple[str, ...], shape: tuple[int, ...]) -> Array | None:
+def chosen_start(options: dict[str, Any] | None, scenario: Scenario, batch: tuple[int, ...]) -> Array | None:
     """The states that `reset(options={"x0": ...})` asks for: one for all copies, or one row each."""
     if not options:
         return None
@@ -81,11 +82,14 @@ def chosen_start(options: dict[str, Any] | None, states: tuple[str, ...], shape:
         raise InputError(f"options: unknown key {key!r}; {suggestion(str(key), ['x0'])}")
     if options.get("x0") is None:
         return None
+    system = scenario.system
+    states, shape = system.states[: system.stated_n], (*batch, system.stated_n)
     stated, context = options["x0"], ReadingContext(names={"x": states})
     if is_by_name(stated):
         stated = as_array("x0", read_entries("x0", stated, context), "x", {"x": states}, None)
     x0 = as_numbers("x0", stated, context)
-    return x0 if x0.shape == shape else np.broadcast_to(vector("x0", x0, shape[-1]), shape).copy()
+    x0 = x0 if x0.shape == shape else np.broadcast_to(vector("x0", x0, shape[-1]), shape).copy()
+    return whole_state(system, x0, scenario.u_before)
 
 
 def checked_action(action: Any, shape: tuple[int, ...]) -> Array:

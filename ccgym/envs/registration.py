@@ -6,6 +6,7 @@ import gymnasium as gym
 IDS = {
     "ccgym/LinearGaussian-v0": None,
     "ccgym/Battery-v0": "battery",
+    "ccgym/Boiler-v0": "boiler",
     "ccgym/Building-v0": "building",
     "ccgym/Corner-v0": "corner",
     "ccgym/DcDcConverter-v0": "dc-dc-converter",

@@ -44,7 +44,7 @@ class ScenarioEnv(ScenarioEnvBase, gym.Env[Array, Array]):
         self.observation_space = spaces.observation_space(self.scenario)
         self.action_space = spaces.action_space(self.scenario)
         self._plant = Plant(self.scenario, single_product)
-        self._judge = Judge(self.scenario, (), single_product)
+        self._judge = Judge(self.scenario, (), single_product, only_judged=True)
         self._action_shape = (self.scenario.system.m,)
         self._commanded: Array | None = None
 
@@ -74,7 +74,7 @@ class ScenarioEnv(ScenarioEnvBase, gym.Env[Array, Array]):
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start an episode; `options={"x0": x}` starts it exactly at x."""
-        x0 = chosen_start(options, self.scenario.system.states, (self.scenario.system.n,))
+        x0 = chosen_start(options, self.scenario, ())
         super().reset(seed=seed)
         self._draws = self._draw()
         state = self._plant.start(self._draws.initial)

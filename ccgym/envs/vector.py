@@ -41,7 +41,7 @@ class ScenarioVectorEnv(ScenarioEnvBase, VectorEnv[Array, Array, Array]):
         self.single_action_space = spaces.action_space(self.scenario)
         self.observation_space = spaces.batched(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._judge = Judge(self.scenario, (self.num_envs,), batch_product)
+        self._judge = Judge(self.scenario, (self.num_envs,), batch_product, only_judged=True)
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Array, dict[str, Any]]:
         """Start all copies; `options={"x0": x}` takes one state, or one row per copy."""
@@ -49,7 +49,7 @@ class ScenarioVectorEnv(ScenarioEnvBase, VectorEnv[Array, Array, Array]):
         if not np.all(options.pop("reset_mask", True)) or isinstance(seed, list | tuple):
             advice = 'one seed and no partial reset (vectorization_mode="sync" allows both)'
             refuse("reset", advice, "a seed or a mask per copy")
-        x0 = chosen_start(options, self.scenario.system.states, (self.num_envs, self.scenario.system.n))
+        x0 = chosen_start(options, self.scenario, (self.num_envs,))
         super().reset(seed=seed)
         self._for_dropout = self._plant.dropout_generator(self.np_random)
         state = self._plant.start(self.np_random.standard_normal((self.num_envs, self._plant.initial_width)))

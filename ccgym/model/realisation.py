@@ -43,16 +43,24 @@ class StateSpace(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def realise(entries: TransferMatrix, is_discrete: bool) -> StateSpace:
-    """Raises ValueError where there is no realisation with states."""
+def realise(entries: TransferMatrix, is_discrete: bool, apart: bool = False) -> StateSpace:
+    """With `apart`, no two inputs share a state. Raises ValueError where there is no realisation with states."""
+    from scipy.linalg import block_diag
+
     entries = [[_monic(*entry) for entry in row] for row in entries]
+    parts = [[[entry] for entry in column] for column in zip(*entries)] if apart else [entries]
+    A, B, C, D = zip(*(_smallest(part, is_discrete) for part in parts))
+    if not any(map(len, A)):
+        raise ValueError("it is a plain gain, without states")
+    return StateSpace(block_diag(*A), block_diag(*B), np.hstack(C), np.hstack(D))
+
+
+def _smallest(entries: TransferMatrix, is_discrete: bool) -> StateSpace:
     form, doubtful = _minimal(entries, is_discrete)
     if doubtful:  # round-off falls differently on the observable canonical form
         dual, doubtful_of_dual = _minimal([list(column) for column in zip(*entries)], is_discrete)
         if len(dual.A) < len(form.A):
             form, doubtful = dual.dual(), doubtful_of_dual
-    if not len(form.A):
-        raise ValueError("it is a plain gain, without states")
     if unstable := [pole for pole in doubtful if (abs(pole) >= 1 if is_discrete else pole.real >= 0)]:
         warnings.warn(
             f"system.model: the pole at {unstable[0]:.6g} may be a hidden mode that no controller can stabilise, but "

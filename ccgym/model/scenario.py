@@ -15,6 +15,7 @@ from ccgym.model.cost import Cost
 from ccgym.model.facts.unread_rows import unread_rows
 from ccgym.model.linalg import Array
 from ccgym.model.noise import Noise
+from ccgym.model.output_delay import noise_on_all_states, resting_map, with_output_delay
 from ccgym.model.parameters import Parameters
 from ccgym.model.parsing.arrays import refuse, semidefinite, vector
 from ccgym.model.parsing.by_name import names_of
@@ -26,12 +27,13 @@ from ccgym.model.parsing.tables.constraints import build_constraints
 from ccgym.model.parsing.tables.cost import build_cost
 from ccgym.model.parsing.tables.equations import read_equations, with_matrices
 from ccgym.model.parsing.tables.noise import build_measurement, build_noise
+from ccgym.model.parsing.tables.output_delay import delays_and_lags, keys_on_all_states
 from ccgym.model.parsing.tables.parameters import build_parameters
 from ccgym.model.parsing.tables.system import build_outputs, build_system
 from ccgym.model.parsing.tables.timing import held_stages, input_before
 from ccgym.model.parsing.usage import is_given
 from ccgym.model.schedules.timetable import Timetable, make_timetable
-from ccgym.model.sizes import MAX_ENTRIES, check_size
+from ccgym.model.sizes import MAX_ENTRIES, MAX_PLAN_LENGTH, check_size
 from ccgym.model.system import Measurement, Outputs, System
 
 
@@ -84,18 +86,30 @@ class Scenario:
         if parsed.replan_every > horizon:
             refuse("replan_every", f"a whole number from 1 to the horizon, {horizon}", parsed.replan_every)
         system, stated = build_system(parsed, steps, equations.system)
+        outputs = build_outputs(parsed.outputs, system.n, system.m, equations.outputs) if parsed.outputs else None
+        delay, lags = delays_and_lags(parsed, system, outputs)
+        system = stated_system = replace(system, delay=delay)
+        as_arrays = given(parsed)
+        if outputs is not None and lags is not None:
+            system, outputs = with_output_delay(system, outputs, lags)
+            parsed = keys_on_all_states(parsed, system)
         n, m = system.n, system.m
+        check_size("horizon", "for horizon x (states + inputs)", horizon * (n + m), MAX_PLAN_LENGTH)
         check_size("steps", "for steps x (states + inputs)", steps * (n + m), MAX_ENTRIES)
         x0 = vector("x0", parsed.x0, n)
         spread = np.zeros(()) if parsed.x0_covariance is None else parsed.x0_covariance
-        outputs = None if parsed.outputs is None else build_outputs(parsed.outputs, n, m, equations.outputs)
         measurement = None if parsed.measurement is None else build_measurement(parsed.measurement, n, outputs)
-        noise = build_noise(parsed, system, stated, measurement)
+        if lags is None:
+            noise = build_noise(parsed, system, stated, measurement)
+        else:
+            at_rest = measurement and replace(measurement, C=measurement.C @ resting_map(system))
+            noise = noise_on_all_states(build_noise(parsed, stated_system, stated, at_rest), n - stated_system.n)
         cost, riccati = build_cost(parsed, system, outputs)
         budgets, limits, bound_keys = build_constraints(parsed, system, outputs)
         actuator = build_actuator(parsed.actuator, system)
         box = tuple(actuator_limits(actuator, system.inputs, n, horizon, len(budgets)))
         timetable = make_timetable(system, outputs, noise, cost, bound_keys, box, clock, riccati)
+        timetable = replace(timetable, names={**timetable.names, "x": stated_system.states})
         if (tail := timetable.tail(horizon)) is not None:
             timetable.tail(steps)  # refuses now what the judge would at an episode's end
             cost = replace(cost, terminal=tail[0][:n, :n].copy())
@@ -129,7 +143,7 @@ class Scenario:
             "held": held_stages(parsed.control_horizon, horizon),
             "timetable": timetable,
             "given": given(written),
-            "_as_arrays": given(parsed),
+            "_as_arrays": as_arrays,
         }
         self.__setstate__(parts)
 

@@ -34,11 +34,18 @@ class System:
     stated_offset: Array  # (times, n): the key `offset`, not sampled
     hold: Array | None  # of a continuous plant: from a rate that is held over a step to its effect
     step: StepFunction | None  # the true plant, where A, B and the offset only approximate it
+    # With dead time on outputs, the last states are outputs in transit. These rows give them from the stated states
+    # and the inputs, if those have stood still.
+    in_transit_at_rest: Array
     equations: Equations | None = None  # as stated; nonlinear ones have a `step`
 
     @property
     def n(self) -> int:
         return self.B.shape[-2]
+
+    @property
+    def stated_n(self) -> int:
+        return self.n - len(self.in_transit_at_rest)
 
     @property
     def m(self) -> int:
@@ -59,6 +66,7 @@ class Outputs:
     offset: Array
     names: tuple[str, ...]
     equations: Equations | None = None
+    lags: Array | None = None  # by which each reads the stated states and the inputs late; C and D allow for that
 
     def of(self, x: Array, u: Array) -> Array:
         """y, for states and inputs along the last axis."""

@@ -77,7 +77,7 @@ def _scope(entries: Sequence[ControllerSummary]) -> str:
     elif any(entry["promise"] != "none" for entry in of_plans):
         sentences.append("Here that holds for each single plan; only the verdict is about the closed loop.")
     if any(entry["promise"] == "average" for entry in ran):
-        sentences.append('The promise "average" is about the closed loop instead, even where the model is wrong.')
+        sentences.append('The promise "average" needs no right model, and with "loop" it covers this closed loop.')
     if not all(entry["promise_applies"] for entry in ran):
         sentences.append('"Not here": this plant is not the linear model that the method plans with.')
     return " ".join(sentences)

@@ -75,6 +75,7 @@ def test_no_promise_no_floor_and_a_whole_stored_run(changes, cause, tmp_path):
     assert not results.summary()["controllers"][0]["closed_loop"]
     assert any(cause in note for note in results.summary()["notes"])
     stored = ccgym.load_results(tmp_path)
+    assert "risk, not here" in ccgym.plots.table(stored, "markdown")
     assert stored.summary()["notes"] == results.summary()["notes"]
     again = ccgym.evaluate(stored.scenario, ["separation"], 20, jobs=1)
     assert again["separation"].costs.tolist() == results["separation"].costs.tolist()

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 from ccgym import InputError, Scenario
+from ccgym.model.facts.describe import describe
 
 PLANT = Scenario(
     horizon=3,
@@ -89,3 +90,17 @@ def test_the_keys_can_be_edited_by_name_and_survive_json_and_pickle():
 def test_refusals(changes, message):
     with pytest.raises(InputError, match=message):
         PLANT.replace(**changes)
+
+
+def test_check_says_how_they_were_read():
+    scenario = PLANT.replace(
+        actuator={"levels": {"Boiler": [0, 14]}, "min_run": 2, "min": {"fan": 1}},
+        cost={"charges": [PEAK], "terminal_price": {"store": -4}},
+        measurement={"std": 0.1, "dropout": [0, 0.25]},
+    )
+    words = describe(scenario)["in_words"]
+    assert words["Actuator"] == "Boiler has the levels 0, 14, each for at least 2 steps; fan is from 1 to inf"
+    assert words["Charges"] == "3 per unit of level above 1 to 2, once, at the episode's peak"
+    assert words["End price"].endswith("store at -4")
+    assert words["Dropout"].endswith("0%, 25%")
+    assert "cost.charges.0.above has 2 rows" in words["Clock"]

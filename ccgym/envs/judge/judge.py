@@ -40,13 +40,16 @@ class Judgement(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def judge_episodes(scenario: Scenario, states: Array, inputs: Array) -> Judgement:
+def judge_episodes(scenario: Scenario, states: Array, inputs: Array, only_judged: bool = True) -> Judgement:
     """Judge states (episodes, steps + 1, n) and commanded inputs (episodes, steps, m).
 
     An episode's numbers are the same to the last bit in any batch.
     """
     episodes, steps, m = inputs.shape
-    judge, applied = Judge(scenario, (episodes,), steps=steps), applied_inputs(scenario, inputs)
+    judge, applied = (
+        Judge(scenario, (episodes,), steps=steps, only_judged=only_judged),
+        applied_inputs(scenario, inputs),
+    )
     excess = np.empty((episodes, steps, len(scenario.limits)))
     broken = np.empty(excess.shape, dtype=bool)
     cost, diverged = np.zeros(episodes), np.zeros(episodes, dtype=bool)
@@ -75,7 +78,7 @@ def measured_steps(scenario: Scenario, steps: int) -> Array:
     A limit that is tied to the horizon is measured only at its stages, and only in whole windows.
     """
     horizon = scenario.horizon
-    measured = ~_off_stage(scenario)[np.arange(steps) % horizon]
+    measured = ~_off_stage(scenario, _unjudged(scenario))[np.arange(steps) % horizon]
     measured[steps - steps % horizon :, [k for k, limit in enumerate(scenario.limits) if limit.tied]] = False
     if scenario.timetable.varies("bounds"):
         measured &= np.isfinite(scenario.timetable.over("stated_bounds", 0, steps))
@@ -91,15 +94,14 @@ def _unjudged(scenario: Scenario) -> Array:
     return np.array([not scenario.budgets[limit.budget].judged for limit in scenario.limits], dtype=bool)
 
 
-def _off_stage(scenario: Scenario) -> Array:
-    """Whether each limit goes unmeasured at each stage of a whole window."""
+def _off_stage(scenario: Scenario, left_out: Array) -> Array:
+    """Whether each limit goes unmeasured at each stage of a whole window, as those `left_out` always do."""
     tied = {place: limit for place, limit in enumerate(scenario.limits) if limit.tied}
-    unjudged = _unjudged(scenario)
-    off = np.broadcast_to(unjudged, (scenario.horizon, len(unjudged)))
+    off = np.broadcast_to(left_out, (scenario.horizon, len(left_out)))
     off = off.copy() if tied else off
     for place, limit in tied.items():
         off[:, place] = True
-        off[list(limit.stages), place] = unjudged[place]
+        off[list(limit.stages), place] = left_out[place]
     return off
 
 
@@ -128,8 +130,14 @@ class Judge:
     """
 
     def __init__(
-        self, scenario: Scenario, batch: tuple[int, ...], product: Product = apply, steps: int | None = None
+        self,
+        scenario: Scenario,
+        batch: tuple[int, ...],
+        product: Product = apply,
+        steps: int | None = None,
+        only_judged: bool = False,
     ) -> None:
+        """With `only_judged`, a limit with `judged = false` is not measured."""
         self._scenario = scenario
         self._steps = scenario.steps if steps is None else steps
         n, m, N = scenario.system.n, scenario.system.m, scenario.horizon
@@ -154,8 +162,9 @@ class Judge:
                 for stage, places in due.items()
             }
         self._ahead: tuple[int, Thresholds] | None = None
-        self._off_at_end = _unjudged(scenario) | np.array([limit.tied for limit in limits], dtype=bool)
-        self._off_stage = _off_stage(scenario) if self._off_at_end.any() else None
+        left_out = _unjudged(scenario) & only_judged
+        self._off_at_end = left_out | np.array([limit.tied for limit in limits], dtype=bool)
+        self._off_stage = _off_stage(scenario, left_out) if self._off_at_end.any() else None
         self._window_cost = is_charged_per_window(scenario.cost)
         self._keeps_window = self._window_cost or bool(due)
         self._window: list[_Step] = []

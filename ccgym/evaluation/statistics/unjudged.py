@@ -1,8 +1,7 @@
 """Violations of the limits that are not judged. They get no verdict, but results must not hide them."""
 
 from collections.abc import Callable
-from copy import copy
-from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -10,6 +9,8 @@ import numpy as np
 from ccgym.envs.judge.judge import Judgement, judge_episodes
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
+
+_judge_every_limit = partial(judge_episodes, only_judged=False)
 
 
 class UnjudgedViolations(NamedTuple):
@@ -20,12 +21,13 @@ class UnjudgedViolations(NamedTuple):
 
 
 def judge_all_limits(
-    plant: Scenario, states: Array, inputs: Array, judge: Callable[[Scenario, Array, Array], Judgement] = judge_episodes
+    plant: Scenario,
+    states: Array,
+    inputs: Array,
+    judge: Callable[[Scenario, Array, Array], Judgement] = _judge_every_limit,
 ) -> tuple[Judgement, UnjudgedViolations]:
-    """What `judge` gives, and from the same pass what it leaves out."""
-    all_judged = copy(plant)  # `replace` would parse and linearise it again
-    vars(all_judged)["budgets"] = tuple(replace(budget, judged=True) for budget in plant.budgets)
-    judgement = judge(all_judged, states, inputs)
+    """`judge` measures every limit. Those that are not judged are then moved out of its judgement."""
+    judgement = judge(plant, states, inputs)
     unjudged = [place for place, limit in enumerate(plant.limits) if not plant.budgets[limit.budget].judged]
     excess = judgement.excess[..., unjudged]
     # The infinite excess of an episode that has diverged is reported as divergence.

@@ -68,6 +68,9 @@ def _idle_keys(scenario: Scenario) -> list[str]:
     notes = []
     if uses("cost.y_ref") and scenario.cost.Qy is None:
         notes.append("cost.y_ref has no effect on the cost: cost.Qy is 0.")
+    for charge in scenario.cost.charges:
+        if not charge.price.any():
+            notes.append(f"cost.{charge.key} has no effect: its price is 0.")
     if scenario.period and scenario.period > 1 and not uses("period"):
         notes.append("period has no effect: no key is a schedule.")
     if "step" in scenario.given["system"] and (uses("system.forecast") or uses("system.offset")):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ccgym.model.cost import Charge, charge_schedules
 from ccgym.model.linalg import Array
 from ccgym.model.parameters import Parameter
 from ccgym.model.scenario import Scenario
@@ -12,6 +13,7 @@ def in_words(scenario: Scenario) -> dict[str, str]:
     """By heading. A part that the scenario lacks has none."""
     system, outputs = scenario.system, scenario.outputs
     delays = [f"{name} acts {_duration(scenario, d)} late" for name, d in zip(system.inputs, system.delay) if d]
+    delays += _output_delays(scenario)
     moves = np.flatnonzero(~scenario.held)
     parts = {
         "Units": _units(scenario),
@@ -23,6 +25,7 @@ def in_words(scenario: Scenario) -> dict[str, str]:
         "Drawn": _drawn(scenario),
         "Delay": listed(delays),
         "Outputs": listed(list(outputs.names)) if outputs else "",
+        **equipment_and_bills(scenario),
         "Clock": _clock(scenario),
         "Moves": f"mean inputs change at steps {listed(list(map(str, moves)))}" if scenario.held.any() else "",
     }
@@ -31,10 +34,54 @@ def in_words(scenario: Scenario) -> dict[str, str]:
     return {heading: text for heading, text in parts.items() if text}
 
 
+def equipment_and_bills(scenario: Scenario) -> dict[str, str]:
+    """The headings that a report repeats, as neither its tables nor its figures show them."""
+    cost, sensor = scenario.cost, scenario.measurement
+    priced = [f"{name} at {price:g}" for name, price in zip(scenario.system.states, cost.terminal_price) if price]
+    chances = listed([f"{100 * chance:g}%" for chance in sensor.dropout]) if sensor and sensor.dropout.any() else ""
+    parts = {
+        "Actuator": "; ".join(_actuator(scenario, k) for k in np.flatnonzero(scenario.actuator.is_given).tolist()),
+        "Charges": "; ".join(map(_charge, cost.charges)),
+        "End price": f"the last state is charged per unit: {listed(priced)}" if priced else "",
+        "Dropout": chances and f"of each sensor's readings, these shares are missing: {chances}",
+    }
+    return {heading: text for heading, text in parts.items() if text}
+
+
+def _actuator(scenario: Scenario, k: int) -> str:
+    actuator, name = scenario.actuator, scenario.system.inputs[k]
+    if (levels := actuator.levels[k]) is None:
+        return f"{name} is from {actuator.min[k]:g} to {actuator.max[k]:g}"
+    held = f", each for at least {_duration(scenario, actuator.min_run[k])}" * int(actuator.min_run[k] > 1)
+    return f"{name} has the levels {listed([f'{level:g}' for level in levels])}{held}"
+
+
+def _charge(charge: Charge) -> str:
+    threshold, price = (
+        f"{rows.min():g}" + f" to {rows.max():g}" * bool(np.ptp(rows)) for rows in (charge.threshold, charge.price)
+    )
+    when = "at every step" if charge.over == "step" else "once, at the episode's peak"
+    return f"{price} per unit of {charge.on} {charge.side} {threshold}, {when}"
+
+
+def _output_delays(scenario: Scenario) -> list[str]:
+    outputs = scenario.outputs
+    if outputs is None or outputs.lags is None:
+        return []
+    further = "a further " * bool(scenario.system.delay.any())
+    lags = zip(outputs.names, outputs.lags.max(axis=1).tolist())
+    return [
+        f"{name} takes {further}{_duration(scenario, lag)} at most, as states in transit" for name, lag in lags if lag
+    ]
+
+
 def schedule_lengths(scenario: Scenario) -> dict[str, int]:
     """The rows of each key that is a schedule."""
     timetable, noise = scenario.timetable, scenario.noise
-    tables = {"system": ("A", "B", "E", "offset", "forecast"), "cost": COST_SCHEDULES}
+    tables = {
+        "system": ("A", "B", "E", "offset", "forecast"),
+        "cost": (*COST_SCHEDULES, *charge_schedules(scenario.cost)),
+    }
     schedules = {f"{table}.{name}": timetable.schedules[name] for table, names in tables.items() for name in names}
     schedules |= {key: bound_key.values for key, bound_key in timetable.bound_keys.items()}
     for table, way in (("noise", noise.through), ("load", noise.load.through if noise.load else None)):

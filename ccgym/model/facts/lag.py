@@ -33,6 +33,7 @@ def _watched(scenario: Scenario) -> Array:
     """Rows on x that the cost or a limit reads."""
     cost, (n, m) = scenario.cost, (scenario.system.n, scenario.system.m)
     rows = [cost.Q[0], cost.Q[-1], cost.terminal, np.diag(np.abs(cost.x_price).max(axis=0))]
+    rows += [np.diag(cost.terminal_price), *(charge.row[None, :n] for charge in cost.charges)]
     if scenario.outputs is not None and cost.Qy is not None:
         rows.append(cost.Qy @ scenario.outputs.C)
     for limit in scenario.limits:

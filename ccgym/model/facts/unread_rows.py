@@ -24,6 +24,9 @@ def unread_rows(timetable: Timetable, horizon: int, steps: int, replan_every: in
                     f"{table}.{name} has an entry that is 0 until time {first}, but {reads} only the times 0 to "
                     f"{last}. Move the row to an earlier time, or make steps and the horizon longer."
                 )
+    for name, values in timetable.schedules.items():
+        if name.endswith(".price") and (first := _first_unread(values.rows != 0, steps - 1)) is not None:
+            notes.append(f"cost.{name} is 0 until time {first}, but an episode pays only up to time {steps - 1}.")
     for key, bound_key in timetable.bound_keys.items():
         last_of_each = last_plan + horizon - 1 + bound_key.late
         if (first := _first_unread(np.isfinite(bound_key.values.rows), last_of_each)) is not None:

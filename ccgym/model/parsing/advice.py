@@ -25,7 +25,7 @@ _OURS = {
     "system.E and system.forecast": "md measureddisturbance measureddisturbances disturbancevariables dv "
     "disturbance tvp tvpfun settvpfun mdlookahead",
     "system.delay, in whole steps": "deadtime inputdelay iodelay timedelay transportdelay lag",
-    "system.delay, in whole steps; it delays inputs, so move an output's delay to those": "outputdelay",
+    "outputs.delay, in whole steps": "outputdelay",
     "[system.equations], or system.step in Python": "rhs setrhs statefcn updfcn nonlinear",
     "system.states": "statename statenames statelabels",
     "system.inputs": "inputname inputnames inputlabels",

@@ -143,6 +143,7 @@ class OutputKeys(KeyTable):
     D: Numbers | None = None
     offset: Numbers | None = None
     names: Names = None
+    delay: Numbers | None = None
 
 
 class NoiseKeys(KeyTable):
@@ -339,7 +340,7 @@ SCHEDULES = frozenset(
 # Further keys that take a table by name, and whose names those are: the states', the inputs' or the outputs'.
 NAMED_BY = {
     **dict.fromkeys(("actuator.min", "actuator.max", "actuator.min_run"), "u"),
-    "measurement.dropout": "y",
+    **dict.fromkeys(("measurement.dropout", "outputs.delay"), "y"),
     "cost.terminal_price": "x",
 }
 # A table takes one of these.

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.model.parsing.arrays import refuse
+from ccgym.model.parsing.arrays import as_numbers, refuse
+from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.parsing.files.matlab import SAVE_SSDATA
 from ccgym.model.parsing.schema import folded
 from ccgym.model.realisation import TransferMatrix, realise
@@ -36,7 +37,7 @@ def with_model_unpacked(keys: dict[str, Any]) -> dict[str, Any]:
     for key in ("A", "B"):
         if key in table:
             refuse("system", f"either model or {key}", "both")
-    A, B, C, D = _matrices(model)
+    A, B, C, D = _matrices(model, _has_delay_by_pair(table))
     names = _labels(model, states="state_labels", inputs="input_labels")
     unpacked = {**keys, "system": {**names, **table, "A": A, "B": B, **_timebase(model, table)}}
     outputs = keys.get("outputs", {})
@@ -49,12 +50,19 @@ def with_model_unpacked(keys: dict[str, Any]) -> dict[str, Any]:
     return unpacked
 
 
-def _matrices(model: Any) -> tuple[Any, Any, Any, Any]:
+def _has_delay_by_pair(table: Mapping[str, Any]) -> bool:
+    """Whether some input reaches two outputs with different dead times."""
+    stated = next((value for key, value in table.items() if folded(key) == "delay"), 0)
+    delay = np.zeros(()) if isinstance(stated, Mapping) else as_numbers("system.delay", stated, ReadingContext())
+    return delay.ndim == 2 and delay.shape[1] > 1 and bool(np.ptp(delay, axis=0).any())
+
+
+def _matrices(model: Any, apart: bool) -> tuple[Any, Any, Any, Any]:
     if isinstance(model, str) and ".mat" in model.lower():
         raise InputError(f'system.model: {SAVE_SSDATA}; a struct\'s field is "plant.mat:model.A"')
     if not hasattr(model, "A") and hasattr(model, "dt") and (hasattr(model, "den") or hasattr(model, "gain")):
         try:
-            return realise(_polynomials(model), is_discrete=bool(model.dt))
+            return realise(_polynomials(model), is_discrete=bool(model.dt), apart=apart)
         except ValueError as error:
             raise InputError(f"system.model: this transfer function has no state-space form: {error}") from None
     if not all(hasattr(model, name) for name in ("A", "B", "dt")):

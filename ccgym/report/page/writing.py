@@ -17,6 +17,7 @@ from matplotlib.figure import Figure
 from ccgym.errors import InputError
 from ccgym.evaluation.results.results import Results, versions_of
 from ccgym.evaluation.studies.sweeps import Sweep
+from ccgym.model.facts.in_words import equipment_and_bills
 from ccgym.report.exports import SUFFIXES, table
 from ccgym.report.figures.failures import likeliest_failure
 from ccgym.report.figures.fans import trajectories
@@ -68,6 +69,8 @@ def _page(found: Results | Sweep) -> str:
     return template.render(
         table=table_of(found),
         description=run.plant.description,
+        # A sweep may change any of these.
+        equipment=equipment_and_bills(run.plant) if run is found else {},
         finding=sweep_finding(found) if isinstance(found, Sweep) else finding(found),
         figures=[(each, pictures) for each in wanted if (pictures := list(_pictures(each)))],
         budgets=(len(budgets), max(counts)),

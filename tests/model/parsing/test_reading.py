@@ -68,7 +68,7 @@ def test_a_folder_is_not_a_scenario(tmp_path):
         read_scenario(tmp_path)
 
 
-@pytest.mark.filterwarnings("ignore:With noise.correlation")
+@pytest.mark.filterwarnings("ignore:With noise.correlation", "ignore:.*cannot see cost.charges")
 @pytest.mark.slow
 def test_the_starter_is_feasible_and_its_comments_are_valid_keys(read):
     assert ccgym.make_controller("separation", read(STARTER)).plan([-2, 0]).status == "optimal"

@@ -15,7 +15,7 @@ from ccgym.model.parsing.schema import OutputKeys, ScenarioKeys, SystemKeys
 from ccgym.model.parsing.tables.linearising import linearised
 from ccgym.model.parsing.tables.timing import delays
 from ccgym.model.schedules.schedule import aligned, collapsed
-from ccgym.model.sizes import MAX_PLAN_LENGTH, MAX_VARIABLES, check_shape, check_size
+from ccgym.model.sizes import MAX_VARIABLES, check_shape, check_size
 from ccgym.model.system import Outputs, System
 
 
@@ -37,7 +37,6 @@ def build_system(scenario: ScenarioKeys, steps: int, equations: Equations | None
         offset = schedule("system.offset", keys.offset, A.shape[1], period)
     n, m = B.shape[1:]
     check_size("system", "states and inputs", n + m, MAX_VARIABLES)
-    check_size("horizon", "for horizon x (states + inputs)", scenario.horizon * (n + m), MAX_PLAN_LENGTH)
     delay = delays(keys.delay, n, m)
     E, forecast = _known_disturbances(keys, n, period)
     stated = StatedMatrices(A, B, E)
@@ -71,6 +70,7 @@ def build_system(scenario: ScenarioKeys, steps: int, equations: Equations | None
         stated_offset=offset,
         hold=None if hold is None else collapsed(hold),
         step=keys.step,
+        in_transit_at_rest=np.zeros((0, n + m)),
         equations=equations,
     )
     return system, stated

@@ -11,17 +11,24 @@ from ccgym.model.sizes import MAX_VARIABLES
 _WHOLE = 1e-12
 
 
+def is_by_pair(delay: Array | None, m: int) -> bool:
+    """Whether a `system.delay` has a row for each output. A column with one for each input is a list."""
+    return delay is not None and delay.ndim == 2 and len(delay) > 1 and delay.shape != (m, 1)
+
+
 def delays(stated: Array | None, n: int, m: int) -> Array:
-    """Each input's dead time, in steps."""
-    if stated is None:
+    """Each input's dead time, in steps. That of a matrix is found with the outputs."""
+    if stated is None or is_by_pair(stated, m):
         return np.zeros(m, dtype=int)
-    delay = vector("system.delay", stated, m)
+    return whole_steps("system.delay", vector("system.delay", stated, m), (MAX_VARIABLES - n) // m)
+
+
+def whole_steps(key: str, delay: Array, most: int) -> Array:
     for wrong in delay[(delay < 0) | ~np.isclose(delay, np.round(delay), rtol=_WHOLE, atol=0)]:
-        refuse("system.delay", "whole steps, 0 or more (the dead time divided by dt)", shown(wrong))
-    most = (MAX_VARIABLES - n) // m
+        refuse(key, "whole steps, 0 or more (the dead time divided by dt)", shown(wrong))
     if delay.max() > most + 0.5:
         expected = f"at most {most:,} steps, for {MAX_VARIABLES:,} states and inputs in transit"
-        refuse("system.delay: too large", expected, shown(delay.max()))
+        refuse(f"{key}: too large", expected, shown(delay.max()))
     return np.round(delay).astype(int)
 
 
