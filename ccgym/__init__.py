@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from ccgym.control.problem import Problem
     from ccgym.control.rows import Rows
     from ccgym.control.solution import Solution
+    from ccgym.control.transitions import Transition
     from ccgym.envs.clock import ObserveClock
     from ccgym.errors import InputError, Unsupported
     from ccgym.evaluation.results.loading import load_results
@@ -41,6 +42,7 @@ _HOMES = {
     "Scenario": "model.scenario",
     "Solution": "control.solution",
     "TighteningController": "control.chance",
+    "Transition": "control.transitions",
     "Unsupported": "errors",
     "calibrate": "evaluation.studies.calibration",
     "cost_bound": "bounding",
@@ -66,6 +68,7 @@ __all__ = [
     "Scenario",
     "Solution",
     "TighteningController",
+    "Transition",
     "Unsupported",
     "calibrate",
     "cost_bound",

@@ -79,5 +79,5 @@ def test_links_lead_somewhere(name):
 def test_every_public_name_and_built_in_controller_is_documented():
     assert [name for name in ccgym.__all__ if not re.search(rf"`{name}\b", text("api.md"))] == []
     built_in = [name for name, entry in registry().entries("controller").items() if "ccgym_" in entry.value.__module__]
-    assert len(built_in) == 15
+    assert len(built_in) == 16
     assert [name for name in built_in if f"(methods.md#{name}) |" not in text("controllers.md")] == []

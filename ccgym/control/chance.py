@@ -1,36 +1,52 @@
 """The bases of the planning controllers: a method states its condition and inherits the rest."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
 from functools import cached_property
 from numbers import Real
-from typing import Any
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccgym.control import fallback, receding
+from ccgym.control import fallback, levels, receding, snapshots
 from ccgym.control.controller import Controller
 from ccgym.control.plan import Plan
 from ccgym.control.planner import Method, Planner
 from ccgym.control.problem import Problem
 from ccgym.control.rows import Rows
 from ccgym.control.solution import Solution
-from ccgym.control.state import initial_state, with_timetable
+from ccgym.control.state import ControllerState, initial_state
+from ccgym.control.transitions import Transition
+from ccgym.control.updates import Update
 from ccgym.errors import InputError, Unsupported
 from ccgym.model.arguments import checked_array, checked_covariance
 from ccgym.model.linalg import Array, psd_factor
 from ccgym.model.scenario import Scenario
+from ccgym.model.schedules.timetable import Timetable
 from ccgym.model.sizes import MAX_PLAN_LENGTH
 from ccgym.solvers.batch import SolveLog
 from ccgym.solvers.routing import SOLVERS
 from ccgym.stages.estimation import Estimator
+
+Value = TypeVar("Value")
 
 WHOLE_PLAN = (
     "Its one plan knows when the episode ends. Its inputs are random, and may pass their bounds as often as the risk "
     "allows. If it has no plan, or the actuator clips, or it is updated, it replans by horizon, and those steps count "
     "as fallbacks."
 )
+
+
+class _Computed(Generic[Value]):
+    """A property that gives way to a plugin's own attribute of the same name."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute = compute
+        self.__doc__ = compute.__doc__
+
+    def __get__(self, owner: Any, kind: Any = None) -> Value:
+        return self._compute(owner) if owner is not None else cast(Value, self)
 
 
 class ChanceController(Controller):
@@ -47,7 +63,7 @@ class ChanceController(Controller):
     constrained = True  # False for a method that ignores all constraints
     uses_seed = False  # whether `solve` calls `problem.sample`
     saturation: float | None = None  # if set, G acts on the noise's components clipped at this many stds
-    carried_size = 0  # the length of the vector that `carry` keeps per episode
+    carried_size = 0  # the length of the vector that the method keeps per episode
     paid: bool | Array = False  # like `fell_back`: whether the last action's plan exceeds a soft limit at its price
     dropped_rows: bool | Array = False  # likewise: whether that plan left out a row that no input could bring inside
 
@@ -76,7 +92,8 @@ class ChanceController(Controller):
         has_own_solve = type(self).solve not in (ChanceController.solve, TighteningController.solve)
         method = Method(
             self.solve,
-            self.carry,
+            self.initial_carried,
+            self.update_carried,
             self.carried_size,
             self.constrained,
             self.uses_seed,
@@ -97,9 +114,10 @@ class ChanceController(Controller):
             self.closed_loop = True
         self.gain = self._planner.gain  # None where G is optimised
         self.groups = (episode_planner or self._planner).first.groups
+        self._built_planner = self._planner  # `_planner` follows updates of the model
+        self._episode_start = self._planner, scenario.timetable
+        self._unused_updates: list[Update] = []
         self._controller_state = initial_state(self._planner, scenario.timetable, [])
-        self._first_timetable = scenario.timetable  # that each episode starts with
-        self._unused_updates: list[dict[str, Any]] = []
 
     def constrain(self, rows: Rows) -> list[Any]:
         """The cvxpy constraints that stand for one chance constraint."""
@@ -112,6 +130,18 @@ class ChanceController(Controller):
     def carry(self, carried: Array, disturbances: Array) -> Array:
         """`problem.carried` for the next step, given how far each state landed from where it was sent."""
         return carried
+
+    def initial_carried(self) -> Array:
+        """`problem.carried` at an episode's start, of length `carried_size`."""
+        return np.zeros(self.carried_size)
+
+    def update_carried(self, carried: Array, transition: Transition) -> Array:
+        """As `carry`, given all that is known of the step."""
+        return self.carry(carried, transition.disturbances)
+
+    def carried_figures(self, carried: Array) -> Mapping[str, Array]:
+        """Numbers for the results, by name and with one per episode, from what is carried at its end."""
+        return {}
 
     def plan(
         self,
@@ -131,64 +161,108 @@ class ChanceController(Controller):
         feedback, the present estimates of them. `previous_input` is u(t-1), or under dead time the last inputs, one per
         row, up to u(t-1); a single one stands for all of them.
         """
-        for name, value in (("t", t), ("seed", seed)):
-            if not isinstance(value, int | np.integer) or value < 0:
-                raise InputError(f"{name}: expected a whole number from 0 but found {value!r}")
+        t, seed = _checked_count("t", t), _checked_count("seed", seed)
         planner, n = (t == 0 and self._planner.episode_planner) or self._planner, self.scenario.system.n
         memory, error = self._belief(t, past_noise)
         if covariance is not None:
             error = Estimator.joined(psd_factor(checked_covariance("covariance", covariance, n)), error[n:])
-        start = planner.translation.plant.state(checked_array("x", x, (n,)), memory, self._past_inputs(previous_input))
-        kept = np.zeros(self.carried_size)
+        past_inputs = self._past_inputs(previous_input)
+        start = planner.translation.plant.state(checked_array("x", x, (n,)), memory, past_inputs)
+        kept = self.initial_carried()
         if carried is not None:
             kept = checked_array("carried", carried, kept.shape)
         problem = planner.problem(self._controller_state.timetable, t, error, start[None], np.array([seed]), kept[None])
-        solution = planner.solve(problem)
-        finding = ("optimal", "", []) if solution.solved[0] else fallback.explain(problem, solution, planner.solve)
+        solve = levels.solver(planner, *levels.after_steps(self.scenario.actuator, past_inputs))
+        solution = solve(problem)
+        finding = ("optimal", "", []) if solution.solved[0] else fallback.explain(problem, solution, solve)
         return Plan(planner.translation, t, solution, *finding)
 
-    def update(self, /, **changes: Any) -> None:
-        """Replace references, forecasts, offsets, prices or finite bounds from now on. Row 0 is the present time.
+    def update(self, /, then: str = "hold", **changes: Any) -> None:
+        """Replace references, forecasts, offsets, prices, finite bounds, the noise's size or parameters from now on.
 
-        The next `act` replans. An update ends with its episode; one that no `act` follows before the next `reset`
-        holds for all later episodes, from their start.
+        Row 0 is the present time. The last row holds on, or with `then="pattern"` the old schedule resumes. The next
+        `act` replans. An update ends with its episode; one that no `act` follows before the next `reset` holds for all
+        later episodes, from their start.
         """
-        self._controller_state = with_timetable(
-            self._controller_state, self._controller_state.timetable.updated(self._controller_state.time + 1, changes)
-        )
-        self._unused_updates.append(deepcopy(changes))  # the caller may reuse its arrays before the next reset
+        state, update = self._controller_state, Update(deepcopy(changes), then)  # the caller may reuse its arrays
+        self._planner, timetable = _updated(self._planner, state.timetable, update, state.time + 1)
+        ended = np.zeros_like(state.plan_end)  # the plans so far aim at the wrong things
+        scenario = self._planner.scenario
+        self._controller_state = state._replace(scenario=scenario, timetable=timetable, plans=(), plan_end=ended)
+        self._unused_updates.append(update)
 
-    def reset(self, seed: int | None = None) -> None:
+    def reset(
+        self,
+        seed: int | None = None,
+        *,
+        t: int = 0,
+        estimate: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+    ) -> None:
+        """Start an episode whose first observation is at time t.
+
+        `estimate` and `covariance` describe the state before that observation, in place of x0 and x0_covariance.
+        """
+        t, n = _checked_count("t", t), self.scenario.system.n
+        x = None if estimate is None else checked_array("estimate", estimate, (n,))
+        spread = None if covariance is None else checked_covariance("covariance", covariance, n)
+        self._keep_unused_updates(t)
         self.reset_batch([seed])
+        state = self._controller_state
+        self._set_state(initial_state(self._planner, state.timetable, state.seeds.tolist(), t, x, spread))
 
-    def act(self, observation: ArrayLike) -> Array:
+    def act(self, observation: ArrayLike, *, applied: ArrayLike | None = None) -> Array:
+        """NaN stands for a missing reading. `applied` is what the actuator really did at the step before."""
         size = len(self._planner.translation.estimator.C)
-        inputs = self.act_batch(checked_array("observation", observation, (size,))[None])
+        observations = checked_array("observation", observation, (size,), takes_nan=True)[None]
+        if applied is not None:
+            reported = checked_array("applied", applied, (self.scenario.system.m,), takes_nan=True)
+            self._controller_state = receding.with_applied(self._planner, self._started(1), reported[None])
+        inputs = self.act_batch(observations)
         self.fell_back = bool(np.any(self.fell_back))
         self.paid = bool(np.any(self.paid))
         self.dropped_rows = bool(np.any(self.dropped_rows))
         return inputs[0]
 
     def reset_batch(self, seeds: Sequence[int | None]) -> None:
-        while self._unused_updates:
-            self._first_timetable = self._first_timetable.updated(0, self._unused_updates.pop(0))
-        self._controller_state = initial_state(planner_of(self), self._first_timetable, seeds)
-        self.fell_back = self.paid = self.dropped_rows = False
+        self._keep_unused_updates(0)
+        self._planner, timetable = self._episode_start
+        self._set_state(initial_state(planner_of(self), timetable, seeds))
 
     def act_batch(self, observations: Array) -> Array:
-        if not len(self._controller_state.seeds):  # no reset has come
-            self._controller_state = initial_state(
-                planner_of(self), self._controller_state.timetable, [None] * len(observations)
-            )
-        shape = (len(self._controller_state.seeds), len(self._planner.translation.estimator.C))
-        checked = checked_array("observations", observations, shape)
+        state = self._started(len(observations))
+        shape = (len(state.seeds), len(self._planner.translation.estimator.C))
+        checked = checked_array("observations", observations, shape, takes_nan=True)
         with np.errstate(over="ignore", invalid="ignore"):  # a diverging state is the harness's to report
-            self._controller_state, inputs = receding.step(self._planner, self._controller_state, checked)
+            self._controller_state, inputs = receding.step(self._planner, state, checked)
         self._unused_updates.clear()
         self.fell_back = self._controller_state.fell_back
         self.paid = self._controller_state.paid
         self.dropped_rows = self._controller_state.dropped_rows
         return inputs
+
+    def snapshot(self) -> dict[str, Any]:
+        """All that the running episode has left in the controller, as plain JSON for `restore`."""
+        return snapshots.save(self._built_planner, type(self).__name__, self._controller_state)
+
+    def restore(self, snapshot: Mapping[str, Any]) -> None:
+        """Go on from a snapshot of a controller of the same kind, on the same scenario."""
+        self._built_planner.method = planner_of(self).method
+        self._planner, state = snapshots.load(self._built_planner, type(self).__name__, snapshot)
+        self._unused_updates.clear()
+        self._set_state(state)
+
+    @_Computed
+    def last_plan(self) -> Plan | None:
+        """The plan in force, of a batch's first episode. None before the first `act`, and after an `update`."""
+        state = self._controller_state
+        if not state.plans:
+            return None
+        plans = state.plans[state.plans_of[0]]
+        planner = (plans.spans_episode and self._planner.episode_planner) or self._planner
+        solution = Solution(plans.policies.part(plans.plan_of[:1]))
+        finding = ("optimal", "") if solution.solved[0] else ("failed", "not even a relaxed plan was found")
+        return Plan(planner.translation, plans.time - plans.step, solution, *finding, [])
 
     @cached_property
     def out_of_reach(self) -> list[str]:
@@ -196,16 +270,30 @@ class ChanceController(Controller):
         first = (self._planner.episode_planner or self._planner).first.horizon
         return [first.layout.label(entry) for entry in np.flatnonzero(first.uncontrollable).tolist()]
 
+    def _set_state(self, state: ControllerState) -> None:
+        self._controller_state = state
+        flags = state.fell_back, state.paid, state.dropped_rows
+        self.fell_back, self.paid, self.dropped_rows = (bool(flag.any()) for flag in flags)
+
+    def _started(self, count: int) -> ControllerState:
+        """The state; if no reset has come, that of so many new episodes."""
+        state = self._controller_state
+        return state if len(state.seeds) else initial_state(planner_of(self), state.timetable, [None] * count)
+
+    def _keep_unused_updates(self, t: int) -> None:
+        while self._unused_updates:
+            self._episode_start = _updated(*self._episode_start, self._unused_updates.pop(0), t)
+
     def _belief(self, t: int, past_noise: ArrayLike | None) -> tuple[Array, Array]:
         """The estimate of the noise's memory, and the error."""
-        estimator, noise = self._planner.translation.estimator, self.scenario.noise
+        estimator, noise = self._planner.translation.estimator, self._planner.scenario.noise
         if past_noise is None and not (estimator.sees_state and noise.memory_size):
             return np.zeros(noise.memory_size), estimator.error_at(t)
         n = self.scenario.system.n
         past = np.zeros((0, n)) if past_noise is None else checked_array("past_noise", past_noise, (-1, n))
         if len(past) > t:
             raise InputError(f"past_noise: expected at most t = {t} rows but found {len(past)}")
-        memory, error = Estimator(self.scenario, exact=True).recall(t, past)
+        memory, error = Estimator(self._planner.scenario, exact=True).recall(t, past)
         return memory, error if estimator.sees_state else estimator.error_at(t)
 
     def _past_inputs(self, given: ArrayLike | None) -> Array:
@@ -234,8 +322,9 @@ def plans_whole_episode(controller: ChanceController) -> bool:
 
 
 def was_updated(controller: ChanceController) -> bool:
-    """Whether its next episode would start from other references, forecasts, prices or bounds than its scenario's."""
-    return bool(controller._unused_updates) or controller._first_timetable is not controller.scenario.timetable
+    """Whether its present or its next episode has other schedules, noise or parameters than its scenario."""
+    timetables = controller._controller_state.timetable, controller._episode_start[1]
+    return any(timetable is not controller._built_planner.scenario.timetable for timetable in timetables)
 
 
 def changed_attributes(controller: ChanceController) -> list[str]:
@@ -252,6 +341,28 @@ def planner_of(controller: ChanceController) -> Planner:
     if planner.episode_planner is not None:
         planner.episode_planner.method = planner.method
     return planner
+
+
+def was_clipped(controller: ChanceController) -> Array:
+    """For each episode, whether the last input was cut to the range of [actuator] before the plant could do that."""
+    state = controller._controller_state
+    return np.any(state.clipping, axis=1) & np.all(state.commanded == state.applied, axis=1)
+
+
+def reported_figures(controller: ChanceController) -> Mapping[str, Array]:
+    state = controller._controller_state
+    return controller.carried_figures(state.carried.copy()) if len(state.seeds) else {}
+
+
+def _updated(planner: Planner, timetable: Timetable, update: Update, now: int) -> tuple[Planner, Timetable]:
+    scenario, timetable = update.applied_to(planner.scenario, timetable, now)
+    return planner if scenario is planner.scenario else planner.on(scenario), timetable
+
+
+def _checked_count(name: str, value: Any) -> int:
+    if not isinstance(value, int | np.integer) or value < 0:
+        raise InputError(f"{name}: expected a whole number from 0 but found {value!r}")
+    return int(value)
 
 
 class TighteningController(ChanceController):

@@ -6,7 +6,9 @@ from ccgym.control import fallback, following, receding
 from ccgym.control.chance import ChanceController, planner_of
 from ccgym.control.input_limits import allowed_inputs
 from ccgym.control.problem import Problem
+from ccgym.control.solution import Solution
 from ccgym.control.state import initial_state
+from ccgym.errors import Unsupported
 from ccgym.model.constraints import interval_bounds
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
@@ -15,6 +17,7 @@ from ccgym.solvers.batch import SolverCache
 # A change of the first input weighs one over this, squared, times as much as the cost of the rest of the plan. Less
 # would cost the solvers their accuracy.
 FREEDOM = 3e-3
+NOT_QUADRATIC = ("function", "M", "x_price", "u_price", "terminal_price", "charges")  # by stage
 ONE = np.zeros(1, dtype=int)  # the only episode, as an index
 
 
@@ -24,9 +27,11 @@ def scenario_to_filter(scenario: Scenario) -> Scenario:
     Prices and costs across stages are dropped: the filter's cost is the change of the input.
     """
     system, cost = scenario.system, scenario.cost
-    if dropped := [key for key in ("function", "M", "x_price", "u_price") if scenario.uses(f"cost.{key}")]:
+    if scenario.actuator.has_levels:
+        raise Unsupported("it filters inputs that modulate, and the scenario has actuator.levels")
+    if dropped := [key for key in NOT_QUADRATIC if scenario.uses(f"cost.{key}")]:
         scenario = scenario.replace(cost=dict.fromkeys([*dropped, "samples"]) | {"Q": cost.Q, "R": cost.R})
-    hard = [limit for limit in scenario.limits if np.isinf(limit.soft)]
+    hard = [limit for limit in scenario.planned_limits if np.isinf(limit.soft)]
     low, high = (side[system.n :] for side in interval_bounds(hard, system.n, system.m))
     u_min = np.where(low < -system.u_limit, -system.u_limit, -np.inf)
     u_max = np.where(high > system.u_limit, system.u_limit, np.inf)
@@ -64,7 +69,8 @@ class Filter:
         start = dims.by_stage(unmodified.batch.paths)[:, dims.delay, : dims.states]
         (inside,) = allowed_inputs(unmodified.batch, dims.delay, start, wanted[None])
         could_pass = np.all((inside == wanted) | (inside.astype(np.float32) == wanted))
-        if could_pass and solve(self._starting_near(unmodified, inside, 0.0)).solved[0]:
+        if could_pass and (solution := solve(self._starting_near(unmodified, inside, 0.0))).solved[0]:
+            self._follow(solution)
             return wanted.copy(), False
         problem = self._starting_near(unmodified, wanted, FREEDOM)
         solution = solve(problem)
@@ -72,9 +78,14 @@ class Filter:
             solution = solve(problem.with_batch(problem.batch.relaxed(unmodified.batch.soft)))
         if fell_back := not solution.solved[0]:
             solution = fallback.next_best(problem, solve)[0]
-        plans = following.start(planner, solution.policies, ONE, state.time)
+        plans = self._follow(solution)
         (sent,) = following.inputs(planner.translation, plans, state.timetable, ONE, state.estimate, state.fell_back)
         return sent, fell_back
+
+    def _follow(self, solution: Solution) -> following.ActivePlans:
+        state = self._state._replace(plans=())
+        self._state = receding.with_plans(self._planner, state, ONE, solution.policies, ONE, state.time + 1)
+        return self._state.plans[0]
 
     def _observe(self, observation: Array) -> None:
         self._state = receding.observe(self._planner, self._state, np.array([observation], dtype=float))[0]

@@ -17,9 +17,11 @@ PAID = 1e-5  # of a row's scale: less slack than this is what an interior-point 
 
 
 class ActivePlans(NamedTuple):
-    """The plans made at one time, and how far they have been followed."""
+    """The plans made at one time and from one covariance, and how far they have been followed."""
 
     policies: Policies
+    error: Array  # the root of that covariance
+    spans_episode: bool
     row_means: Array | None  # per plan; None for a method that ignores the rows
     paid: Array  # per plan: whether it exceeds a soft limit's condition
     noise_gains: Array | None  # per plan, as in `Policies`, from the second step on
@@ -31,13 +33,14 @@ class ActivePlans(NamedTuple):
     z: Array  # the white noise so far, where there are `noise_gains`
 
 
-def start(planner: Planner, policies: Policies, index: Array, time: int) -> ActivePlans:
+def start(planner: Planner, policies: Policies, error: Array, index: Array, time: int) -> ActivePlans:
     horizon = policies.batch.horizon
     paid, soft = np.zeros(len(policies.status), dtype=bool), horizon.layout.soft
     if horizon.layout.has_soft:
         paid = np.any(policies.slack[:, soft] / horizon.row_scaling.slack_scale[soft] > PAID, axis=1)
     row_means = policies.row_means() if planner.method.constrained else None
-    return ActivePlans(policies, row_means, paid, None, time, 0, index, None, np.zeros((len(index), 0)))
+    z = np.zeros((len(index), 0))
+    return ActivePlans(policies, error, planner.translation.whole, row_means, paid, None, time, 0, index, None, z)
 
 
 def advance(translation: Translation, plans: ActivePlans, innovations: Array, clipping: Array) -> ActivePlans:

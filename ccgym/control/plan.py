@@ -8,6 +8,7 @@ import numpy as np
 from ccgym.control.solution import Solution
 from ccgym.model.linalg import Array
 from ccgym.solvers.lqr.regulator import fits_dense
+from ccgym.solvers.stage_rows import factors
 from ccgym.stages.translation import Translation
 
 # A function cost is optimised on `cost.samples` paths, which flatters it. So it is reported on fresh ones.
@@ -42,7 +43,7 @@ class Plan:
         self.message = message  # why there is no plan
         self.shortfalls = shortfalls  # the rows at fault, worst first
         self._translation = translation
-        self._t = t
+        self.t = t  # the time of its first step
         self._solution = solution
         self._policies = solution.policies
         self._horizon = solution.policies.batch.horizon
@@ -63,6 +64,33 @@ class Plan:
     def u0(self) -> Array | None:
         return self._policies.paths[0, self._horizon.dims.first_input].copy() if self._found else None
 
+    @property
+    def states(self) -> Array | None:
+        """The means of x(t), ..., x(t + N), one per row."""
+        dims = self._horizon.dims
+        return self._policies.paths[0, dims.x()].reshape(-1, dims.n) if self._found else None
+
+    @property
+    def inputs(self) -> Array | None:
+        """The means of u(t), ..., u(t + N - 1), one per row."""
+        dims = self._horizon.dims
+        return self._policies.paths[0, dims.u()].reshape(-1, dims.m) if self._found else None
+
+    @cached_property
+    def covariances(self) -> Array | None:
+        """Of each of `states`, under the plan's feedback."""
+        if not self._found:
+            return None
+        horizon, policies = self._horizon, self._policies
+        stages, dims, uncertainty = horizon.stages, horizon.dims, horizon.uncertainty
+        if policies.noise_gains(np.array([0])) is not None:
+            roots = list(policies.spread(0)[dims.x()].reshape(dims.horizon + 1, dims.n, -1))
+        else:
+            closed = stages.A + stages.B @ (horizon.gains + policies.extra_gains(0))
+            of_estimates = factors(closed, uncertainty.drive)
+            roots = [np.hstack([root[: dims.n], error]) for root, error in zip(of_estimates, uncertainty.errors)]
+        return np.array([root @ root.T for root in roots[: dims.horizon + 1]])
+
     @cached_property
     def G(self) -> Array | None:
         """None also for a horizon too long for a dense matrix."""
@@ -76,10 +104,10 @@ class Plan:
         columns = horizon.dims.horizon * seen  # one per component of the signal that G multiplies
         s, z, inputs = np.zeros((plant.size, columns)), np.zeros((0, columns)), []
         for k, update in enumerate(uncertainty.updates):
-            inputs.append(gains[k + delay] @ self._translation.prediction(self._t + k, s.T)[-1].T)
+            inputs.append(gains[k + delay] @ self._translation.prediction(self.t + k, s.T)[-1].T)
             if noise_gains is not None:
                 inputs[k] += noise_gains[0, k + delay, :, : len(z)] @ z
-            A, B = plant.step(self._t + k)
+            A, B = plant.step(self.t + k)
             innovation = np.eye(seen, columns, k * seen) / uncertainty.signal_std
             if uncertainty.sees_state:  # w less what the noise's memory predicted
                 innovation -= A[:n, plant.memory] @ s[plant.memory]

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Hashable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -12,7 +12,7 @@ from ccgym.control.attributes import AttributeWatch
 from ccgym.control.prepared import Prepared
 from ccgym.control.problem import Problem
 from ccgym.control.solution import Solution
-from ccgym.errors import Unsupported
+from ccgym.errors import InputError, Unsupported
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import Timetable
@@ -41,7 +41,8 @@ class Method(NamedTuple):
     """What a controller plugin has defined, and the options that all methods take."""
 
     solve: Callable[[Problem], Solution]
-    carry: Callable[[Array, Array], Array]
+    initial_carried: Callable[[], Array]
+    update_carried: Callable[[Array, Any], Array]
     carried_size: int
     constrained: bool
     uses_seed: bool
@@ -68,6 +69,7 @@ class Planner:
         self.method = method
         self.log = log
         self.episode_planner = episode_planner
+        self.feedback = feedback
         # A gain matrix, the LQR's and a saturation act on the present state, and not on a predicted one.
         reads_present = not isinstance(feedback, str) or feedback == "lqr" or method.saturation is not None
         self.translation = translation = Translation(
@@ -87,7 +89,7 @@ class Planner:
             with np.errstate(over="raise"):
                 prices = translation.largest_prices(scenario.timetable)
                 self._scales = find_scales(scenario, translation.stages(0), translation.stage_plant, prices)
-                self.first: Prepared = self._prepare(scenario.timetable, 0, translation.estimator.first_update.error)
+                self.first: Prepared = self._prepare(scenario.timetable, 0, translation.estimator.first_error)
         except (FloatingPointError, OverflowError):
             raise Unsupported(
                 f"the plant grows beyond double precision within {dims.horizon} steps; shorten the horizon"
@@ -98,6 +100,14 @@ class Planner:
         entries = dims.size * (dims.size if is_dense else dims.width + translation.plant.size)
         for kept in (self._layouts, self._regulators, self._prepared):
             kept.room = int(np.clip(HORIZON_MEMORY / BYTES_PER_ENTRY / entries, 2, KEPT_HORIZONS))
+
+    def on(self, scenario: Scenario) -> "Planner":
+        """The same method, for other noise or parameters."""
+        whole = self.episode_planner and self.episode_planner.on(scenario)
+        planner = Planner(scenario, self.method, self.feedback, self.log, self.translation.whole, whole)
+        if planner.dims != self.dims or planner.translation.plant.size != self.translation.plant.size:
+            raise InputError("this update changes what a controller must estimate; build a new controller for it")
+        return planner
 
     def problem(
         self,
@@ -132,7 +142,10 @@ class Planner:
         if np.count_nonzero(left):  # quicker than any(), which counts in a small solve
             edge = problem[left]
             on_bounds = self._checked_solve(edge.with_batch(edge.batch.without_back_off(solution.solved[left])))
-            solution.update(left, on_bounds, on_bounds.objective <= solution[left].objective)
+            had_plan = solution.solved[left]
+            solution.update(
+                left, on_bounds, on_bounds.objective <= solution[left].objective if had_plan.any() else None
+            )
             if np.any(solution.policies.status == UNBOUNDED):
                 self.log.note(f"A plan had no optimum: {NO_OPTIMUM}.")
         return solution
@@ -156,7 +169,7 @@ class Planner:
         translation, phase, prices = self.translation, self.translation.estimator.phase(t), self._prices(timetable)
         bounds = None
         if self._has_moving_bounds or timetable.changed:
-            bounds = bound_pattern(self.scenario.limits, timetable.over("bounds", t, self.dims.horizon))
+            bounds = bound_pattern(self.scenario.planned_limits, timetable.over("bounds", t, self.dims.horizon))
         pattern = None if bounds is None else bounds.tobytes()
 
         def make() -> Prepared:
@@ -198,16 +211,26 @@ class Planner:
                 f"solver=stagewise takes no cost.M or cost.function, and at most {routing.MOST_SUMS} stacked rows "
                 "that read several steps, or none under a saturation"
             )
+        if self.scenario.actuator.has_levels and (reason := self._why_no_levels()):
+            raise Unsupported(f"it cannot handle actuator.levels {reason}")
         is_dense = method.solver == "conic" or method.uses_seed or method.saturation is not None
         if method.constrained and (is_dense or first.layout.ellipsoids):
             require_dense(self.dims)
         if first.stages.function is None and first.lqg.has_ties and self._scales.price.any():
             self._check_bounded()
 
+    def _why_no_levels(self) -> str | None:
+        """Only a plan's first input is on a level, and it is put there by the actuator's rows."""
+        if not self.method.constrained:
+            return "without limits"
+        if self.translation.whole or self.scenario.replan_every > 1:
+            return "unless it replans at every step: only a plan's first input is on a level"
+        return None
+
     def _check_bounded(self) -> None:
         """At the first stretch of the prices under which LQG has no optimum, try the plan that keeps the means."""
         timetable, translation = self.scenario.timetable, self.translation
-        error, start = translation.estimator.first_update.error, translation.plant.start[None]
+        error, start = translation.estimator.first_error, translation.plant.start[None]
         for t in range(0, self.scenario.steps, self.dims.horizon):
             problem = self.problem(timetable, t, error, start, np.zeros(1), np.zeros(1))
             if problem.batch.horizon.lqg.constant(problem.batch.time_data.signals)[1]:

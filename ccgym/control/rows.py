@@ -36,6 +36,16 @@ class Rows:
         return [self._horizon.layout.label(entry) for entry in self._entries]
 
     @cached_property
+    def step(self) -> Array:
+        """Each row's step in the plan, from 0. A limit on a state reads it after that step."""
+        return self._horizon.layout.steps[self.index]
+
+    @cached_property
+    def limit(self) -> Array:
+        """Each row's place in `scenario.planned_limits`, which starts with `scenario.limits`."""
+        return self._horizon.layout.numbers[self.index]
+
+    @cached_property
     def on_input(self) -> Array:
         """Whether a row reads inputs only."""
         return self._horizon.layout.on_input[self.index]

@@ -32,17 +32,18 @@ def mismatch_notes(design: Scenario, plant: Scenario, draws_parameters: bool = T
         true = "system.step, while controllers design on A and B"
         if plant.system.equations is not None:
             true = "nonlinear, while controllers design on a linearisation along the references"
-        notes.append(f"The true plant is {true}, so no method's promise covers it.")
+        notes.append(f"The true plant is {true}, so no promise that rests on the model covers it.")
     if draws_parameters and (drawn := listed(list(plant.parameters.uncertain))):
         notes.append(
             f"The risks are over all the plants that the uncertain parameters ({drawn}) give. Controllers design on "
-            "one of them, so no method's promise covers them."
+            "one of them, so no promise that rests on the model covers them."
         )
     if plant is design:
         return notes
     ours, theirs = (_parts(scenario, plant.steps) for scenario in (design, plant))
     if differences := ", ".join(part for part in ours if not all(map(np.array_equal, ours[part], theirs[part]))):
-        notes.append(f"The plant differs from the design ({differences}), so no method's promise covers it.")
+        covered = "so no promise that rests on the model covers it"
+        notes.append(f"The plant differs from the design ({differences}), {covered}.")
     return [*notes, "The start, the episode length, the cost and the constraints measured are the plant's."]
 
 

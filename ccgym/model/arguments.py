@@ -8,7 +8,7 @@ from ccgym.model.linalg import Array, nonzero
 from ccgym.model.parsing.arrays import ROUND_OFF
 
 
-def checked_array(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
+def checked_array(name: str, value: ArrayLike, shape: tuple[int, ...], takes_nan: bool = False) -> Array:
     """Finite floats of this shape, where axes of length one may be missing or extra, and -1 is any length."""
     try:
         array = np.array(value, dtype=float)
@@ -19,8 +19,8 @@ def checked_array(name: str, value: ArrayLike, shape: tuple[int, ...]) -> Array:
         if [size for size in wanted if size != 1] != [size for size in array.shape if size != 1]:
             raise InputError(f"{name}: expected the shape {wanted} but found {array.shape}")
         array = array.reshape(wanted)
-    if not np.isfinite(array).all():
-        raise InputError(f"{name}: expected finite numbers but found {array[~np.isfinite(array)][0]}")
+    if (is_bad := np.isinf(array) if takes_nan else ~np.isfinite(array)).any():
+        raise InputError(f"{name}: expected finite numbers but found {array[is_bad][0]}")
     return array
 
 

@@ -4,6 +4,7 @@ An `error` is a factor of the covariance of (state, memory) about their estimate
 state is the case C = I with no sensor noise. An unmeasured load is part of the noise's memory.
 """
 
+from collections.abc import Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,9 @@ SEEN_EXACTLY = 1e-10
 SETTLED = 1e-13
 # Each chunk of episodes passes the same times again, so this many steps of a filter that has not settled are kept.
 KEPT_UPDATES = 400
+
+
+Missing = tuple[int, ...]  # the sensors that gave no reading
 
 
 class Update(NamedTuple):
@@ -44,7 +48,7 @@ def orthonormal_rows(matrix: Array, sizes: Array) -> tuple[Array, Array]:
 
 
 class Estimator:
-    """The filter's gains and errors, which depend on time but not on what is observed."""
+    """The filter's gains and errors, which depend on time and on which readings came, but not on their values."""
 
     def __init__(self, scenario: Scenario, exact: bool = False) -> None:
         """With `exact`, the state is seen whatever the scenario's sensor."""
@@ -57,11 +61,10 @@ class Estimator:
         self.C: Array = np.eye(n) if sensor is None else sensor.C
         self.offset: Array = np.zeros(n) if sensor is None else sensor.offset
         self.sensor: Array = np.zeros((n, 0)) if sensor is None else sensor.factor
-        spread = np.zeros((n, 0)) if sensor is None else psd_factor(scenario.x0_covariance)
-        self.first_update = _canonical(self.observe(self.joined(spread, self.noise.initial)))
-        self._updates: Cache[tuple[tuple[int, int], bytes], Update] = Cache(KEPT_UPDATES)
+        self._updates: Cache[Hashable, Update] = Cache(KEPT_UPDATES)
         self._transitions: Cache[tuple[int, int], tuple[Array, Array]] = Cache(KEPT_UPDATES)
-        self._latest_error = 0, self.first_update.error  # that `error_at` found, and its time
+        self.first_error = self.first_update(self.prior(0, scenario.x0_covariance)).error
+        self._latest_error = 0, self.first_error  # that `error_at` found, and its time
 
     @staticmethod
     def joined(of_state: Array, of_memory: Array) -> Array:
@@ -74,18 +77,31 @@ class Estimator:
         """Equal for times from which the plant and its noise run alike."""
         return self.scenario.timetable.plant_phase(t), self.noise.phase(t)
 
-    def next_update(self, t: int, error: Array) -> Update:
+    def prior(self, t: int, covariance: Array) -> Array:
+        """The error of a filter that starts at time t, with this covariance of the state. A load starts anew."""
+        of_memory, own = self.noise.initial, self.noise.source.memory_size
+        for time in range(self.noise.source.rhythm.phase(t)):
+            step = self.noise.step(time)
+            fresh = np.pad(step.write[:own], ((0, len(of_memory) - own), (0, 0)))
+            of_memory = np.hstack([step.keep[:, None] * of_memory, fresh])
+        return self.joined(psd_factor(covariance), of_memory)
+
+    def first_update(self, prior: Array, missing: Missing = ()) -> Update:
+        """What the first observation brings."""
+        return self._updates.get_or_make((prior.tobytes(), missing), lambda: _canonical(self.observe(prior, missing)))
+
+    def next_update(self, t: int, error: Array, missing: Missing = ()) -> Update:
         """What the observation at time t + 1 brings, after this error at time t. A settled error stays as it is."""
 
         def make() -> Update:
-            update = _canonical(self.advance(t, error))
+            update = _canonical(self.advance(t, error, missing))
             return update._replace(error=error) if _is_settled(error, update.error) else update
 
-        return self._updates.get_or_make((self.phase(t), error.tobytes()), make)
+        return self._updates.get_or_make((self.phase(t), error.tobytes(), missing), make)
 
     def error_at(self, t: int) -> Array:
         """Of a filter that has run since time 0."""
-        start, error = self._latest_error if self._latest_error[0] <= t else (0, self.first_update.error)
+        start, error = self._latest_error if self._latest_error[0] <= t else (0, self.first_error)
         for time in range(start, t):
             before, error = error, self.next_update(time, error).error
             if np.array_equal(error, before) and (self.phase(time) == self.phase(time + 1) or not self.is_needed):
@@ -114,10 +130,10 @@ class Estimator:
             error = updates[-1].error
         return updates + updates[-1:] * (count - len(updates))
 
-    def advance(self, t: int, error: Array) -> Update:
+    def advance(self, t: int, error: Array, missing: Missing = ()) -> Update:
         """From t to t + 1."""
         prior = self._predict(t, error)
-        if self.sees_state and not error.any():
+        if self.sees_state and not error.any() and not missing:
             # Where the state shows all of the step's noise, z is that noise, with its components kept apart.
             live = prior.any(axis=0)
             shown = prior[: self.n, live]
@@ -125,12 +141,14 @@ class Estimator:
             if np.allclose(whiten @ shown, np.eye(len(whiten)), rtol=0, atol=LEAST_SINGULAR_VALUE):
                 sources = np.eye(prior.shape[1])
                 return Update(whiten, prior[:, live], sources[live], prior, sources[:0], prior[:, :0])
-        return self.observe(prior)
+        return self.observe(prior, missing)
 
-    def observe(self, prior: Array) -> Update:
+    def observe(self, prior: Array, missing: Missing = ()) -> Update:
         sizes = np.linalg.norm(prior, axis=1)
         seen = np.abs(self.C) @ sizes[: self.n] + np.linalg.norm(self.sensor, axis=1)
-        whiten, basis = orthonormal_rows(np.hstack([self.C @ prior[: self.n], self.sensor]), seen)
+        readings = np.hstack([self.C @ prior[: self.n], self.sensor])
+        readings[list(missing)] = 0.0
+        whiten, basis = orthonormal_rows(readings, seen)
         prior = np.pad(prior, ((0, 0), (0, self.sensor.shape[1])))
         gain = prior @ basis.T
         error = prior - gain @ basis

@@ -1,6 +1,7 @@
 """The built-in controllers, one method per file."""
 
 import ccgym
+from ccgym_controllers.adaptive import Adaptive
 from ccgym_controllers.allocation import Allocation
 from ccgym_controllers.cantelli import Cantelli
 from ccgym_controllers.cvar import CVaR
@@ -33,6 +34,7 @@ def ccgym_add_controllers() -> dict[str, type[ccgym.Controller]]:
         "cantelli": Cantelli,
         "scenario": Sampled,
         "tube": Tube,
+        "adaptive": Adaptive,
         "saturated": Saturated,
         "nominal": Nominal,
         "expectation": Expectation,

@@ -13,8 +13,8 @@ DETUNING = 4.0 ** np.arange(8)  # multiples of R to try, until the error's feedb
 STABLE = 1 - 1e-9  # a pole beyond this cannot be told from one on the unit circle
 # Its invariant set needs a plant whose state is x, a cost of Q and R to place that set, and rows that always hold.
 UNSUPPORTED_KEYS = (
-    *("system.delay", "load", "control_horizon", "constraints.soft"),
-    *("cost.Qy", "cost.R_move", "cost.Qxu", "cost.x_price", "cost.u_price"),
+    *("system.delay", "load", "control_horizon", "constraints.soft", "actuator.levels"),
+    *("cost.Qy", "cost.R_move", "cost.Qxu", "cost.x_price", "cost.u_price", "cost.terminal_price", "cost.charges"),
 )
 
 
@@ -32,7 +32,7 @@ class Tube(ccgym.ChanceController):
             raise ccgym.Unsupported("it cannot handle span=episode: a tube replans by design")
         self.carried_size = scenario.system.n
         probe = ccgym.ChanceController(scenario, feedback="none", **options)
-        self._factors = np.zeros(scenario.horizon * len(scenario.limits))
+        self._factors = np.zeros(scenario.horizon * len(scenario.planned_limits))
         for rows in probe.groups:
             self._factors[rows.index] = -ndtri(min(rows.risk / len(rows), 0.5))
         for multiple in DETUNING if feedback is None else [1.0]:
@@ -50,7 +50,7 @@ class Tube(ccgym.ChanceController):
     def _design(self, scenario: ccgym.Scenario, gain: Any, options: dict[str, Any]) -> bool:
         """Set up the tube for this gain, if it has a terminal set."""
         m, n = gain.shape
-        A, B, limits = scenario.system.A, scenario.system.B, scenario.limits
+        A, B, limits = scenario.system.A, scenario.system.B, scenario.planned_limits
         self._closed_loop = A + B @ gain
         if np.abs(np.linalg.eigvals(self._closed_loop)).max() >= STABLE:
             return False
@@ -71,6 +71,10 @@ class Tube(ccgym.ChanceController):
             last = {"type": "polytope", "Hx": terminal[0], "b": terminal[1], "stages": [-1], "risk": 0.5}
             scenario = scenario.replace(constraints=[*scenario.to_dict()["constraints"], last | {"name": "terminal"}])
         super().__init__(scenario, feedback=gain, **options)
+        # The arrays here have the terminal rows last, and a plan has the actuator's rows of that step after them.
+        places = np.arange(len(self._effect))
+        first = len(self._factors) - len(scenario.planned_limits) + len(scenario.limits)
+        self._order = np.append(places[:first], np.roll(places[first:], len(terminal[1])))
         return True
 
     def solve(self, problem: ccgym.Problem) -> ccgym.Solution:
@@ -81,12 +85,13 @@ class Tube(ccgym.ChanceController):
         factors, earlier = np.pad(self._factors, terminal), np.pad(self._factors * (now - planned), terminal)
         # `earlier` is the margin for the noise before this plan.
         # The rows' means follow the measured state. Taking the error's part out leaves the nominal ones.
-        return problem.tighten(factors, earlier - (self._effect @ problem.carried[..., None])[..., 0])
+        offsets = earlier - (self._effect @ problem.carried[..., None])[..., 0]
+        return problem.tighten(factors[self._order], offsets[:, self._order])
 
-    def update(self, /, **changes: Any) -> None:
+    def update(self, /, then: str = "hold", **changes: Any) -> None:
         for key in changes.keys() - {"cost.x_ref", "cost.u_ref"}:
             raise ccgym.Unsupported(f"tube cannot update {key}: its invariant set was built for the scenario's")
-        super().update(**changes)
+        super().update(then, **changes)
 
     def carry(self, carried: np.ndarray, disturbances: np.ndarray) -> np.ndarray:
         return (self._closed_loop @ carried[..., None])[..., 0] + disturbances

@@ -44,7 +44,7 @@ def entry(results, place=0):
 def test_the_note_names_how_the_plant_differs(change, named):
     house = ccgym.load_scenario("house").replace(steps=24)
     notes = ccgym.evaluate(house, lambda x: 1.0, 1, plant=house.replace(**change)).notes
-    assert f"The plant differs from the design ({named}), so no method's promise covers it." in notes
+    assert any(note.startswith(f"The plant differs from the design ({named}), so no promise") for note in notes)
 
 
 def test_a_schedule_that_is_only_written_differently_is_no_difference():

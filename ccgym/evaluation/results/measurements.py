@@ -79,7 +79,9 @@ class Measurements:
             return False
         tally = self.tally
         exceptions = [tally.fallback_counts, tally.paid_steps, tally.clipped_steps, tally.dropped_row_steps]
-        return not any(np.any(count) for count in [*exceptions, tally.diverged])
+        if self.facts.promise == "average":  # whose bound has a term for those steps
+            exceptions = []
+        return not any(np.any(count) for count in [*exceptions, tally.updated_episodes, tally.diverged])
 
     @property
     def broken_unjudged(self) -> list[tuple[str, int, float]]:

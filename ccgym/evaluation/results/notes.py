@@ -47,12 +47,12 @@ def _on_steps(measured: Measurements) -> Iterator[str]:
             f"At {int(tally.clipped_steps):,} of {measured.episodes * measured.plant.steps:,} steps the actuator "
             "could not deliver what it commanded."
         )
-    if measured.facts.closed_loop:
+    if measured.facts.closed_loop and measured.facts.promise != "average":
         if tally.clipped_steps:
             yield f"The actuator clipped some of its inputs, {_VOIDS_PROMISE}"
         if tally.dropped_row_steps:
             yield f"Some of its plans left out a limit that their inputs came too late to keep, {_VOIDS_PROMISE}"
-        if measured.facts.updated:
+        if measured.facts.updated or tally.updated_episodes:
             yield f"It was updated after it was built, {_VOIDS_PROMISE}"
     if broken := measured.broken_unjudged:
         listed = [
@@ -85,6 +85,9 @@ def _on_figures(measured: Measurements) -> Iterator[str]:
                 f"The plain episodes contradict the search for rare events on the budget {positions.budget.name}, "
                 "so its figures are theirs."
             )
+    if tally.figures is not None:
+        means = "; ".join(f"{name}, {tally.figures[name].mean():.3g}" for name in tally.figures.dtype.names or ())
+        yield f"Its own figures, as means over its episodes: {means}."
     if handed_over := measured.solves["handed_over"]:
         yield f"Problems that the first solver handed over to another: {handed_over:,}."
 

@@ -92,6 +92,12 @@ class Outcome:
         return self._measured.tally.fallback_counts / len(self.costs)
 
     @property
+    def figures(self) -> dict[str, Array]:
+        """What the controller reported of each episode, by name."""
+        table = self._measured.tally.figures
+        return {} if table is None else {name: table[name] for name in table.dtype.names or ()}
+
+    @property
     def failures(self) -> dict[str, Failure]:
         """By budget: the likeliest failing episode that a search for rare events found."""
         found = {}

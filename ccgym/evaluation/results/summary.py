@@ -55,6 +55,7 @@ class ControllerSummary(TypedDict):
     diverged: int | None
     ms_per_step: float | None
     solves: dict[str, int]
+    figures: dict[str, float | None]
     notes: list[str]
 
 
@@ -100,6 +101,7 @@ def summarise(outcome: Outcome, measured: Measurements, baseline: Outcome | None
         "diverged": int(tally.diverged.sum()) if tally else None,
         "ms_per_step": ms_per_step(tally.timing) if tally else None,
         "solves": dict(sorted(outcome.solves.items())),
+        "figures": {name: _mean(values) for name, values in outcome.figures.items()} if tally else {},
         "notes": list(outcome.notes),
     }
 

@@ -45,6 +45,18 @@ def explain(error: BaseException) -> str:
     return describe_error(error) + place
 
 
+def checked_figures(figures: Any, episodes: int) -> Array:
+    """As an array with a field for each name."""
+    try:
+        table = np.zeros(episodes, dtype=[(name, float) for name in figures])
+        for name, values in figures.items():
+            table[name] = values
+    except (AttributeError, TypeError, ValueError):
+        expected = "expected names, each with a number per episode"
+        raise ControllerFault(f"returned {figures!r:.60} from carried_figures; {expected}") from None
+    return table
+
+
 def checked_action(action: Any, shape: tuple[int, ...], where: str) -> Array:
     """A copy, since a controller may write to its array again."""
     try:

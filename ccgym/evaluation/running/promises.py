@@ -5,6 +5,7 @@ from ccgym.control.controller import Controller
 from ccgym.evaluation.controller_specs import ControllerSpec
 from ccgym.evaluation.experiment import Experiment
 from ccgym.evaluation.mismatch import is_same_scenario
+from ccgym.evaluation.store.fingerprint import fingerprint
 from ccgym.evaluation.store.record import ControllerFacts
 from ccgym.model.scenario import Scenario
 
@@ -12,6 +13,9 @@ from ccgym.model.scenario import Scenario
 def promise_facts(controller: Controller, spec: ControllerSpec, experiment: Experiment) -> ControllerFacts:
     facts = ControllerFacts(promise=str(controller.promise), assumes_gaussian=bool(controller.assumes_gaussian))
     designed_on = getattr(controller, "scenario", None) if spec.is_instance else experiment.scenario
+    if controller.promise == "average":
+        facts.closed_loop = controller.closed_loop is True and _watches_the_limits(controller, experiment.plant)
+        return facts
     if experiment.replay or not _applies_to(experiment.plant, controller, designed_on):
         return facts
     if controller.closed_loop is True:
@@ -32,6 +36,19 @@ def _applies_to(plant: Scenario, controller: Controller, designed_on: Scenario |
         return False
     if not is_same_scenario(designed_on, plant):
         return False
+    if plant.measurement is not None and plant.measurement.dropout.any():  # a plan counts on every reading
+        return False
+    return _designs_for_the_risk(controller, plant)
+
+
+def _watches_the_limits(controller: Controller, plant: Scenario) -> bool:
+    """A promise of the average needs no right model, but the plant's own state, limits and risks."""
+    keys = ("constraints", "risk", "risk_per", "outputs", "period")
+    ours, theirs = (fingerprint([each.to_dict().get(key) for key in keys]) for each in (controller.scenario, plant))
+    return plant.measurement is None and ours == theirs and _designs_for_the_risk(controller, plant)
+
+
+def _designs_for_the_risk(controller: Controller, plant: Scenario) -> bool:
     design_risk = planner_of(controller).method.risk if isinstance(controller, ChanceController) else None
     return design_risk is None or all(design_risk <= budget.risk for budget in plant.budgets)
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that `one_thread` finds it)
 from threadpoolctl import threadpool_limits
 
-from ccgym.control.chance import ChanceController
+from ccgym.control.chance import ChanceController, reported_figures, was_clipped, was_updated
 from ccgym.envs.judge.judge import Judgement, judge_episodes
 from ccgym.envs.plant import DIVERGED_BEYOND, Draws, Plant
 from ccgym.errors import InputError, Unsupported
@@ -22,6 +22,7 @@ from ccgym.evaluation.running.controller_checks import (
     UnsupportedAtRuntime,
     acts_on_batches,
     checked_action,
+    checked_figures,
     explain,
     notes_of,
 )
@@ -81,7 +82,10 @@ class Runner:
         if isinstance(self.controller, ChanceController):
             has_soft_limits = any(np.isfinite(limit.soft) for limit in scenario.limits)
             self._flags = ["dropped_rows", "paid"] if has_soft_limits else ["dropped_rows"]
-        self._counts: Counter[str] = Counter()  # of those flags, and of episodes that "overflowed", in this task
+        self._may_clip = scenario.actuator.is_given.any()
+        # In this task: of those flags, of inputs that it "clipped", and of episodes that "overflowed" or it "updated".
+        self._counts: Counter[str] = Counter()
+        self._figures: list[Array] = []  # of each batch
 
     def run(self, task: Task, keep: bool, report: Callable[[int], None]) -> TaskResult:
         """`report` is told, at every step, how many steps of episodes are done."""
@@ -105,8 +109,10 @@ class Runner:
         costs = _costs(scenario, judged, paths)
         tally = count(scenario, costs, judged.excess, judged.broken, paths.fell_back, timing)._replace(
             paid_steps=np.array(self._counts["paid"]) if "paid" in self._flags else None,
-            clipped_steps=clipped_steps(scenario, paths.inputs),
+            clipped_steps=clipped_steps(scenario, paths.inputs) + self._counts["clipped"],
             dropped_row_steps=np.array(self._counts["dropped_rows"]),
+            updated_episodes=np.array(self._counts["updated"]),
+            figures=np.concatenate(self._figures) if self._figures else None,
             overflowed_episodes=np.array(self._counts["overflowed"]),
             unjudged_counts=unjudged.counts,
             unjudged_excess=unjudged.excess,
@@ -165,6 +171,7 @@ class Runner:
             np.zeros((size, steps), dtype=bool),
         )
         self._counts.clear()
+        self._figures.clear()
         timing = np.zeros((2, 2))
         for first in range(0, size, batch_size):
             rows = slice(first, first + batch_size)
@@ -172,7 +179,19 @@ class Runner:
             own_paths = Trajectories(*(part[rows] for part in paths))
             taken = self._simulate(episodes[rows], seeds[rows], own_draws, own_paths, report, first * steps)
             timing += self._stopwatch.end_batch(taken)
+            if isinstance(self.controller, ChanceController):
+                self._read_planner(self.controller, len(own_paths.states))
         return paths, timing
+
+    def _read_planner(self, controller: ChanceController, episodes: int) -> None:
+        """At the end of a batch."""
+        self._counts["updated"] += episodes * was_updated(controller)
+        try:
+            figures = reported_figures(controller)
+        except Exception as error:
+            raise ControllerFault(f"raised in carried_figures: {explain(error)}") from None
+        if figures:
+            self._figures.append(checked_figures(figures, episodes))
 
     def _simulate(
         self,
@@ -202,6 +221,8 @@ class Runner:
             paths.fell_back[:, t] = fell_back
             for flag in self._flags if self._is_counted(t) else ():
                 self._counts[flag] += self._flagged(flag, commanded)
+            if self._may_clip and self._is_counted(t) and isinstance(controller, ChanceController):
+                self._counts["clipped"] += int(np.count_nonzero(was_clipped(controller) & ~lost))
             state = plant.step(state, commanded, draws.process[:, t])
             observed = plant.observe(state, draws.sensor[:, t + 1])
             # A lost episode's input is NaN, which keeps it lost.
@@ -280,8 +301,8 @@ class Runner:
 
 
 def _ran_away(observations: Array, first_seen: Array) -> Array:
-    grown = _RUNAWAY_GROWTH * np.abs(first_seen).max(axis=1)
-    return np.abs(observations).max(axis=1) > np.maximum(SINGLE_PRECISION_RANGE, grown)
+    now, first = (np.fmax.reduce(np.abs(seen), axis=1) for seen in (observations, first_seen))  # of those that came
+    return now > np.fmax(SINGLE_PRECISION_RANGE, _RUNAWAY_GROWTH * first)
 
 
 def _costs(scenario: Scenario, judged: Judgement, paths: Trajectories) -> Array:

@@ -48,10 +48,12 @@ class Tally(NamedTuple):
     unjudged_excess: Array | None = None  # (rows,): the most by which they did
     # (episodes, rows whose risk is per average): how many steps broke each
     broken_steps_by_row: Array | None = None
+    updated_episodes: Array | None = None  # (): those in which the controller updated itself
+    figures: Array | None = None  # (episodes,), with a field for each figure that the controller reports
     effective_episodes: Array | None = None  # (judged budgets, 2): of a replay, as `effective_episodes` gives them
 
 
-_JOINED = ("costs", "diverged", "broken_steps", "excess_terms", "broken_steps_by_row")
+_JOINED = ("costs", "diverged", "broken_steps", "excess_terms", "broken_steps_by_row", "figures")
 
 
 class Chunk(NamedTuple):

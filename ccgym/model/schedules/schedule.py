@@ -35,12 +35,13 @@ def joint_periodicity(rhythms: Iterable[Periodicity]) -> Periodicity:
 class Schedule:
     """Row k is the value at time `start` + k, and row 0 that of earlier times.
 
-    The rows repeat if there are `period` of them. Otherwise the last is held.
+    After the first `lead` rows, the rest repeat if there are `period` of them. Otherwise the last is held.
     """
 
     rows: Array
     period: int | None = None
     start: int = 0
+    lead: int = 0
 
     @property
     def varies(self) -> bool:
@@ -51,14 +52,18 @@ class Schedule:
         count = len(self.rows)
         if count == 1:
             return Periodicity()
-        return Periodicity(self.start, count) if count == self.period else Periodicity(self.start + count - 1)
+        if count - self.lead == self.period:
+            return Periodicity(self.start + self.lead, self.period)
+        return Periodicity(self.start + count - 1)
 
     def at(self, t: int) -> Array:
         count = len(self.rows)
         if count == 1 or t <= self.start:
             return self.rows[0]
         k = t - self.start
-        return self.rows[k % count if count == self.period else min(k, count - 1)]
+        if k < count:
+            return self.rows[k]
+        return self.rows[self.lead + (k - self.lead) % self.period if count - self.lead == self.period else -1]
 
     def over(self, t: int, count: int) -> Array:
         """The values at `count` times from t. Of a constant, a view."""
@@ -66,7 +71,15 @@ class Schedule:
         if length == 1:
             return np.broadcast_to(self.rows, (count, *self.rows.shape[1:]))
         k = np.maximum(np.arange(t - self.start, t - self.start + count), 0)
-        return self.rows[k % length if length == self.period else np.minimum(k, length - 1)]
+        if length - self.lead == self.period:
+            return self.rows[np.minimum(k, self.lead + (k - self.lead) % self.period)]
+        return self.rows[np.minimum(k, length - 1)]
+
+    def after(self, rows: Array, now: int) -> "Schedule":
+        """These rows from the time `now`, and then this schedule again."""
+        resumed, (settled, cycle) = now + len(rows), self.rhythm
+        lead = len(rows) + max(settled - resumed, 0)
+        return Schedule(np.vstack([rows, self.over(resumed, lead - len(rows) + cycle)]), self.period, now, lead)
 
 
 def matrix_schedule(matrices: Array, period: int | None) -> Schedule:

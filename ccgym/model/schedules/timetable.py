@@ -120,29 +120,51 @@ class Timetable:
         """How the centre of `tail(t)` moves per unit of a further constant drift, such as a load's."""
         return self.riccati.spread(self._tail_solution(self.riccati, t).per_drift) if self.riccati else None
 
-    def updated(self, now: int, changes: Mapping[str, Any]) -> "Timetable":
-        """A timetable with the schedules of some dotted keys replaced, by rows that start at the time `now`."""
-        schedules, bound_keys = dict(self.schedules), dict(self.bound_keys)
+    @property
+    def updates(self) -> dict[str, Schedule]:
+        """The schedules that `updated` has replaced, by their dotted keys."""
+        return {key: self._schedule(key) for key in sorted(self.changed)}
+
+    def updated(self, now: int, changes: Mapping[str, Any], resumes: bool = False) -> "Timetable":
+        """With the schedules of some dotted keys replaced, by rows that start at the time `now`.
+
+        After those rows the old schedule `resumes`, or else the last one holds.
+        """
         keys = [self._updatable(key) for key in changes]
         for key in [key for key in keys if keys.count(key) > 1]:
             refuse(key, "it once", "it twice")
         context, clock = ReadingContext(names=self.names), self.clock._replace(now=now)
+        new = {}
         for key, value in updates_read(dict(zip(keys, changes.values())), context, clock).items():
-            name = key.rpartition(".")[2]
-            old = bound_keys[key].values if key in bound_keys else schedules[name]
+            name, old = key.rpartition(".")[2], self._schedule(key)
             if takes_names(name) and is_by_name(value):
                 numbers = self._by_name(key, read_entries(key, value, context), old, now)
             else:
                 numbers = as_numbers(key, value, context, UNBOUNDED.get(name))
-            new = Schedule(schedule(key, numbers, old.rows.shape[1]), self.period, now)
-            new.rows.flags.writeable = False
-            if key in bound_keys:
-                bound_keys[key] = _with_new_bounds(bound_keys[key], new)
-            else:
-                schedules[name] = new
+            rows = schedule(key, numbers, old.rows.shape[1])
+            if key.startswith("cost.charges.") and name == "price" and rows.min() < 0:
+                refuse(key, "prices of 0 or more, since a negative one is not convex", exact(rows.min()))
+            new[key] = old.after(rows, now) if resumes else Schedule(rows, self.period, now)
+        timetable = self.with_schedules(new)
         for stem in {key[:-4] for key in keys if key.endswith(("_min", "_max"))}:
-            check_order(bound_keys[f"{stem}_min"], bound_keys[f"{stem}_max"], now)
-        return replace(self, schedules=schedules, bound_keys=bound_keys, changed=self.changed | set(keys))
+            check_order(timetable.bound_keys[f"{stem}_min"], timetable.bound_keys[f"{stem}_max"], now)
+        return timetable
+
+    def with_schedules(self, new: Mapping[str, Schedule]) -> "Timetable":
+        """With those of some dotted keys replaced."""
+        if not new:
+            return self
+        schedules, bound_keys = dict(self.schedules), dict(self.bound_keys)
+        for key, values in new.items():
+            values.rows.flags.writeable = False
+            if key in bound_keys:
+                bound_keys[key] = _with_new_bounds(bound_keys[key], values)
+            else:
+                schedules[key.partition(".")[2]] = values
+        return replace(self, schedules=schedules, bound_keys=bound_keys, changed=self.changed | set(new))
+
+    def _schedule(self, key: str) -> Schedule:
+        return self.bound_keys[key].values if key in self.bound_keys else self.schedules[key.partition(".")[2]]
 
     def _by_name(self, key: str, entries: dict[str, Array], old: Schedule, now: int) -> Array:
         """An entry that is left out stays as it is, which it can if it is constant from now on."""
@@ -155,10 +177,12 @@ class Timetable:
 
     def _updatable(self, written: str) -> str:
         """The key's proper spelling."""
-        known = [*(f"cost.{name}" for name in COST_SCHEDULES), *sorted(_DRIFT_KEYS), *self.bound_keys]
+        charges = [name for name in self.schedules if name.startswith("charges.")]
+        known = [*(f"cost.{name}" for name in (*COST_SCHEDULES, *charges)), *sorted(_DRIFT_KEYS), *self.bound_keys]
         key = next((key for key in known if folded(key) == folded(written)), None)
         if key is None:
             what = "only references, prices, the forecast, the offset and a constraint's bounds change at run time"
+            what += ", and the noise's size and parameters"
             raise InputError(f"{written}: cannot be updated: {what}; {suggestion(written, known)}")
         if key == "cost.y_ref" and self.outputs is None:
             refuse(key, "a scenario with [outputs]", "none")

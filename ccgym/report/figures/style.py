@@ -20,7 +20,7 @@ from ccgym.text import printable
 
 # Keeps the logarithm of an exact power of ten from rounding down to the decade below.
 _LOG_ROUND_OFF = 1e-9
-# Okabe and Ito's colours, then Tol's. No fifteen colours are distinct to everyone, so marks differ as well,
+# Okabe and Ito's colours, then Tol's. No sixteen colours are distinct to everyone, so marks differ as well,
 # and names are written beside the data.
 _COLOURS = (
     *("#000000", "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#D55E00", "#882255", "#56B4E9"),
