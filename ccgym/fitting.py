@@ -12,6 +12,7 @@ from ccgym.errors import InputError, suggestion
 from ccgym.identification.black_box import HIGHEST_ORDER
 from ccgym.identification.fit import Fit, Holdout, Job
 from ccgym.identification.from_model import ModelSource, read_model
+from ccgym.identification.plant import signal_names
 from ccgym.identification.record import Names
 from ccgym.model.parsing.files.logs import read_log
 from ccgym.model.parsing.files.resampling import UNITS
@@ -47,7 +48,7 @@ def fit(
     stated = None if model is None else read_model(model, path.parent, time_unit)
     # The matrices are so small that threads only wait for each other.
     with progress() as report, threadpool_limits(1):
-        wanted = [columns.get(name, name) for name in (stated.signals if stated else sum(names, ()))]
+        wanted = [columns.get(name, name) for name in (signal_names(stated.scenario) if stated else sum(names, ()))]
         job = Job(read_log(log, wanted), columns, holdout, time_unit, path, report)
         found = job.without_model(names, order, dt, period) if stated is None else job.with_model(stated)
     if out is not None:

@@ -2,7 +2,7 @@
 
 import tomllib
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import date
 from numbers import Real
@@ -11,17 +11,17 @@ from typing import Any
 
 import numpy as np
 
-from ccgym.errors import InputError, suggestion
+from ccgym.errors import InputError
 from ccgym.identification import validation
 from ccgym.identification.forecasts import LEAST_VALUES
 from ccgym.identification.from_log import Draft, Estimated, as_name, from_log
 from ccgym.identification.from_model import Model, from_model, without_forecast
 from ccgym.identification.grey_box import guessed
-from ccgym.identification.plant import names_in, own_noise, plain_model, sensor_of, signals_of, with_noise
+from ccgym.identification.plant import names_in, own_noise, plain_model, sensor_of, signal_names, signals_of, with_noise
 from ccgym.identification.record import (
-    DAY,
     LoggedData,
     Names,
+    check_headers,
     check_schedules_cover,
     fitted_on,
     lasting,
@@ -31,6 +31,7 @@ from ccgym.identification.record import (
 from ccgym.identification.scenario_file import comment, table
 from ccgym.identification.validation import FittedColumn
 from ccgym.model.parsing.files.logs import Log
+from ccgym.model.parsing.files.timestamps import DAY
 from ccgym.model.parsing.reading import scenario_in
 from ccgym.model.scenario import Scenario
 
@@ -107,7 +108,7 @@ class Job:
     def without_model(self, wanted: Names, order: int | None, dt: float | None, period: int | None) -> Fit:
         names = Names(*(tuple(map(as_name, group)) for group in wanted))
         everyone = [name for group in names for name in group]
-        self._check_headers([name for group in wanted for name in group] + everyone)
+        check_headers(self.headers, [name for group in wanted for name in group] + everyone)
         headers = {}
         for name, written in zip(everyone, (name for group in wanted for name in group)):
             written = name if name in self.headers else written
@@ -127,10 +128,10 @@ class Job:
         scenario, log = model.scenario, self.log
         sensor = sensor_of(scenario, log, self.headers)
         names, system = names_in(scenario, sensor), scenario.system
-        self._check_headers(model.signals + names.outputs)
+        check_headers(self.headers, signal_names(scenario) + names.outputs)
         has_readings = any(log.header(name, self.headers) for name in names.outputs)
         if not has_readings and (guessed(scenario) or not without_forecast(scenario)):
-            log.column((names.outputs or model.signals)[0], self.headers)
+            log.column((names.outputs or signal_names(scenario))[0], self.headers)
             raise InputError(f"{log.where}: expected a state, or an output that reads no input, but found neither")
         for name in [*(names.inputs if has_readings else ()), *without_forecast(scenario)]:
             log.column(name, self.headers)
@@ -141,11 +142,6 @@ class Job:
             model = model._replace(scenario=lasting(scenario, time + len(whole)))
             check_schedules_cover(model.scenario, whole, time)
         return self._finished(from_model(model, sensor, fitted, time, self.report), whole, fitted, rows, time)
-
-    def _check_headers(self, names: Sequence[str]) -> None:
-        for name in self.headers:
-            if name not in names:
-                raise InputError(f"--column {name}: there is no signal of this name; {suggestion(name, set(names))}")
 
     def _split(self, names: Names, dt: float | None) -> tuple[LoggedData, LoggedData, int]:
         """The whole log, the part that is fitted, and how many of the file's rows that has."""

@@ -16,6 +16,7 @@ from ccgym.identification.record import LoggedData
 from ccgym.identification.scenario_file import (
     by_name,
     comment,
+    correlation_of,
     correlation_table,
     forecast_error_tables,
     forecast_table,
@@ -135,7 +136,7 @@ class _Plant:
         }
 
     def gains(self) -> dict[str, dict[str, Estimated]]:
-        gain, (sizes, directions) = self._at_rest(self.values)[1], np.linalg.eigh(self._correlation())
+        gain, (sizes, directions) = self._at_rest(self.values)[1], np.linalg.eigh(correlation_of(self.covariance))
         if not np.isfinite(gain).all():
             return {}
         steps = 1e-4 * np.sqrt(np.diag(self.covariance))[:, None] * directions * np.sqrt(np.abs(sizes))
@@ -149,12 +150,8 @@ class _Plant:
             for i, output in enumerate(self.names.outputs)
         }
 
-    def _correlation(self) -> Array:
-        std = nonzero(np.sqrt(np.diag(self.covariance)))
-        return self.covariance / np.outer(std, std)
-
     def notes(self) -> Iterator[str]:
-        scaled, correlation = self.values / nonzero(np.sqrt(np.diag(self.covariance))), self._correlation()
+        scaled, correlation = self.values / nonzero(np.sqrt(np.diag(self.covariance))), correlation_of(self.covariance)
         for place in np.flatnonzero(self.moved):
             own = self.columns == self.n + place
             if scaled[own] @ np.linalg.pinv(correlation[np.ix_(own, own)]) @ scaled[own] < own.sum() + _CLEAR_EFFECT**2:

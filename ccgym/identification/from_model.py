@@ -42,11 +42,6 @@ class Model(NamedTuple):
     has_noise: bool
     document: tomlkit.TOMLDocument  # whose files are found from the folder that is written to
 
-    @property
-    def signals(self) -> tuple[str, ...]:
-        system, outputs = self.scenario.system, self.scenario.outputs
-        return (outputs.names if outputs else ()) + system.states + system.inputs + system.disturbances
-
 
 def read_model(source: ModelSource, folder: Path, time_unit: str | None) -> Model:
     if isinstance(source, Scenario | Mapping):
@@ -88,6 +83,8 @@ def from_model(model: Model, sensor: Sensor, record: LoggedData, time: int, repo
     tables = ""
     if np.isfinite(record.y).any():
         check_linear(scenario)
+        if scenario.system.stated_n < scenario.system.n:
+            raise InputError("outputs: expected no dead time on them in a fit; give each input's in system.delay")
         found = fit_model(scenario, sensor, record, time, not model.has_noise, report)
         draft.converged = found.converged
         document[spelling(document, "x0")] = by_name(scenario.system.states, found.x0, 8)

@@ -58,6 +58,11 @@ def names_in(scenario: Scenario, sensor: Sensor) -> Names:
     return Names(scenario.system.inputs, scenario.system.disturbances, sensor.names)
 
 
+def signal_names(scenario: Scenario) -> tuple[str, ...]:
+    system, outputs = scenario.system, scenario.outputs
+    return (outputs.names if outputs else ()) + system.states + system.inputs + system.disturbances
+
+
 def check_linear(scenario: Scenario) -> None:
     system = scenario.system
     if (equations := system.equations) and not equations.is_affine:

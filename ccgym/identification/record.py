@@ -9,12 +9,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ccgym.errors import InputError
+from ccgym.errors import InputError, suggestion
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.files.logs import Log, SampledLog
+from ccgym.model.parsing.files.timestamps import DAY
 from ccgym.model.scenario import Scenario
 
-DAY = 86400.0
 _A_MONDAY = datetime(2001, 1, 1)
 
 
@@ -46,6 +46,12 @@ class LoggedData:
 
     def place(self, step: int) -> str:
         return str(self.date(step) or f"step {step:,}")
+
+
+def check_headers(headers: Mapping[str, str], names: Sequence[str]) -> None:
+    for name in headers:
+        if name not in names:
+            raise InputError(f"--column: there is nothing named {name!r}; {suggestion(name, set(names))}")
 
 
 def record_of(

@@ -56,13 +56,17 @@ def table(heading: str, about: str, entries: Mapping[str, Any]) -> str:
     return "\n" + (comment(about) if about else "") + f"[{heading}]\n" + "".join(lines)
 
 
+def correlation_of(covariance: Array) -> Array:
+    std = nonzero(np.sqrt(np.diag(covariance)))
+    return covariance / np.outer(std, std)
+
+
 def correlation_table(names: Sequence[str], covariance: Array) -> str:
     """With the digits that keep the best known combination of the parameters as it is."""
-    std = np.sqrt(np.diag(covariance))
-    drawn = np.flatnonzero(std > 0).tolist()
+    drawn = np.flatnonzero(np.diag(covariance) > 0).tolist()
     if len(drawn) < 2:
         return ""
-    matrix = (covariance / np.outer(nonzero(std), nonzero(std)))[np.ix_(drawn, drawn)]
+    matrix = correlation_of(covariance)[np.ix_(drawn, drawn)]
     digits = int(np.ceil(-np.log10(max(np.linalg.eigvalsh(matrix)[0], 1e-12) / len(drawn)))) + 2
     entries = {
         "names": [names[place] for place in drawn],

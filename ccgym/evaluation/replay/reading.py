@@ -9,12 +9,19 @@ from typing import NamedTuple, TypedDict
 import numpy as np
 
 from ccgym.envs.judge.judge import measured_steps
-from ccgym.errors import InputError, suggestion
+from ccgym.errors import InputError
 from ccgym.evaluation.replay.loop import Recording, enters_through_disturbances, noise_left
 from ccgym.evaluation.replay.residuals import disagreements, residuals_on
 from ccgym.identification.kalman import interpolated
-from ccgym.identification.plant import names_in, sensor_of
-from ccgym.identification.record import LoggedData, lasting, record_of, steps_fitted_on, time_of_first_row
+from ccgym.identification.plant import names_in, sensor_of, signal_names
+from ccgym.identification.record import (
+    LoggedData,
+    check_headers,
+    lasting,
+    record_of,
+    steps_fitted_on,
+    time_of_first_row,
+)
 from ccgym.model.cost import is_charged_per_window
 from ccgym.model.facts.in_words import listed
 from ccgym.model.linalg import Array
@@ -75,7 +82,7 @@ def read_replay(replay: Replay, plant: Scenario, design: Scenario) -> ReplayedLo
     log, headers, system, steps = replay.log, replay.headers, plant.system, plant.steps
     sensor = sensor_of(plant, log, headers)
     names = names_in(plant, sensor)
-    _check_headers(headers, plant, sensor.names)
+    check_headers(headers, signal_names(plant) + sensor.names)
     disturbances = [name for name in names.disturbances if log.header(name, headers)]
     readings = sensor.names or (plant.outputs.names if plant.outputs else system.states)
     lacking = [name for name in (*names.inputs, *readings) if not log.header(name, headers)]
@@ -153,15 +160,6 @@ def start_in_phase(replay: Replay, plant: Scenario, origin: datetime | None) -> 
     sampled = log.sampled(list(log.columns)[:1], plant.system.dt, time_unit=plant.timetable.clock.time_unit)
     time = time_of_first_row(sampled, plant.period, origin) - time_of_first_row(sampled, None, start)
     return start + timedelta(seconds=-time % plant.period * (sampled.step_seconds or 0))
-
-
-def _check_headers(headers: Mapping[str, str], plant: Scenario, readings: tuple[str, ...]) -> None:
-    system = plant.system
-    known = [*system.inputs, *system.disturbances, *readings, *system.states]
-    known += plant.outputs.names if plant.outputs else ()
-    for name in headers:
-        if name not in known:
-            raise InputError(f"--column: {plant.name} has nothing named {name!r}; {suggestion(name, known)}")
 
 
 def _first_row(record: LoggedData, plant: Scenario, log: Log) -> int:

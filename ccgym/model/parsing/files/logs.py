@@ -32,7 +32,6 @@ from ccgym.model.parsing.files.timestamps import (
     seconds_of,
     span,
 )
-from ccgym.model.parsing.schema import unit_of_time
 from ccgym.model.sizes import check_shape
 
 
@@ -111,9 +110,6 @@ class Log:
         Those that are `held`, as inputs and disturbances are, give their mean over the step that follows. The others
         give their value at the step. `time_unit` is that of dt, a key of UNITS. Without it a note says which was taken.
         """
-        time_unit = unit_of_time(time_unit)
-        if time_unit not in (None, *UNITS):
-            raise InputError(f"expected a unit of time, but found {time_unit!r}; {suggestion(str(time_unit), UNITS)}")
         columns = [self.column(name, headers) for name in names]
         if self.times is None:
             notes = [f"{self.where} has no column of times, so each row is taken for one step."]

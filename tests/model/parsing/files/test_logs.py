@@ -38,9 +38,7 @@ def test_uneven_times_are_brought_to_dt(log):
     assert_allclose(sampled.values[:, 1], 3 * steps)
     assert_allclose(sampled.values[:-1, 0], np.clip((steps[:-1] + 6 - times[50]) / 6, 0, 1))
     assert "dt = 6 is taken to be 6 seconds" in sampled.notes[0]
-    assert read.sampled(["y"], 0.1, time_unit="min").step_seconds == 6
-    with pytest.raises(InputError, match="expected a unit of time"):
-        read.sampled(["y"], 1, time_unit="week")
+    assert read.sampled(["y"], 0.1, time_unit="minute").step_seconds == 6
 
 
 def test_a_gap_is_not_filled(log):
