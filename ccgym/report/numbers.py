@@ -15,8 +15,8 @@ _SOLVER_DIGITS = 5  # that this tolerance leaves of a difference
 SOLVER_ZERO = 1e-7
 # A smaller percentage has too many zeros to count.
 _SMALLEST_PLAIN_POWER = -6
-# The search for a floor ends within about a millionth of its best.
-_FLOOR_DIGITS = 6
+# The search for a lower bound ends within about a millionth of its best.
+_BOUND_DIGITS = 6
 _SCHEDULED_BOUND = re.compile(r"(?<=[<>]= )-?\d[\d.e+-]* to -?\d(?:[\d.e+-]*\d)?")
 
 
@@ -26,10 +26,10 @@ def plain(value: float | None, digits: int = 3) -> str:
     return f"{value:.0f}" if 10 ** (digits - 1) <= abs(value) < 1e6 else f"{value:.{digits}g}"
 
 
-def rounded_down(floor: float) -> str:
-    """So that the printed number is a floor too."""
-    digits = Context(prec=_FLOOR_DIGITS, rounding=ROUND_FLOOR).create_decimal(Decimal(floor))
-    return f"{float(digits):.{_FLOOR_DIGITS}g}"
+def rounded_down(bound: float) -> str:
+    """So that the printed number is a lower bound too."""
+    digits = Context(prec=_BOUND_DIGITS, rounding=ROUND_FLOOR).create_decimal(Decimal(bound))
+    return f"{float(digits):.{_BOUND_DIGITS}g}"
 
 
 def with_margin(interval: Interval, signed: bool = False) -> str:

@@ -142,16 +142,16 @@ def _table(
     notes: list[str],
     baseline: str | None = None,
     horizon: int | None = None,
-    floor: float | None = None,
+    bound: float | None = None,
 ) -> ResultTable:
     lengths_differ = len({entry["episodes"] for entry in entries if entry["status"] == "ok"}) > 1
     costs = [_column("episodes", entries, lambda entry: f"{entry['episodes']:,}")] if lengths_differ else []
     costs.append(Column("cost", [why_no_cost(entry) or with_margin(entry["cost"]) for entry in entries]))
-    on_floor = []
-    if floor is not None:
-        costs.append(_column("above floor", entries, lambda e: with_margin(shifted(e["cost"], -floor), signed=True)))
-        text = f"The floor is {rounded_down(floor)}: no controller that keeps the risks has a lower expected cost."
-        on_floor.append(LegendLine(text, True))
+    on_bound = []
+    if bound is not None:
+        costs.append(_column("above bound", entries, lambda e: with_margin(shifted(e["cost"], -bound), signed=True)))
+        text = f"The lower bound is {rounded_down(bound)}: no controller that keeps the risks has less expected cost."
+        on_bound.append(LegendLine(text, True))
     on_pairing = ""
     if baseline_is_constant(entries, baseline):
         on_pairing = f"; {baseline} costs the same in every episode, so leave it out to pair the others"
@@ -164,7 +164,7 @@ def _table(
     costs.append(_column("ms/step", entries, lambda entry: _milliseconds(entry["ms_per_step"] or 0.0)))
     count = max(len(entry["constraints"]) for entry in entries)
     sections = [Section("Cost per episode", costs), *(_risk_section(entries, k, horizon) for k in range(count))]
-    legend = [*cost_legend(entries, on_pairing), *on_floor, *(risk_legend(labels[0].cells, entries) if count else [])]
+    legend = [*cost_legend(entries, on_pairing), *on_bound, *(risk_legend(labels[0].cells, entries) if count else [])]
     return ResultTable(title, labels, sections, legend, notes)
 
 

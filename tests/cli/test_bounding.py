@@ -50,4 +50,4 @@ def test_compare_without_a_floor_says_why(capsys):
     code, out, _ = run_cli(capsys, "compare", "battery", "-c", "nominal", "--episodes", "2", "--bound", "--json")
     found = strict_json(out)
     assert (code, found["bound"]) == (0, None)
-    assert any(note.startswith("There is no floor") for note in found["notes"])
+    assert any(note.startswith("There is no lower bound") for note in found["notes"])

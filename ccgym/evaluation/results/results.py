@@ -29,10 +29,9 @@ class Results(Mapping[str, Outcome]):
         self.episodes: int = max((facts.episodes for facts in all_facts if facts.episodes), default=run["episodes"])
         self.seed: int = run["seed"]
         self.notes: list[str] = list(record["notes"])
-        if (floor := record.get("floor")) and floor["message"]:
-            self.notes.append(
-                f"{'There is no floor.' if floor['bound'] is None else 'On the floor:'} {floor['message']}"
-            )
+        if (found := record.get("floor")) and found["message"]:
+            heading = "There is no lower bound." if found["bound"] is None else "On the lower bound:"
+            self.notes.append(f"{heading} {found['message']}")
         self._record = record
         self._specs = record.get("specs", [None] * len(all_facts))
         self._measurements: dict[str, Measurements] = {}

@@ -54,7 +54,7 @@ class Record(TypedDict):
     notes: NotRequired[list[str]]
     specs: NotRequired[list[str | None]]  # None for a Python object
     linearised: NotRequired[Json]
-    floor: NotRequired[Json]
+    floor: NotRequired[Json]  # the lower bound, under the key that format 2 gave it
     replay: NotRequired[ReplaySummary]
     outcomes: NotRequired[list[Json] | None]
 

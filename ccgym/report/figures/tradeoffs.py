@@ -88,10 +88,12 @@ def _tradeoff(
         text = f"allowed: {allowance(risk)}"
         ax.annotate(text, (risk, 1), (-4, -1), at_top, "offset points", ha="right", va="top", fontsize=9, **LITERAL)
     more = []
-    if len(runs) == 1 and (floor := summaries[0].get("bound")) is not None:
-        ax.axhline(floor - costs.origin, color=BOUND["color"], linestyle=":")
+    if len(runs) == 1 and (bound := summaries[0].get("bound")) is not None:
+        ax.axhline(bound - costs.origin, color=BOUND["color"], linestyle=":")
         more.append(
-            style.PointLabel(ax.get_xlim()[1], floor - costs.origin, f"floor: {rounded_down(floor)}", BOUND["color"])
+            style.PointLabel(
+                ax.get_xlim()[1], bound - costs.origin, f"lower bound: {rounded_down(bound)}", BOUND["color"]
+            )
         )
     _cost_axis(ax, costs, ends, *(end.y for end in more))
     ax.set_xlabel(rates.label)

@@ -87,3 +87,39 @@ def test_each_end_is_wrong_in_at_most_one_run_of_forty(kind, episodes, limits):
     low, high = np.transpose(ends)
     assert max((low > 0.1).mean(), (high < 0.1).mean()) <= 0.025
     assert episodes < 300 or np.median(high - low) < 0.15
+
+
+@pytest.mark.slow
+def test_a_replays_long_spells_count_as_fewer_episodes(tmp_path):
+    system = {"A": 0, "B": 1, "E": 1, "disturbances": ["rain"]}
+    scenario = WHITE.replace(
+        steps=10, period=None, system=system, noise={"std": 0}, constraints=[{"type": "box", "x_max": 0.5}]
+    )
+
+    def replayed(broken_steps):
+        rain = np.arange(10) < broken_steps[:, None]
+        np.savetxt(tmp_path / "log.csv", rain.ravel(), "%d", header="rain", comments="")
+        results = ccgym.evaluate(scenario, {"idle": idle}, jobs=1, replay=tmp_path / "log.csv")
+        return results.summary()["controllers"][0]["constraints"][0]
+
+    # Every episode has a violation, so only the shares show the spells.
+    in_spells = np.repeat([1, 3, 1, 3], 50)
+    slow, shuffled = replayed(in_spells), replayed(np.random.default_rng(0).permutation(in_spells))
+    assert [slow["rate"], shuffled["rate"]] == pytest.approx([0.2, 0.2])
+    assert (slow["verdict"], shuffled["verdict"]) == ("undecided", "held")
+
+
+@pytest.mark.slow
+def test_a_sweep_and_a_stored_run_keep_every_key_for_equipment_and_bills(tmp_path):
+    scenario = WHITE.replace(
+        actuator={"levels": {"u1": [0, 1]}, "min_run": 2, "max": np.inf},
+        outputs={"C": 1, "delay": 1},
+        measurement={"std": 0.1, "dropout": 0.2},
+        cost={"charges": [{"on": "y1", "above": [0, 1], "price": 1, "over": "episode"}], "terminal_price": 2},
+    )
+    swept = ccgym.sweep(scenario, {"idle": idle}, "cost.charges.0.price", [1, 2], episodes=5, jobs=1, out=tmp_path)
+    cheap, dear = (ccgym.load_results(tmp_path / f"point-00{k}") for k in range(2))
+    assert dear.plant.to_dict() == scenario.replace(**{"cost.charges.0.price": 2}).to_dict()
+    assert (dear["idle"].costs > cheap["idle"].costs).all()
+    assert "share of an episode's steps" in ccgym.plots.table(swept, "markdown")
+    assert "Actuator: u1 has the levels 0, 1" in ccgym.plots.write_report(dear, tmp_path / "page").read_text("utf-8")
