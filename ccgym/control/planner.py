@@ -30,7 +30,8 @@ from ccgym.stages.scales import find_scales
 from ccgym.stages.translation import Translation
 from ccgym.stages.uncertainty import Uncertainty
 
-NO_OPTIMUM = "cost.u_price or cost.x_price make the cost fall without end, and no weight or limit stops that"
+PRICES = "cost.u_price, cost.x_price or cost.terminal_price"
+NO_OPTIMUM = f"{PRICES} make the cost fall without end, and no weight or limit stops that"
 # A Kalman filter that has not settled, or a plant that varies, has a horizon for each time. Each chunk of episodes
 # passes those times again, so they are kept, up to this many and about this many bytes.
 KEPT_HORIZONS, HORIZON_MEMORY = 400, 3e8
@@ -70,6 +71,8 @@ class Planner:
         self.log = log
         self.episode_planner = episode_planner
         self.feedback = feedback
+        if scenario.cost.charges and not method.constrained:
+            raise Unsupported("it cannot handle cost.charges: they are limits with a price, and it ignores limits")
         # A gain matrix, the LQR's and a saturation act on the present state, and not on a predicted one.
         reads_present = not isinstance(feedback, str) or feedback == "lqr" or method.saturation is not None
         self.translation = translation = Translation(
@@ -117,6 +120,7 @@ class Planner:
         states: Array,
         seeds: Array,
         carried: Array,
+        peaks: Array | None = None,
         drops_uncontrollable: bool = False,
     ) -> Problem:
         """From each of these controller states at time t."""
@@ -126,7 +130,7 @@ class Planner:
             (timetable, timetable.phase(t)), lambda: horizon.time_data(translation.signals(timetable, t))
         )
         starts = states - translation.plant.start
-        batch = Batch(horizon, time_data, starts, self.method.solver, self.log, prepared.solver_cache)
+        batch = Batch(horizon, time_data, starts, self.method.solver, self.log, prepared.solver_cache, peaks)
         batch.drops_uncontrollable = drops_uncontrollable
         return Problem(batch, t, seeds, carried, prepared)
 
@@ -239,7 +243,7 @@ class Planner:
             return
         if not self.method.constrained:
             raise Unsupported(
-                "it has no finite optimum: it ignores the limits, and without them cost.u_price and cost.x_price "
+                f"it has no finite optimum: it ignores the limits, and without them {PRICES} "
                 "make the cost fall without end"
             )
         problem.batch.log = SolveLog(Counter())

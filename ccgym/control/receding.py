@@ -11,6 +11,7 @@ from ccgym.control.problem import Problem
 from ccgym.control.state import ControllerState, alike
 from ccgym.model.linalg import Array, apply
 from ccgym.solvers.policies import Policies
+from ccgym.stages.charges import bounds_and_prices, raised_peaks
 
 
 def step(planner: Planner, state: ControllerState, observations: Array) -> tuple[ControllerState, Array]:
@@ -57,6 +58,10 @@ def observe(planner: Planner, state: ControllerState, observations: Array) -> tu
     if state.has_observed and planner.scenario.actuator.has_levels:
         level, hold = levels.after_step(planner.scenario.actuator, state.level, state.hold, state.applied)
         after = after._replace(level=level, hold=hold)
+    if state.peaks.size:
+        after = after._replace(
+            peaks=raised_peaks(planner.scenario, state.tariff, state.peaks, state.estimate, state.applied)
+        )
     if state.has_observed and state.carried.size:
         state = state._replace(row_predictions=transitions.with_clipping(planner, state))
         transition = transitions.between(planner, state, after, observations)
@@ -74,6 +79,9 @@ def predict(planner: Planner, state: ControllerState, inputs: Array) -> Controll
     prediction[:, : planner.dims.n] += state.timetable.over("drift", state.time, 1)
     clipping = apply(B, applied - inputs)
     commanded = np.where(actuator.is_given, applied, inputs)
+    if state.tariff.size:
+        tariff = bounds_and_prices(planner.scenario, state.timetable, state.time, 1)[:, 0]
+        state = state._replace(tariff=np.broadcast_to(tariff, state.tariff.shape))
     return state._replace(prediction=prediction, commanded=commanded, applied=applied, clipping=clipping)
 
 
@@ -92,7 +100,7 @@ def with_applied(planner: Planner, state: ControllerState, reported: Array) -> C
 def problem_now(planner: Planner, state: ControllerState, which: Array) -> Problem:
     """Of episodes with one error. What no input can move is due to the past, so their plans may leave it out."""
     error = state.errors[state.error_of[which[0]]]
-    of_episodes = state.estimate[which], state.seeds[which], state.carried[which]
+    of_episodes = state.estimate[which], state.seeds[which], state.carried[which], state.peaks[which]
     return planner.problem(state.timetable, state.time, error, *of_episodes, drops_uncontrollable=True)
 
 
@@ -180,7 +188,7 @@ def _distinct(planner: Planner, state: ControllerState, due: Array) -> tuple[Arr
     if len(due) == 1:
         return np.zeros(1, dtype=int), np.zeros(1, dtype=int)
     seeds = state.seeds[due, None] * planner.method.uses_seed
-    keys = np.hstack([state.estimate[due], state.carried[due], seeds.view(float)])
+    keys = np.hstack([state.estimate[due], state.carried[due], state.peaks[due], seeds.view(float)])
     return np.unique(keys.view(f"V{keys[0].nbytes}")[:, 0], return_index=True, return_inverse=True)[1:]
 
 

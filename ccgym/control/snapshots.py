@@ -24,6 +24,7 @@ FORMAT = 1
 _OF_EPISODES = (
     *("seeds", "estimate", "prediction", "error_of", "commanded", "applied", "clipping", "level", "hold"),
     *("carried", "row_predictions", "plans_of", "plan_end", "plan_is_whole", "fell_back", "paid", "dropped_rows"),
+    *("peaks", "tariff"),
 )
 _OF_POLICIES = ("status", "paths", "mean_cost", "slack", "shares", "dropped")
 _NOT_OF_THE_PROBLEM = ("description", "source")
@@ -105,6 +106,7 @@ def _saved_plans(plans: ActivePlans) -> dict[str, Any]:
         "spans_episode": plans.spans_episode,
         "error": _plain(plans.error),
         "starts": _plain(policies.batch.starts),
+        "peaks": _plain(policies.batch.peaks),
         "policies": {name: _plain(getattr(policies, name)) for name in _OF_POLICIES},
         "feedback": {name: _plain(part) for name, part in policies.feedback._asdict().items()},
         "episodes": {name: _plain(getattr(plans, name)) for name in ("plan_of", "ignored", "z")},
@@ -118,7 +120,7 @@ def _loaded_plans(planner: Planner, state: ControllerState, saved: Mapping[str, 
     made, error, starts = saved["time"] - saved["step"], _array(saved["error"]), _array(saved["starts"])
     unused = np.zeros(len(starts))
     batch = planner.problem(
-        state.timetable, made, error, starts + planner.translation.plant.start, unused, unused
+        state.timetable, made, error, starts + planner.translation.plant.start, unused, unused, _array(saved["peaks"])
     ).batch
     policies = Policies.nominal(batch)
     for name, values in saved["policies"].items():

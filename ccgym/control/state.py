@@ -34,6 +34,9 @@ class ControllerState(NamedTuple):
     level: Array  # of each input that has a `min_run`, before the present step; 0 for the others
     hold: Array  # the steps from now for which it must stay there
 
+    peaks: Array  # the most that each charge has come to at one step, before the last observation
+    tariff: Array  # the charges' bounds and prices at the step since then, which an update must not change
+
     carried: Array  # what the method keeps
     row_predictions: Array  # what plans have said of each limit at the coming steps, as in transitions.py
 
@@ -80,6 +83,8 @@ def initial_state(
         clipping=np.zeros_like(start),
         level=applied * (scenario.actuator.min_run > 1),
         hold=np.zeros(applied.shape, dtype=int),
+        peaks=np.zeros((count, len(scenario.cost.charges))),
+        tariff=np.zeros((count, 2, len(scenario.cost.charges))),
         carried=np.tile(planner.method.initial_carried(), (count, 1)) if count else np.zeros((0, 0)),
         row_predictions=np.zeros((count, predicted_steps, len(scenario.limits), 4)),
         plans=(),

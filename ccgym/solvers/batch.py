@@ -64,12 +64,20 @@ class Batch:
     """Offsets are the rows' means under the nominal policy, less their bounds, with the back-off."""
 
     def __init__(
-        self, horizon: Horizon, time_data: TimeData, starts: Array, solver: str, log: SolveLog, cache: SolverCache
+        self,
+        horizon: Horizon,
+        time_data: TimeData,
+        starts: Array,
+        solver: str,
+        log: SolveLog,
+        cache: SolverCache,
+        peaks: Array | None = None,
     ) -> None:
-        """`starts` is as `Horizon.paths` takes it."""
+        """`starts` is as `Horizon.paths` takes it, and `peaks` as `raised_peaks` gives them."""
         self.horizon = horizon
         self.time_data = time_data
         self.starts = starts
+        self.peaks = np.zeros((len(starts), time_data.signals.charges.shape[2])) if peaks is None else peaks
         self.solver = solver  # that the user asked for
         self.log = log
         self.cache = cache
@@ -94,6 +102,7 @@ class Batch:
     def part(self, which: Array) -> "Batch":
         part = copy.copy(self)
         part.starts = self.starts[which]
+        part.peaks = self.peaks[which]
         part.paths = self.paths[which]
         part.offsets = self.offsets[which]
         part.tolerance = self.tolerance[which]
@@ -175,6 +184,13 @@ class Batch:
             by_stage = with_sums(by_stage, states, horizon.sum_count)
         by_stage[:, -2] += apply(problem.dynamics[-1, :states].T, by_stage[:, -1, :states])  # the terminal cost's
         return problem._replace(gradient=by_stage[:, :-1])
+
+    def added_charges(self, paths: Array) -> Array | float:
+        """What the charges come to on these mean paths, above the nominal ones."""
+        if (charges := self.horizon.charges) is None:
+            return 0.0
+        on_paths, on_nominal = (charges.amounts(self.time_data.signals, each) for each in (paths, self.paths))
+        return np.sum(charges.paid(on_paths, self.peaks) - charges.paid(on_nominal, self.peaks), axis=1)
 
     def gradients(self) -> Array:
         """Half the cost's gradient at each nominal path."""

@@ -1,9 +1,10 @@
 """The expected cost of a mean path and of a feedback. No term that a solver adds is in it."""
 
 import numpy as np
+from scipy.special import ndtr
 
 from ccgym.model.cost import function_value, trace_function
-from ccgym.model.linalg import Array, apply
+from ccgym.model.linalg import Array, apply, nonzero
 from ccgym.solvers.stage_rows import factors
 from ccgym.stages.form import Signals, Stages
 from ccgym.stages.uncertainty import Uncertainty
@@ -43,6 +44,13 @@ def cost_of_gains(stages: Stages, uncertainty: Uncertainty, gains: Array) -> flo
     of_estimates = sum(np.sum((root @ factor) ** 2) for root, factor in zip(roots, spreads))
     of_errors = sum(np.sum((root[:, :n] @ error) ** 2) for root, error in zip(stages.root, uncertainty.errors))
     return float(of_estimates + of_errors)
+
+
+def gaussian_excess(mean: Array, std: Array) -> Array:
+    """E max(mean + std Z, 0), for a standard normal Z."""
+    level = mean / nonzero(std)
+    excess = mean * ndtr(level) + std * np.exp(-(level**2) / 2) / np.sqrt(2 * np.pi)
+    return np.where(std > 0, excess, np.maximum(mean, 0.0))
 
 
 def mean_of_function(stages: Stages, paths: Array) -> float:

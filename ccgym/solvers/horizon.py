@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.model.linalg import Array, apply
+from ccgym.solvers.charges import Charges
 from ccgym.solvers.lifting import Lifting
 from ccgym.solvers.lqr.nominal import Regulators
 from ccgym.solvers.problem import StageProblem
@@ -66,6 +67,9 @@ class Horizon:
         self.lqg_grows = (
             self.nominal is not self.lqg and self.stages.function is None and not self.nominal.scales.price.any()
         )
+        self.charges = None
+        if layout.charges is not None and self.nominal.scales.price.any():
+            self.charges = Charges(layout.charges, self.nominal, uncertainty)
         self.sum_count = len(set(sum_states(layout).values()))  # of the running sums that its rows need
         # Whether every row and every term of the quadratic cost reads one stage.
         self.is_staged = self.stages.across is None and not self.sum_count

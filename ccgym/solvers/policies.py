@@ -11,7 +11,9 @@ import numpy as np
 
 from ccgym.model.linalg import Array, apply
 from ccgym.solvers.batch import Batch, Feedback
-from ccgym.solvers.expected import cost_of_gains, cost_of_spread, mean_costs, mean_of_function
+from ccgym.solvers.charges import Charges
+from ccgym.solvers.expected import cost_of_gains, cost_of_spread, gaussian_excess, mean_costs, mean_of_function
+from ccgym.solvers.lqr.regulator import fits_dense
 from ccgym.solvers.problem import FAILED, OPTIMAL, StagePolicy
 from ccgym.solvers.running_sums import feedback_on_noise
 from ccgym.stages.form import Stages
@@ -84,8 +86,9 @@ class Policies:
         shares = found.shares if found.shares.shape[1] == layout.count else np.zeros((count, layout.count))
         mean_cost, spread_cost, back_off_cost = found.costs.T
         dropped, pays = np.zeros((2, count), dtype=bool)
-        if (price := batch.time_data.signals.price) is not None:
-            turnover = np.sum(np.abs(deviations * price).reshape(count, -1), axis=1)
+        if (price := batch.time_data.signals.price) is not None or horizon.charges is not None:
+            mean_cost = mean_cost + batch.added_charges(paths)
+            turnover = 0.0 if price is None else np.sum(np.abs(deviations * price).reshape(count, -1), axis=1)
             pays = back_off_cost > NOTICEABLE * (np.abs(mean_cost) + np.abs(spread_cost) + turnover)
         return cls(batch, found.status, paths, mean_cost, feedback, slack, shares, dropped, pays)
 
@@ -139,7 +142,9 @@ class Policies:
         self.mean_cost[b], spread_cost = v @ v, np.sum(V**2)
         if not batch.horizon.nominal_is_optimum:
             H, H_V, C = lifting.curvatures
-            self.mean_cost[b] = v @ (H @ v + 2 * batch.part(np.array([b])).gradients()[0] @ lifting.mean.to_path)
+            single = batch.part(np.array([b]))
+            self.mean_cost[b] = v @ (H @ v + 2 * single.gradients()[0] @ lifting.mean.to_path)
+            self.mean_cost[[b]] += single.added_charges(self.paths[[b]])
             spread_cost = np.sum(V * (H_V @ V + 2 * C))
         if batch.feedback is None:
             self.set_feedback(np.array([b]), Feedback(lifting.stds(V[None]), np.array([spread_cost]), V=V[None]))
@@ -178,13 +183,13 @@ class Policies:
         return spread
 
     def spread_cost(self, stages: Stages, b: int) -> float:
-        horizon, V = self.batch.horizon, self.feedback.V
-        if stages.across is None and (V is None or not V[b].any()):
+        horizon = self.batch.horizon
+        if self._is_by_gains(b):
             return cost_of_gains(stages, horizon.uncertainty, horizon.gains + self.extra_gains(b))
         return cost_of_spread(stages, self.spread(b))
 
     def expected_cost(self, b: int, seed: int, samples: int) -> float:
-        """As an episode is charged. A function cost is averaged over this many draws from the seed."""
+        """As an episode is charged. What has no closed form is averaged over this many draws from the seed."""
         horizon, path = self.batch.horizon, self.paths[b]
         charged = horizon.stages._replace(root=horizon.stages.charged_root)
         total = mean_costs(charged, self.batch.time_data.signals, path[None])[0] + self.spread_cost(charged, b)
@@ -192,4 +197,31 @@ class Policies:
             total += mean_of_function(
                 charged, path + horizon.uncertainty.balanced_sample(seed, samples) @ self.spread(b).T
             )
+        if horizon.charges is not None:
+            total += self._expected_charges(horizon.charges, b, seed, samples)
         return float(total)
+
+    def _is_by_gains(self, b: int) -> bool:
+        V = self.feedback.V
+        return self.batch.horizon.stages.across is None and (V is None or not V[b].any())
+
+    def _expected_charges(self, charges: Charges, b: int, seed: int, samples: int) -> float:
+        batch, horizon, layout = self.batch, self.batch.horizon, charges.layout
+        signals, peaks = batch.time_data.signals, batch.peaks[b]
+        if self._is_by_gains(b):
+            std = charges.stage_rows.stds(horizon.gains + self.extra_gains(b))[layout.direction]
+        else:
+            std = np.linalg.norm(layout.T @ self.spread(b), axis=1)
+        means, prices = charges.amounts(signals, self.paths[[b]]), signals.charges[1]
+        std = prices * std.reshape(prices.shape)
+        (paid,) = charges.paid(gaussian_excess(means, std), peaks)
+        is_sampled = (layout.is_peak | (not horizon.uncertainty.is_gaussian)) & std.any(axis=0)
+        if is_sampled.any() and fits_dense(horizon.dims):
+            draws = self.paths[b] + horizon.uncertainty.balanced_sample(seed, samples) @ self.spread(b).T
+            paid = np.where(is_sampled, charges.paid(charges.amounts(signals, draws), peaks).mean(axis=0), paid)
+        elif is_sampled.any():
+            batch.log.note(
+                "The horizon is too long to sample cost.charges. So a plan's cost takes the noise as Gaussian, and a "
+                "peak as the largest expected charge of one step, which is too little."
+            )
+        return float(paid.sum())

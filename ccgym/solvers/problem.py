@@ -60,6 +60,8 @@ class StageProblem(NamedTuple):
     # (n + m,), with a gradient: the solver starts from the LQR of the cost plus |scaling * y|^2. That sum must be
     # strictly convex, as it is with one over each variable's range. The answer does not depend on it.
     scaling: Array | None = None
+    # With a gradient: what an ordinary move costs, where penalties make up the cost and the gradient does not show it.
+    ordinary_cost: float = 0.0
     fixed_std: Array | None = None  # per direction, where the feedback is given and only the mean is optimised
     # Where the mean of u(k) is not free, but last_input s(k).
     held: Array | None = None  # (N,)

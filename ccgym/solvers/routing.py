@@ -42,6 +42,8 @@ def is_stagewise(horizon: Horizon, asked: str) -> bool:
 def solve_unconstrained(batch: Batch) -> Policies:
     if batch.horizon.stages.function is not None:
         return solve_convex(batch, None)
+    if batch.horizon.charges is not None:
+        return _solve_all(batch, batch.margins(None, LEFT_OUT, 0.0, 0.0), None)
     batch.log.solves["unconstrained"] += len(batch)
     return lqg_policies(batch)
 
@@ -109,7 +111,11 @@ def _by_our_solver(batch: Batch, margins: Margins, lines: LinearConditions | Non
     problem = batch.stage_problem()
     if lines is not None:  # each is a row of its own
         problem = problem._replace(direction=problem.direction[lines.rows], sign=problem.sign[lines.rows] * lines.signs)
-    if (found := solve(problem, margins)) is None:
+    if (charges := batch.horizon.charges) is None:
+        found = solve(problem, margins)
+    else:
+        found = charges.solve(solve, problem, margins, batch.time_data.signals, batch.paths, batch.peaks)
+    if found is None:
         if margins.function is not None and (refusal := compile_margin(margins.function).refusal):
             batch.log.note(refusal)
         policies, iterated = Policies.nominal(batch), len(batch)

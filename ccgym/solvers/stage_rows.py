@@ -9,7 +9,7 @@ from scipy.linalg import lapack
 from ccgym.model.linalg import Array
 from ccgym.solvers.lqr.riccati import FeedbackLaw
 from ccgym.stages.form import Stages
-from ccgym.stages.layout import Layout
+from ccgym.stages.layout import PathRows
 from ccgym.stages.uncertainty import Uncertainty
 
 CANCELLED = 1e-13  # a sum this small against its terms is the round-off of a zero
@@ -45,7 +45,7 @@ def factors(closed: Array, drive: Array) -> Iterator[Array]:
 class StageRows:
     """Each direction as `rows` on y at its own stage, plus noise of std `hidden_std` that no input can answer."""
 
-    def __init__(self, stages: Stages, layout: Layout, uncertainty: Uncertainty) -> None:
+    def __init__(self, stages: Stages, layout: PathRows, uncertainty: Uncertainty) -> None:
         self._stages = stages
         self._layout = layout
         self._stage = layout.stage

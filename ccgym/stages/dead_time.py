@@ -12,6 +12,7 @@ import numpy as np
 from ccgym.model.constraints import variables_read
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
+from ccgym.stages.charges import charge_limits
 from ccgym.stages.estimation import Estimator
 from ccgym.stages.form import Dimensions
 from ccgym.stages.uncertainty import Uncertainty, Unrolled
@@ -26,7 +27,7 @@ def predictable_delay(scenario: Scenario) -> int:
         return 0
     if (cost.Qxu is not None and cost.Qxu.any()) or (cost.Qy is not None and outputs is not None and outputs.D.any()):
         return 0
-    for limit in scenario.limits:
+    for limit in (*scenario.limits, *charge_limits(scenario)):
         read = variables_read(limit, system.n, system.m, scenario.horizon)
         if limit.on_window or (read[: system.n].any() and read[system.n :].any()):
             return 0

@@ -82,6 +82,7 @@ class Signals(NamedTuple):
     price: Array | None  # (N + 1, width)
     u_ref: Array  # (N, m): what an input is left at where the cost does not mind
     bounds: Array  # (horizon, limits)
+    charges: Array  # (2, horizon, charges): the bound of each one's row, and its price
 
 
 class VariableScales(NamedTuple):

@@ -10,6 +10,7 @@ from scipy import sparse
 from ccgym.model.constraints import Limit
 from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
+from ccgym.stages.charges import charge_limits
 from ccgym.stages.form import Dimensions
 
 DENSE_ENTRIES = 20_000  # up to here, a dense product is quicker than the call of a sparse one
@@ -43,21 +44,21 @@ def bound_pattern(limits: Sequence[Limit], by_step: Array) -> Array | None:
     return None if np.all(finite_bounds == stated) else finite_bounds
 
 
-class Layout:
-    """The rows T path <= b, the ellipsoids, and which of them are constrained jointly.
+class PathRows:
+    """Limits as the rows T path <= b, and ellipsoids.
 
     An entry is one limit at one step. The rows come first and then the ellipsoids, each in order of step. Rows that
     differ by sign alone, as a box's sides do, share a direction and so a std.
     """
 
     def __init__(
-        self, scenario: Scenario, dims: Dimensions, last_input: Array, finite_bounds: Array | None, whole: bool
+        self, limits: Sequence[Limit], window: int, dims: Dimensions, last_input: Array, finite_bounds: Array | None
     ) -> None:
-        """`finite_bounds` is what `bound_pattern` gives. With `whole`, the stages are all of an episode's."""
+        """`window` is the scenario's horizon, and `finite_bounds` is what `bound_pattern` gives."""
         self.dims = dims
-        self._limits = limits = scenario.planned_limits
+        self._limits = limits
         self._last_input = last_input
-        self._window = window = scenario.horizon
+        self._window = window
         applies = np.zeros((window, len(limits)), dtype=bool)
         for number, limit in enumerate(limits):
             applies[list(limit.stages), number] = True
@@ -85,7 +86,6 @@ class Layout:
         self.penalty[self.count :] *= self._bounds[self.count :]
         self.soft = np.isfinite(self.penalty)
         self.has_soft = bool(self.soft.any())
-        self.groups = self._grouped(scenario, 1.0 if whole else min(1.0, window / scenario.steps))
 
         self.T = self._rows()
         self._dense = self.T.toarray() if self.count * dims.size <= DENSE_ENTRIES else None
@@ -184,6 +184,26 @@ class Layout:
         read = self.directions.tocoo()
         self.first_stage = self.stage.copy()
         np.minimum.at(self.first_stage, read.row, read.col // self.dims.width)
+
+
+class ChargeLayout(PathRows):
+    """A row for each charge at each step."""
+
+    def __init__(self, scenario: Scenario, dims: Dimensions, last_input: Array) -> None:
+        super().__init__(charge_limits(scenario), scenario.horizon, dims, last_input, None)
+        self.is_peak = np.array([charge.over == "episode" for charge in scenario.cost.charges])
+
+
+class Layout(PathRows):
+    """The limits that plans keep, and which of their entries are constrained jointly. Charges are none of those."""
+
+    def __init__(
+        self, scenario: Scenario, dims: Dimensions, last_input: Array, finite_bounds: Array | None, whole: bool
+    ) -> None:
+        """With `whole`, the stages are all of an episode's."""
+        super().__init__(scenario.planned_limits, scenario.horizon, dims, last_input, finite_bounds)
+        self.groups = self._grouped(scenario, 1.0 if whole else min(1.0, scenario.horizon / scenario.steps))
+        self.charges = ChargeLayout(scenario, dims, last_input) if scenario.cost.charges else None
 
     def _grouped(self, scenario: Scenario, of_episode: float) -> list[Group]:
         members: dict[tuple[int, int], list[int]] = {}

@@ -27,7 +27,7 @@ class SaturatedUncertainty(Uncertainty):
         if not error.any() and any(np.count_nonzero(u.basis) > len(u.basis) for u in self.updates):
             raise Unsupported("it clips each component of the noise, and the state does not tell them apart")
         self._level = level
-        self.sees_state = False
+        self.sees_state = self.is_gaussian = False
         self.signal_std, self._seen = _clipped_moments(estimator.noise, level)
         self._unseen = np.sqrt(max(1 - self._seen**2, 0.0))
         self.largest = level / self.signal_std

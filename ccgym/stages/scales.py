@@ -8,6 +8,7 @@ from ccgym.model.constraints import NO_BOUND, interval_bounds
 from ccgym.model.linalg import Array, nonzero
 from ccgym.model.scenario import Scenario
 from ccgym.stages.augmented import AugmentedPlant
+from ccgym.stages.charges import charge_limits
 from ccgym.stages.form import Stages, VariableScales
 
 # An input's box counts for at most this many of the moves that would cross a state's: people write 1e6 for "no limit".
@@ -53,7 +54,7 @@ def _from_limits(scenario: Scenario, usual_input: Array) -> tuple[Array, Array]:
     spread = np.concatenate([np.sqrt(np.diag(scenario.noise.covariance)), np.zeros(m)])
     moves: list[list[float]] = [[] for _ in range(n + m)]
     limited = np.zeros(n + m, dtype=bool)
-    for limit in scenario.planned_limits:
+    for limit in (*scenario.planned_limits, *charge_limits(scenario)):
         read = np.concatenate([np.tile(x, N + 1), np.tile(u, N + 1)] if limit.on_window else [x, u, x, u])
         strength = np.linalg.norm(np.atleast_2d(limit.H), axis=0)
         if limit.center is None:

@@ -7,6 +7,7 @@ from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import Timetable
 from ccgym.stages.augmented import AugmentedPlant
+from ccgym.stages.charges import bounds_and_prices
 from ccgym.stages.costs import StageCosts
 from ccgym.stages.estimation import Estimator
 from ccgym.stages.form import Dimensions, Signals, Stages
@@ -73,7 +74,8 @@ class Translation:
         target, across_target = costs.targets(timetable, t)
         u_ref = np.pad(costs.reference(timetable, "u_ref", t)[:-1], ((dims.delay, 0), (0, 0)))
         bounds = timetable.over("bounds", t, dims.horizon)
-        return Signals(drift, target, across_target, costs.price(timetable, t), u_ref, bounds)
+        charges = bounds_and_prices(self.scenario, timetable, t, dims.horizon)
+        return Signals(drift, target, across_target, costs.price(timetable, t), u_ref, bounds, charges)
 
     def layout(self, finite_bounds: Array | None) -> Layout:
         return Layout(self.scenario, self.dims, self.stage_plant.last_input, finite_bounds, self.whole)
@@ -100,12 +102,12 @@ class Translation:
 
     def largest_prices(self, timetable: Timetable) -> Array:
         """In magnitude, for each entry of y."""
-        largest = np.zeros(self.dims.width)
-        largest[: self.dims.n] = np.abs([*timetable.schedules["x_price"].rows, self.scenario.cost.terminal_price]).max(
-            0
-        )
-        largest[self.dims.states :] = np.abs(timetable.schedules["u_price"].rows).max(axis=0)
-        return largest
+        cost, schedules, dims = self.scenario.cost, timetable.schedules, self.dims
+        on_x, on_u = (np.abs(schedules[name].rows).max(axis=0) for name in ("x_price", "u_price"))
+        largest = np.append(np.maximum(on_x, np.abs(cost.terminal_price)), on_u)
+        for charge in cost.charges:
+            largest = np.maximum(largest, schedules[charge.price_key].rows.max() * np.abs(charge.row))
+        return np.insert(largest, [dims.n] * (dims.states - dims.n), 0.0)
 
     def _check_size(self) -> None:
         if (entries := self.dims.size * self.plant.size) > MOST_ENTRIES:

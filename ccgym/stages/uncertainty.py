@@ -39,6 +39,7 @@ class Uncertainty:
         # x(k+1) about its prediction. The leading columns are those of errors[k].
         self.surprises = [update.prior[: dims.n] for update in self.updates]
         self.sees_state = estimator.sees_state and not self.errors[0].any()
+        self.is_gaussian = estimator.noise.distribution == "gaussian"
         widths = [len(update.whiten) for update in self.updates]
         self.known = np.cumsum([0, *widths])  # how many components of z the input u(k) may use
         self.drive = np.zeros((dims.N, dims.states, max(widths)))

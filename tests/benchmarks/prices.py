@@ -1,4 +1,4 @@
-"""Does `nominal` agree with HiGHS on random linear programs? Usage: prices.py [COUNT] [FIRST]"""
+"""Does `nominal` agree with HiGHS on random linear programs? Usage: prices.py [COUNT] [FIRST] [1 for charges]"""
 
 import sys
 import warnings
@@ -10,10 +10,10 @@ sys.path.insert(0, str(Path(__file__).parents[1] / "support"))
 from linear_programs import by_highs, by_nominal, cost_error, random_linear_program
 
 
-def main(count=600, first=0):
+def main(count=600, first=0, charged=False):
     tally, worst = Counter(), 0.0
     for seed in range(first, first + count):
-        keys, scenario, shift = random_linear_program(seed)
+        keys, scenario, shift = random_linear_program(seed, charged=charged)
         status, optimum, gross = by_highs(keys)
         tally[status] += 1
         if status == "failed":

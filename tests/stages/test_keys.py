@@ -19,6 +19,7 @@ REFERENCE = json.loads((Path(__file__).parents[1] / "scenarios" / "plant-referen
 SOLVERS = ["stagewise", "conic"]
 BOX = {"type": "box", "x_max": [1.25, 0.7], "u_min": -0.6, "u_max": 0.6}
 OUTPUTS = {"C": [[1, 0.5]], "offset": 0.1}
+PEAK = {"on": "x2", "below": -0.1, "price": 2, "over": "episode"}
 # Each changes the best plan, and has the name that a refusal must give.
 KEYS = {
     "delay": {"system": {"delay": 1}, "constraints": [BOX | {"x_max": 2}]},
@@ -40,6 +41,9 @@ KEYS = {
     "y_max": {"outputs": OUTPUTS, "constraints": [BOX, {"type": "box", "y_max": 1.25}]},
     "schedule": {"constraints": [BOX | {"u_min": [[-0.1], [-np.inf], [-0.6]]}]},
     "soft": {"constraints": [BOX, {"type": "box", "x_max": [0.5, np.inf], "soft": 1}]},
+    "actuator": {"actuator": {"min": -0.5}},
+    "terminal_price": {"cost": {"terminal_price": [-3, 1]}},
+    "charges": {"cost": {"charges": [{"on": "u1", "below": [[-0.2], [0]], "price": 0.7}, PEAK]}},
     "judged": {"constraints": [BOX, {"type": "box", "u_min": -0.5, "judged": False}]},
 }
 ALSO_NAMED = {"u_before": "R_move"}
@@ -142,6 +146,9 @@ def test_each_method_handles_each_key_or_names_it(name, key):
         scenario = scenario.replace(noise={"std": 0}, load=None)
         controller = ccgym.make_controller(name, scenario)
     plan = controller.plan(scenario.x0)
+    if (name, key) == ("lqg", "actuator"):  # it plans without the box, and is clipped to it
+        assert plan.u0 < controller.act(scenario.x0) == -0.5
+        return
     run = simulate(scenario, controller, 2000 if scenario.noise.covariance.any() else 2)
     assert near_mean(run.inputs[..., 0], plan.d)
     if key != "preview":
@@ -264,7 +271,9 @@ DENSE_TERMS = {
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("key", ["delay", "system.A", "control_horizon", "load", "R_move", "u_price", "soft"])
+@pytest.mark.parametrize(
+    "key", ["delay", "system.A", "control_horizon", "load", "R_move", "u_price", "soft", "charges"]
+)
 @pytest.mark.parametrize("term", DENSE_TERMS)
 def test_keys_beside_terms_across_stages(term, key):
     scenario = to_its_end(keyed(key).replace(**DENSE_TERMS[term]))
@@ -284,17 +293,19 @@ def test_keys_beside_terms_across_stages(term, key):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["lmi", "nominal", "expectation", "icc"])
-@pytest.mark.parametrize("key", ["delay", "control_horizon", "u_price"])
+@pytest.mark.parametrize("key", ["delay", "control_horizon", "u_price", "charges"])
 def test_an_ellipsoid_binds_alike_at_any_origin(name, key):
     def plan(origin):
         ball = {"type": "ellipsoid", "Wx": 1, "x_center": origin, "bound": 0.6, "stages": [-1]}
         shift = {"x0": np.add([1, 0], origin), "system": {"offset": (np.eye(2) - cart().system.A) @ origin}}
+        if key == "charges":
+            shift["cost.charges.1.below"] = PEAK["below"] + origin[1]
         scenario = keyed(key).replace(**shift, cost={"x_ref": np.add([3, 0], origin)}, constraints=[ball])
-        return ccgym.make_controller(name, scenario).plan(scenario.x0), ccgym.make_controller("lqg", scenario)
+        return ccgym.make_controller(name, scenario).plan(scenario.x0), scenario.replace(constraints=None)
 
-    (near, lqg), (far, _) = plan(np.zeros(2)), plan(np.array([5e6, 300]))
+    (near, free), (far, _) = plan(np.zeros(2)), plan(np.array([5e6, 300]))
     assert far.cost == pytest.approx(near.cost, rel=1e-6)
-    assert near.cost > lqg.plan([1, 0]).cost + 1
+    assert near.cost > ccgym.make_controller("nominal", free).plan([1, 0]).cost + 1
 
 
 def test_a_riccati_terminal_asks_nothing_of_the_plant_before_the_horizons_end():

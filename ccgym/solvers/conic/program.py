@@ -10,6 +10,7 @@ from ccgym.cache import Cache
 from ccgym.model.linalg import Array
 from ccgym.solvers.batch import Batch
 from ccgym.solvers.conic import clarabel
+from ccgym.solvers.conic.charges import ChargeTerm
 from ccgym.solvers.conic.symbols import Symbols
 from ccgym.solvers.policies import DenseAnswer
 from ccgym.solvers.problem import OPTIMAL, Conditions
@@ -36,6 +37,9 @@ class ConicProgram:
     def __init__(self, symbols: Symbols, conditions: list[Any]) -> None:
         self.symbols = symbols
         cost, definitions = symbols.cost()
+        self._charges = None if symbols.horizon.charges is None else ChargeTerm(symbols.horizon.charges, symbols)
+        if self._charges is not None:
+            cost += self._charges.cost
         if symbols.slack is not None:
             cost += symbols.penalty @ symbols.slack
         if not all(condition.is_dcp() for condition in conditions):
@@ -87,6 +91,8 @@ class ConicProgram:
             symbols.path.value = path
         if not horizon.nominal_is_optimum:
             symbols.gradient.value = task.batch.part(np.array([task.b])).gradients()[0] @ symbols.lifting.mean.to_path
+        if self._charges is not None:
+            self._charges.set_parameters(task.batch, task.b)
         if task.fixed_V is not None and symbols.responses is not None:
             entries = task.fixed_V[symbols.lifting.causal]
             symbols.responses.free.value = entries / (symbols.size * symbols.responses.units)

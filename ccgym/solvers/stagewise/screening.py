@@ -30,6 +30,7 @@ SPREAD_REMOVED = 0.8  # a guess at how much of a broken row's std the feedback t
 LEAST_ROOM = 1e3  # tolerances: a row that is nearer than this says nothing of the scale
 SMALL_COST = 0.01  # the gap is relative to this much at least, where mending the worst row costs about 1
 SMALL_COST_WITH_GRADIENT = 1e-7  # there the nearest row may be a loose bound, and the optimum the nominal path
+SMALL_PENALTY = 1e-3  # likewise, of the penalties on a move to that row: a plan may avoid them all, and cost nothing
 
 
 class Candidate(NamedTuple):
@@ -112,7 +113,9 @@ def _room(s: Preparation, excess: Array) -> float:
 
 
 @allocating
-def _sizes_with_gradient(s: Preparation, data: RowData, excess: Array, violation: float) -> tuple[float, float, float]:
+def _sizes_with_gradient(
+    s: Preparation, data: RowData, excess: Array, violation: float, ordinary_cost: float
+) -> tuple[float, float, float]:
     """Where the nominal policy is not the unconstrained optimum: a typical and a least length, and a typical dual."""
     slopes = np.zeros(2)
     gradient = np.zeros(data.linear.shape)
@@ -120,7 +123,7 @@ def _sizes_with_gradient(s: Preparation, data: RowData, excess: Array, violation
         for k in range(len(gradient)):
             put_row(gradient, k, 1.0, data.linear, k)
         slopes[which] = squared_slope(s.mean.step, s.mean.root[: which * len(s.noise)], gradient)
-    radius = np.sqrt(slopes[1] + (0.0 if data.is_fixed else s.nominal_cost))
+    radius = np.sqrt(slopes[1] + ordinary_cost + (0.0 if data.is_fixed else s.nominal_cost))
     nearest, logarithms, count = radius, 0.0, 0
     for i in range(len(excess)):
         length = s.length[s.direction[i]]
@@ -147,7 +150,7 @@ def _add_blocking_rows(s: Preparation, data: RowData, ray: Array, active: Array)
 
 
 @allocating
-def _solve(s: Preparation, data: RowData, out: Candidate, bias: float) -> tuple[int, int]:
+def _solve(s: Preparation, data: RowData, out: Candidate, ordinary_cost: float, bias: float) -> tuple[int, int]:
     """The status and the number of iterations."""
     rows = len(out.excess)
     has_gradient = len(data.linear) > 0
@@ -171,7 +174,7 @@ def _solve(s: Preparation, data: RowData, out: Candidate, bias: float) -> tuple[
     scale = least = _violation(s, data, out.excess)
     slope, radius, small_cost = 0.0, NEAR, SMALL_COST
     if has_gradient:
-        scale, least, slope = _sizes_with_gradient(s, data, out.excess, scale)
+        scale, least, slope = _sizes_with_gradient(s, data, out.excess, scale, ordinary_cost)
         radius, small_cost = NEAR_WITH_GRADIENT, SMALL_COST_WITH_GRADIENT
     if not slope < np.inf:
         return FAILED, 1
@@ -196,7 +199,8 @@ def _solve(s: Preparation, data: RowData, out: Candidate, bias: float) -> tuple[
         if not system.fits:
             break
         whole_steps = WHOLE_STEPS if attempt == 0 else 0
-        floor, dual = small_cost * (least / scale) ** 2, max(FIRST_DUAL, slope / scale)
+        floor = (small_cost * least + SMALL_PENALTY * np.sqrt(ordinary_cost)) * least / scale**2
+        dual = max(FIRST_DUAL, slope / scale)
         status, count = iterate(p, x, system, np.zeros(p.pairs), new_iterate(p), dual, floor, whole_steps)
         iterations += max(count, 1)
         if status == FAILED and attempt + 1 < len(ELASTIC):
@@ -250,6 +254,7 @@ def solve_batch(
     table: Array,
     group: Array,
     policy: tuple,
+    ordinary_cost: float,
     bias: float,
 ) -> None:
     """Fill in a `StagePolicy` of zeros. Records come as plain tuples, which Python passes faster than named ones."""
@@ -284,5 +289,5 @@ def solve_batch(
             data = RowData(offset, parameter, share, penalty, tolerance, group, nominal_std, linear, margin, is_fixed)
             own_path, gain = np.zeros((N + 1, side)), np.zeros((N, width - n, width))
             found = Candidate(own_path, gain, std[b], shares[b], excess[b], costs[b])
-            status[b], iterations[b] = _solve(s, data, found, bias)
+            status[b], iterations[b] = _solve(s, data, found, ordinary_cost, bias)
             _to_user(s, found, path[b], gains[b])

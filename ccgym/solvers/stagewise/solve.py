@@ -89,6 +89,7 @@ def _solve_compiled(problem: StageProblem, margins: Margins, address: int, bias:
         checked("table", margins.table, 5, rows),
         _plain(checked("group", margins.group, rows)[0], np.int64),
         tuple(policy),
+        float(problem.ordinary_cost),
         float(bias),
     )
     return policy

@@ -19,6 +19,9 @@ FASTEST = 1e-3
 SLOWEST = 0.1  # a whole step aims at this part of the products at most
 OFF_CENTRE = 0.3  # a pair is re-centred if its product is below this part of the target
 MOST_RAISE = 0.1  # the part of its old value that a member is raised to, at most
+# Where the cost may be linear, a whole step takes soft rows back and forth across their bounds. So it goes only twice
+# as far as the first pair allows, and this far at least.
+LEAST_LINEAR_STEP = 0.5
 
 
 @compact
@@ -41,8 +44,8 @@ def advance(
             targets[i] = target - trust * step.slack[i] * step.dual[i]
     kkt.solve(p, x, system, targets, step)
     if is_whole:
-        length = 1.0
-        _step_and_recentre(x, step, target)
+        length = min(1.0, max(LEAST_LINEAR_STEP, 2 * _longest_step(x, step))) if len(p.linear) else 1.0
+        _step_and_recentre(x, step, length, target)
         _restore_equalities(p, x)
     else:
         length = min(1.0, (1 - FASTEST) * _longest_step(x, step))
@@ -77,10 +80,10 @@ def _target(predictor: Iterate, mu: float, length: float, is_whole: bool) -> flo
 
 
 @compact
-def _step_and_recentre(x: Iterate, step: Iterate, target: float) -> None:
+def _step_and_recentre(x: Iterate, step: Iterate, length: float, target: float) -> None:
     """In a pair that is off centre, the member that fell further is raised towards the target's product."""
     for i in range(len(x.slack)):
-        slack, dual = x.slack[i] + step.slack[i], x.dual[i] + step.dual[i]
+        slack, dual = x.slack[i] + length * step.slack[i], x.dual[i] + length * step.dual[i]
         if slack <= 0 or slack * dual < OFF_CENTRE * target:
             if slack * x.dual[i] < dual * x.slack[i]:
                 dual = max(dual, MOST_RAISE * x.dual[i])
