@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ccgym.envs.actuator import delivered, nearest_possible, remembered, steps_held
+from ccgym.envs.actuator import delivered, remembered, steps_held, within_range
 from ccgym.envs.equations import DrawnPlants, EquationPlant
 from ccgym.model.linalg import Array, apply, psd_factor
 from ccgym.model.noise import NoiseStep
@@ -99,6 +99,7 @@ class Plant:
         drift = noise.means if system.step or self._equations else timetable.over("drift", 0, times)
         self._drift = Schedule(drift, scenario.period) if drift.any() else None
         self._clips = bool(np.isfinite([scenario.actuator.min, scenario.actuator.max]).any())
+        self._has_levels = scenario.actuator.has_levels
         self.depth = int(max(system.delay.max(), steps_held(scenario.actuator).max()))  # of the recent inputs
         self._spread = psd_factor(scenario.x0_covariance)
         self._noise_widths = self._spread.shape[1] + noise.initial.shape[1], noise.width
@@ -163,13 +164,12 @@ class Plant:
             y[sensor[..., rank:] < self._missing_below] = np.nan
         return np.ascontiguousarray(y)
 
-    def clip(self, commanded: Array) -> Array:
-        """The input that the actuator delivers if it is free to switch."""
-        return nearest_possible(self.scenario.actuator, commanded) if self._clips else commanded
-
     def applied(self, state: PlantState, commanded: Array) -> Array:
         """The input that the actuator delivers."""
-        return delivered(self.scenario.actuator, commanded, state.past_inputs) if self._clips else commanded
+        actuator = self.scenario.actuator
+        if self._has_levels:
+            return delivered(actuator, commanded, state.past_inputs)
+        return within_range(actuator, commanded) if self._clips else commanded
 
     def advance(self, state: PlantState, commanded: Array, process: Array) -> PlantState:
         """`step`, for a caller that has silenced NumPy's overflow warnings itself."""
