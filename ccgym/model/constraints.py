@@ -28,6 +28,19 @@ class Budget:
 
 
 @dataclass(frozen=True, eq=False)
+class KeepOut:
+    """The ellipsoid |p / radius| < 1 or the polytope Hx p < b, where p is some states or outputs less the centre."""
+
+    on: Array  # places among the states and then the outputs
+    follows: Array  # for each, the state that is its centre, or -1
+    center_key: str  # of the timetable's schedule of the centre, which has 0 for an entry that follows a state
+    is_late: bool  # whether a step reads p, and the centre, at its end. Not if an output of p reads an input
+    radius: Array | None  # one for each entry of p
+    Hx: Array | None
+    b: Array | None
+
+
+@dataclass(frozen=True, eq=False)
 class Limit:
     """The row H y <= bound or, with a centre, the ellipsoid |H y - center|^2 <= bound."""
 
@@ -42,12 +55,16 @@ class Limit:
     tied: bool  # to the horizon: measured on whole windows only
     soft: float = np.inf  # the price at which a plan may exceed it, per unit
     scheduled: bool = False  # whether its bound differs by time
+    # With this, the row is only a half-space outside it, near x0, and gives sizes. Judges and plans read the shape.
+    keep_out: KeepOut | None = None
 
 
 def interval_bounds(limits: Iterable[Limit], n: int, m: int) -> tuple[Array, Array]:
     """The tightest low and high bounds that hold at every step on each state, then each input, alone."""
     low, high = np.full(n + m, -np.inf), np.full(n + m, np.inf)
     for limit in limits:
+        if limit.keep_out is not None:
+            continue
         if limit.tied or limit.scheduled or limit.center is not None or np.count_nonzero(limit.H) != 1:
             continue
         place = int(np.flatnonzero(limit.H)[0])
