@@ -105,10 +105,11 @@ class Scenario:
             at_rest = measurement and replace(measurement, C=measurement.C @ resting_map(system))
             noise = noise_on_all_states(build_noise(parsed, stated_system, stated, at_rest), n - stated_system.n)
         cost, riccati = build_cost(parsed, system, outputs)
-        budgets, limits, bound_keys = build_constraints(parsed, system, outputs)
+        u_before = input_before(parsed, m)
+        budgets, limits, bound_keys, center_keys = build_constraints(parsed, system, outputs, x0, u_before)
         actuator = build_actuator(parsed.actuator, system)
         box = tuple(actuator_limits(actuator, system.inputs, n, horizon, len(budgets)))
-        timetable = make_timetable(system, outputs, noise, cost, bound_keys, box, clock, riccati)
+        timetable = make_timetable(system, outputs, noise, cost, bound_keys, center_keys, box, clock, riccati)
         timetable = replace(timetable, names={**timetable.names, "x": stated_system.states})
         if (tail := timetable.tail(horizon)) is not None:
             timetable.tail(steps)  # refuses now what the judge would at an episode's end
@@ -136,7 +137,7 @@ class Scenario:
             "planned_budgets": (*budgets, actuator_budget(budgets, parsed.risk)) if box else budgets,
             "planned_limits": limits + box,
             "outputs": outputs,
-            "u_before": input_before(parsed, m),
+            "u_before": u_before,
             "period": parsed.period,
             "start": clock.start,
             "sources": tuple(sources),
@@ -207,7 +208,7 @@ def _freeze(value: Any) -> None:
     if isinstance(value, np.ndarray):
         value.flags.writeable = False
     elif isinstance(value, Limit):  # passing over its stages, which may be many
-        _freeze([value.H, value.center])
+        _freeze([value.H, value.center, value.keep_out])
     elif isinstance(value, dict | tuple | list):
         for item in value.values() if isinstance(value, dict) else value:
             _freeze(item)

@@ -202,7 +202,7 @@ CASES = [
     ({"cost": {"Weights.ManipulatedVariablesRate": 1}}, "use cost.R_move, which is the square of MATLAB's weight"),
     ({"cost": {"terminal_cost": 1}}, "use cost.terminal"),
     (only("box", MaxECR=1), "use a constraint's soft"),
-    (only("keep-out"), "keep-out regions are not convex"),
+    (only("obstacle"), 'use a constraint of type "keep-out"'),
     ({"system": {"binary_inputs": [0]}}, "use actuator.levels"),
 ]
 

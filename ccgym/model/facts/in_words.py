@@ -84,6 +84,7 @@ def schedule_lengths(scenario: Scenario) -> dict[str, int]:
     }
     schedules = {f"{table}.{name}": timetable.schedules[name] for table, names in tables.items() for name in names}
     schedules |= {key: bound_key.values for key, bound_key in timetable.bound_keys.items()}
+    schedules |= {key: timetable.schedules[key] for key in timetable.center_keys}
     for table, way in (("noise", noise.through), ("load", noise.load.through if noise.load else None)):
         # through = "B" or "E" follows that matrix, and is no schedule of its own.
         if way is not None and np.ndim(scenario.given[table].get("through")) == 3:

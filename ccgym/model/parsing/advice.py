@@ -67,8 +67,7 @@ _OURS = {
 }
 _TRANSLATIONS = {name: ours for ours, names in _OURS.items() for name in names.split()}
 _NOT_OFFERED = {
-    r"keepout|obstacle|avoid|exclu(de|sion)|nofly|nogo|collision|outside": "keep-out regions are not convex, and "
-    'are not offered; a constraint of type "polytope" can keep to one side of one',
+    r"keepout|obstacle|avoid|exclu(de|sion)|nofly|nogo|collision|outside": 'use a constraint of type "keep-out"',
     r"onoff|binary|integer|boolean|discreteinput|discretevalues|finiteset|switch": "use actuator.levels for on/off "
     "and staged inputs",
 }

@@ -9,10 +9,11 @@ from ccgym.errors import InputError, suggestion
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import as_numbers, check_period, is_flat, refuse, schedule, shown, square
 from ccgym.model.parsing.files.array_files import ReadingContext
-from ccgym.model.parsing.schema import SCHEDULES, UNBOUNDED, KeyTable, ScenarioKeys
+from ccgym.model.parsing.schema import SCHEDULES, UNBOUNDED, KeepOutKeys, KeyTable, ScenarioKeys
 from ccgym.model.schedules.schedule import aligned
 
-Names = Mapping[str, tuple[str, ...]]  # of states, inputs, disturbances and outputs, under x, u, d and y
+# Of states, inputs, disturbances and outputs, under x, u, d and y. A keep-out's `on` is under its table's key.
+Names = Mapping[str, tuple[str, ...]]
 AnyKeyTable = TypeVar("AnyKeyTable", bound=KeyTable)
 
 _KEYS = {
@@ -23,7 +24,7 @@ _KEYS = {
 }
 _LETTERS = {key: letter for letter, keys in _KEYS.items() for key in keys.split()}
 # What these are about depends on their table.
-_OF_TABLE = ("offset", "std", "covariance", "intensity", "mean", "drift", "correlation")
+_OF_TABLE = ("offset", "std", "covariance", "intensity", "mean", "drift", "correlation", "center", "radius")
 _WORDS = {"x": "state", "u": "input", "d": "disturbance", "y": "output"}
 
 
@@ -74,6 +75,8 @@ def names_of(keys: ScenarioKeys) -> Names:
 
 def by_position(table: AnyKeyTable, names: Names, period: int | None, prefix: str = "") -> AnyKeyTable:
     """The keys, with an array in the place of each table by name."""
+    if isinstance(table, KeepOutKeys):  # its names are its own
+        return table
     changes: dict[str, Any] = {}
     for key, value in table:
         if isinstance(value, KeyTable):
@@ -88,6 +91,8 @@ def by_position(table: AnyKeyTable, names: Names, period: int | None, prefix: st
 def letter_of(where: str, beside: Mapping[str, Any]) -> str:
     """Which names the entries of a key have. `beside` is the rest of its table."""
     table, _, key = where.rpartition(".")
+    if key in ("center", "radius") or (key == "Hx" and "on" in beside):
+        return table
     if key in _LETTERS:
         return _LETTERS[key]
     through = beside.get("through")
@@ -101,7 +106,7 @@ def letter_of(where: str, beside: Mapping[str, Any]) -> str:
 
 def as_array(where: str, entries: Mapping[str, Array], letter: str, names: Names, period: int | None) -> Array:
     """A vector or, if an entry changes over time, a row for each time."""
-    own, word = names[letter], _WORDS[letter]
+    own, word = names[letter], _WORDS.get(letter, "axis")
     if not own:
         refuse(where, f"a table by name only where the {word}s have names", "none that have")
     for name, entry in entries.items():

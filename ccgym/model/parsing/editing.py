@@ -99,7 +99,8 @@ def _merged(table: Mapping[str, Any], changes: Mapping[str, Any], prefix: str, n
             if names and old is not None and not is_by_name(old) and str(old) != "riccati":
                 array = as_numbers(prefix + key, old, ReadingContext(), UNBOUNDED.get(key))
                 letter = NAMED_BY.get(prefix + key) or letter_of(prefix + key, table)
-                old = as_entries(prefix + key, array, names[letter])
+                own = names.get(letter) or tuple(np.ravel(table.get("on", ())).tolist())
+                old = as_entries(prefix + key, array, own)
             changed[key] = {**(old if isinstance(old, Mapping) else {}), **entries}
         else:
             changed[dotted] = value

@@ -13,6 +13,7 @@ from ccgym.model.linalg import Array
 from ccgym.model.parsing.advice import about_key, about_type
 from ccgym.model.parsing.arrays import as_numbers, is_file, refuse, shown
 from ccgym.model.parsing.by_name import Names, as_array, by_position, is_by_name, letter_of, read_entries, takes_names
+from ccgym.model.parsing.centers import read_center
 from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.parsing.schedule_files import Source, with_schedules_read
 from ccgym.model.parsing.schema import (
@@ -88,7 +89,7 @@ def _given_names(keys: dict[str, Any]) -> dict[str, list[str]]:
         "system": {"equations": "x", "states": "x", "inputs": "u", "disturbances": "d"},
         "outputs": {"equations": "y", "names": "y"},
     }
-    return {
+    found = {
         letter: list(map(str, names))
         for table in letters
         if isinstance(keys.get(table), Mapping)
@@ -96,11 +97,16 @@ def _given_names(keys: dict[str, Any]) -> dict[str, list[str]]:
         for key, names in keys[table].items()
         if folded(key) == own and np.iterable(names) and isinstance(names, Sized) and not isinstance(names, str)
     }
+    for place, table in enumerate(_listed_tables("constraints", keys.get("constraints", []))):
+        for key, on in table.items() if isinstance(table, Mapping) else ():
+            if folded(key) == "on":
+                found[f"constraints.{place}"] = [str(name).strip() for name in np.array(on, dtype=object).ravel()]
+    return found
 
 
 def _parse(kind: type[AnyKeyTable], raw: Any, prefix: str, context: ReadingContext) -> AnyKeyTable:
     values = _known_keys(kind, raw, prefix)
-    by_name = {}
+    by_name: dict[str, Any] = {}
     for key, field in kind.model_fields.items():
         where, value = prefix + key, values.get(key)
         takes_numbers = np.ndarray in (field.annotation, *get_args(field.annotation))
@@ -116,6 +122,9 @@ def _parse(kind: type[AnyKeyTable], raw: Any, prefix: str, context: ReadingConte
         elif key == "charges":
             tables = enumerate(_listed_tables(where, value))
             values[key] = [_parse(ChargeKeys, table, f"{where}.{place}.", context) for place, table in tables]
+        elif key == "center":
+            by_name[key] = read_center(where, value, context.names[prefix.rstrip(".")], context)
+            values[key] = np.zeros(0)
         elif key == "levels":
             values[key] = _parse_levels(where, value, context)
         elif takes_numbers and (takes_names(key) or where in NAMED_BY) and is_by_name(value):
@@ -206,7 +215,7 @@ def _parse_constraints(raw: Any, context: ReadingContext) -> list[KeyTable]:
         if not isinstance(table, Mapping):
             refuse(where, "a table of keys", shown(table))
         key = next((key for key in table if folded(key) == "type"), None)
-        kind = folded(table[key]) if key else ""
+        kind = folded(table[key]).replace("_", "-") if key else ""
         if kind not in CONSTRAINTS:
             found = f"unknown type {shown(table[key])}" if key else "this key is required, but missing"
             raise InputError(f"{where}.type: {found}; {about_type(kind)}")

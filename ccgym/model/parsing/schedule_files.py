@@ -16,6 +16,7 @@ from ccgym.errors import InputError, suggestion
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import as_numbers, is_file, is_flat, refuse, shown
 from ccgym.model.parsing.by_name import is_by_name, is_schedule
+from ccgym.model.parsing.centers import is_name
 from ccgym.model.parsing.files.array_files import ReadingContext, read_array, read_sheet
 from ccgym.model.parsing.files.data_frames import times_of
 from ccgym.model.parsing.files.resampling import UNITS
@@ -135,6 +136,8 @@ def _series(path: KeyPath, value: Any, context: ReadingContext, keys: Mapping[st
     where = _dotted(path)
     is_entry = len(path) > 2 + (path[0] == "constraints")
     key = _dotted(path[: len(path) - is_entry])
+    if key.endswith(".center") and is_name(value):
+        return None
     if not isinstance(value, Mapping) and not is_file(value):
         if (times := times_of(where, value)) is None:
             return None
@@ -196,7 +199,7 @@ def _column_table(where: str, written: Mapping[str, Any]) -> dict[str, Any]:
 def _width(key: str, keys: Mapping[str, Any], context: ReadingContext) -> int | None:
     """The entries of a schedule's row, where the names or the plant's matrices show them."""
     name, system = key.rpartition(".")[2], _folded_keys(keys.get("system"))
-    letter = {"forecast": "d", "offset": "x"}.get(name, name.removeprefix("d")[0])
+    letter = {"forecast": "d", "offset": "x", "center": key.rpartition(".")[0]}.get(name, name.removeprefix("d")[0])
     if letter in context.names:
         return len(context.names[letter])
     matrix = {"x": "A", "u": "B", "d": "E"}.get(letter)

@@ -275,6 +275,16 @@ class StackedKeys(ConstraintKeys):
     delta: Numbers | None = None
 
 
+class KeepOutKeys(StagedKeys):
+    on: Annotated[
+        list[str], BeforeValidator(_in_order), Field(min_length=1, description="a list of states or outputs, by name")
+    ]
+    center: Numbers | None = None
+    radius: Numbers | None = None
+    Hx: Numbers | None = None
+    b: Numbers | None = None
+
+
 class ScenarioKeys(KeyTable):
     format: Annotated[Whole, Field(ge=1, le=1, description="1, the only format that this version reads")] = 1
     name: Text = None
@@ -327,6 +337,7 @@ CONSTRAINTS: dict[str, type[ConstraintKeys]] = {
     "ellipsoid": EllipsoidKeys,
     "rate": RateKeys,
     "stacked": StackedKeys,
+    "keep-out": KeepOutKeys,
 }
 # The keys that take an infinity, and the one that means no bound.
 UNBOUNDED = {
@@ -335,7 +346,8 @@ UNBOUNDED = {
 }
 # The keys whose rows are times.
 SCHEDULES = frozenset(
-    {"offset", "forecast", "x_ref", "u_ref", "y_ref", "x_price", "u_price", *UNBOUNDED} - {"y", "u_limit", "min", "max"}
+    {"offset", "forecast", "x_ref", "u_ref", "y_ref", "x_price", "u_price", "center", *UNBOUNDED}
+    - {"y", "u_limit", "min", "max"}
 )
 # Further keys that take a table by name, and whose names those are: the states', the inputs' or the outputs'.
 NAMED_BY = {

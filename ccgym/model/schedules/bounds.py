@@ -1,4 +1,4 @@
-"""The bound keys of the constraints, and the limits that each one sets."""
+"""The keys of constraints that may change with time: bounds, with the limits that each sets, and centres."""
 
 from dataclasses import dataclass
 
@@ -20,6 +20,7 @@ class BoundKey:
     late: Array  # whether a column's limit reads only x(t+1), and so takes the next time's value
     places: Array  # of each column's limit in `scenario.limits`; -1 where it has none
     on_window: bool = False  # then it cannot be a schedule
+    is_stated: bool = True  # if not, it is that of a keep-out's half-space, which no update changes
 
     @property
     def sign(self) -> float:
@@ -30,6 +31,26 @@ class BoundKey:
         values = self.sign * (self.values.over(t, len(bounds) + 1) - self.offset) + 0.0
         used = self.places >= 0
         bounds[:, self.places[used]] = np.where(self.late, values[1:], values[:-1])[:, used]
+
+
+@dataclass(frozen=True, eq=False)
+class CenterKey:
+    """The centre of a keep-out, such as constraints.0.center."""
+
+    key: str
+    names: tuple[str, ...]  # of the columns
+    follows: dict[str, str]  # for some of those, the state that is the centre
+    rows: Array  # as stated, with 0 in those columns
+
+    def check(self, rows: Array, follows: dict[str, str]) -> None:
+        """Refuse an update that would change which states it follows."""
+        for name in follows.keys() - set(self.names):
+            refuse(self.key, f"entries for {', '.join(self.names)}", name)
+        for name, column in zip(self.names, rows.T):
+            state = self.follows.get(name)
+            if follows.get(name, state) != state or (state and column.any()):
+                expected = f"{name} to go on following {state}" if state else f"numbers for {name}"
+                refuse(self.key, f"{expected}, as in the scenario", follows.get(name, "numbers"))
 
 
 def check_order(low: BoundKey, high: BoundKey, since: int = 0) -> None:

@@ -14,11 +14,12 @@ from ccgym.model.linalg import Array, apply
 from ccgym.model.noise import Noise
 from ccgym.model.parsing.arrays import as_numbers, exact, refuse, schedule
 from ccgym.model.parsing.by_name import as_array, is_by_name, letter_of, read_entries, takes_names
+from ccgym.model.parsing.centers import read_center, split_center
 from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.parsing.files.series import Clock
 from ccgym.model.parsing.schedule_files import updates_read
 from ccgym.model.parsing.schema import UNBOUNDED, folded
-from ccgym.model.schedules.bounds import BoundKey, check_ellipsoid_bound, check_order
+from ccgym.model.schedules.bounds import BoundKey, CenterKey, check_ellipsoid_bound, check_order
 from ccgym.model.schedules.schedule import Periodicity, Schedule, joint_periodicity, matrix_schedule
 from ccgym.model.schedules.tail import Tail, TailSolution
 from ccgym.model.system import Outputs, System
@@ -33,6 +34,7 @@ class Timetable:
 
     schedules: Mapping[str, Schedule]
     bound_keys: Mapping[str, BoundKey]  # by dotted key
+    center_keys: Mapping[str, CenterKey]
     limit_count: int  # of `scenario.limits`
     actuator_bounds: Array  # of the rest of `scenario.planned_limits`
     period: int | None
@@ -51,6 +53,7 @@ class Timetable:
         drift             the offset, E times the forecast and the noise's mean, as they enter x(t+1)
         x_ref, u_ref, y_ref, x_price, u_price, forecast
         a charge's `threshold_key` and `price_key`, each with one column
+        a keep-out's `center_key`
         bounds            of each of `scenario.planned_limits` at step t; inf where it has no row
         stated_bounds     the same, of `scenario.limits`
         """
@@ -137,6 +140,10 @@ class Timetable:
         new = {}
         for key, value in updates_read(dict(zip(keys, changes.values())), context, clock).items():
             name, old = key.rpartition(".")[2], self._schedule(key)
+            follows: dict[str, str] = {}
+            if center := self.center_keys.get(key):
+                value = read_center(key, value, center.names, context)
+                value, follows = split_center(value) if isinstance(value, dict) else (value, {})
             if takes_names(name) and is_by_name(value):
                 numbers = self._by_name(key, read_entries(key, value, context), old, now)
             else:
@@ -144,6 +151,8 @@ class Timetable:
             rows = schedule(key, numbers, old.rows.shape[1])
             if key.startswith("cost.charges.") and name == "price" and rows.min() < 0:
                 refuse(key, "prices of 0 or more, since a negative one is not convex", exact(rows.min()))
+            if center:
+                center.check(rows, follows)
             new[key] = old.after(rows, now) if resumes else Schedule(rows, self.period, now)
         timetable = self.with_schedules(new)
         for stem in {key[:-4] for key in keys if key.endswith(("_min", "_max"))}:
@@ -160,11 +169,15 @@ class Timetable:
             if key in bound_keys:
                 bound_keys[key] = _with_new_bounds(bound_keys[key], values)
             else:
-                schedules[key.partition(".")[2]] = values
+                schedules[self._name(key)] = values
         return replace(self, schedules=schedules, bound_keys=bound_keys, changed=self.changed | set(new))
 
     def _schedule(self, key: str) -> Schedule:
-        return self.bound_keys[key].values if key in self.bound_keys else self.schedules[key.partition(".")[2]]
+        return self.bound_keys[key].values if key in self.bound_keys else self.schedules[self._name(key)]
+
+    def _name(self, key: str) -> str:
+        """Under which `schedules` has a dotted key."""
+        return key if key in self.center_keys else key.partition(".")[2]
 
     def _by_name(self, key: str, entries: dict[str, Array], old: Schedule, now: int) -> Array:
         """An entry that is left out stays as it is, which it can if it is constant from now on."""
@@ -178,10 +191,11 @@ class Timetable:
     def _updatable(self, written: str) -> str:
         """The key's proper spelling."""
         charges = [name for name in self.schedules if name.startswith("charges.")]
-        known = [*(f"cost.{name}" for name in (*COST_SCHEDULES, *charges)), *sorted(_DRIFT_KEYS), *self.bound_keys]
+        known = [*(f"cost.{name}" for name in (*COST_SCHEDULES, *charges)), *sorted(_DRIFT_KEYS), *self.center_keys]
+        known += [key for key, bound_key in self.bound_keys.items() if bound_key.is_stated]
         key = next((key for key in known if folded(key) == folded(written)), None)
         if key is None:
-            what = "only references, prices, the forecast, the offset and a constraint's bounds change at run time"
+            what = "only references, prices, the forecast, the offset, bounds and centres change at run time"
             what += ", and the noise's size and parameters"
             raise InputError(f"{written}: cannot be updated: {what}; {suggestion(written, known)}")
         if key == "cost.y_ref" and self.outputs is None:
@@ -215,6 +229,7 @@ def make_timetable(
     noise: Noise,
     cost: Cost,
     bound_keys: list[BoundKey],
+    center_keys: list[CenterKey],
     actuator_box: tuple[Limit, ...],
     clock: Clock,
     riccati: Tail | None,
@@ -231,14 +246,17 @@ def make_timetable(
         **{name: getattr(cost, name) for name in COST_SCHEDULES},
         **{charge.threshold_key: charge.threshold for charge in cost.charges},
         **{charge.price_key: charge.price for charge in cost.charges},
+        **{center.key: center.rows for center in center_keys},
     }
     schedules = {name: matrix_schedule(rows, period) for name, rows in matrices.items()}
     schedules |= {name: Schedule(rows, period) for name, rows in vectors.items()}
     count = sum(int((bound_key.places >= 0).sum()) for bound_key in bound_keys)
     by_key = {bound_key.key: bound_key for bound_key in bound_keys}
     names = {"x": system.states, "u": system.inputs, "d": system.disturbances, "y": outputs.names if outputs else ()}
+    names |= {center.key.rpartition(".")[0]: center.names for center in center_keys}
+    centers = {center.key: center for center in center_keys}
     box_bounds = np.array([limit.bound for limit in actuator_box])
-    return Timetable(schedules, by_key, count, box_bounds, period, outputs, cost.Qy, riccati, names, clock)
+    return Timetable(schedules, by_key, centers, count, box_bounds, period, outputs, cost.Qy, riccati, names, clock)
 
 
 def _with_new_bounds(old: BoundKey, values: Schedule) -> BoundKey:

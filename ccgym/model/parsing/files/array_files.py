@@ -28,7 +28,11 @@ class ReadingContext(NamedTuple):
     """What is needed to read and check the files and the tables of a scenario."""
 
     folder: Path = Path()
-    names: Mapping[str, Sequence[str]] = {}  # of states, inputs, disturbances and outputs, under x, u, d and y
+    names: Mapping[str, Sequence[str]] = {}  # as `by_name.Names`
+
+
+def is_reference(text: str) -> bool:
+    return bool(_REFERENCE.fullmatch(text.strip()))
 
 
 def read_array(reference: str, context: ReadingContext, key: str) -> Any:

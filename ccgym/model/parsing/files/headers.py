@@ -29,6 +29,10 @@ def check_labels(
     key: str, columns: Sequence[str], rows: Sequence[str], names: Mapping[str, Sequence[str]], where: str
 ) -> None:
     """Tables are read by position, so one that lists the scenario's names in another order is refused."""
+    if axes := names.get(key.rpartition(".")[0]):
+        _check_order("columns", columns, [axes], where)
+        _check_order("rows", rows if key.endswith((".center", ".radius")) else (), [axes], where)
+        return
     count = max(len(columns), len(rows))
     known = {letter: names.get(letter) or [f"{letter}{k + 1}" for k in range(count)] for letter in "xudy"}
     # An output may have the name of a state or an input, in another place. Then the key says which is meant.

@@ -6,10 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.model.constraints import KeepOut
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import exact, refuse, schedule, vector
 from ccgym.model.parsing.schema import UNBOUNDED, KeyTable
-from ccgym.model.schedules.bounds import BoundKey
+from ccgym.model.schedules.bounds import BoundKey, CenterKey
 from ccgym.model.schedules.schedule import Schedule
 from ccgym.model.sizes import check_dense_plan, check_shape
 from ccgym.model.system import Outputs, System
@@ -24,6 +25,7 @@ class ParsedLimit(NamedTuple):
     column: int
     center: Array | None = None
     last_step: int | None = None  # given for a limit on the window
+    keep_out: KeepOut | None = None
 
 
 @dataclass(frozen=True)
@@ -37,7 +39,10 @@ class ConstraintContext:
     outputs: Outputs | None
     horizon: int
     period: int | None
+    x0: Array
+    u_before: Array
     bound_keys: list[BoundKey] = field(default_factory=list)  # read so far
+    center_keys: list[CenterKey] = field(default_factory=list)
 
     def read_bound(
         self, name: str, stated: Array | None, names: tuple[str, ...], late: Array | None, offset: Array | float = 0.0
@@ -58,6 +63,15 @@ class ConstraintContext:
             np.zeros(count, dtype=bool) if late is None else late,
             np.full(count, -1),
             on_window=late is None,
+        )
+        self.bound_keys.append(found)
+        return found
+
+    def fixed_bound(self, value: float) -> BoundKey:
+        """One that no key states. It goes by the constraint's own key."""
+        values = Schedule(np.full((1, 1), value))
+        found = BoundKey(
+            self.where, values, (self.title,), np.zeros(1), np.zeros(1, bool), np.full(1, -1), is_stated=False
         )
         self.bound_keys.append(found)
         return found

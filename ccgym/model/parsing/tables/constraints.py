@@ -9,11 +9,13 @@ import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.model.constraints import Budget, Limit
+from ccgym.model.linalg import Array
 from ccgym.model.parsing.arrays import refuse
 from ccgym.model.parsing.schema import ConstraintKeys, ScenarioKeys
 from ccgym.model.parsing.tables import constraint_types
 from ccgym.model.parsing.tables.constraint_context import ConstraintContext, ParsedLimit
-from ccgym.model.schedules.bounds import BoundKey
+from ccgym.model.parsing.tables.keep_out import keep_out
+from ccgym.model.schedules.bounds import BoundKey, CenterKey
 from ccgym.model.sizes import MAX_PLAN_ROWS, check_size
 from ccgym.model.system import Outputs, System
 
@@ -23,16 +25,18 @@ _READERS: dict[str, Callable[[Any, ConstraintContext], Iterator[ParsedLimit]]] =
     "ellipsoid": constraint_types.ellipsoid,
     "rate": constraint_types.rate,
     "stacked": constraint_types.stacked,
+    "keep-out": keep_out,
 }
 
 
 def build_constraints(
-    keys: ScenarioKeys, system: System, outputs: Outputs | None
-) -> tuple[tuple[Budget, ...], tuple[Limit, ...], list[BoundKey]]:
-    """Budgets, in the order of their first rows, limits, and the keys that bound them."""
+    keys: ScenarioKeys, system: System, outputs: Outputs | None, x0: Array, u_before: Array
+) -> tuple[tuple[Budget, ...], tuple[Limit, ...], list[BoundKey], list[CenterKey]]:
+    """Budgets, in the order of their first rows, limits, and the keys that bound and centre them."""
     budgets: list[Budget] = []
     limits: list[Limit] = []
     bound_keys: list[BoundKey] = []
+    center_keys: list[CenterKey] = []
     sharers = [table for table in keys.constraints if _shares(table)]
     shared_name = ", ".join(table.name or "" for table in sharers) if all(t.name for t in sharers) else ""
     shared: int | None = None
@@ -42,9 +46,10 @@ def build_constraints(
         where = f"constraints.{place}"
         title = table.name or (f"{table.type} {place + 1}" if len(keys.constraints) > 1 else table.type)
         stages = _stages(table, where, keys.horizon) or every_stage
-        context = ConstraintContext(where, title, stages, system, outputs, keys.horizon, keys.period)
+        context = ConstraintContext(where, title, stages, system, outputs, keys.horizon, keys.period, x0, u_before)
         found = list(_READERS[table.type](table, context))
         bound_keys += context.bound_keys
+        center_keys += context.center_keys
         risk = table.risk or keys.risk
         if risk is None:
             raise InputError(f"risk: this key is required, but missing: {where} has no risk of its own")
@@ -66,6 +71,7 @@ def build_constraints(
         tuple(replace(budget, name=name) for budget, name in zip(budgets, names)),
         tuple(replace(limit, label=label) for limit, label in zip(limits, labels)),
         bound_keys,
+        center_keys,
     )
 
 
@@ -74,7 +80,7 @@ def _shares(table: ConstraintKeys) -> bool:
 
 
 def _limit(parsed: ParsedLimit, table: ConstraintKeys, context: ConstraintContext, budget: int) -> Limit:
-    is_named = not table.name or parsed.label.startswith(f"{context.title} ")
+    is_named = not table.name or parsed.keep_out or parsed.label.startswith(f"{context.title} ")
     values = parsed.bound_key.values.rows[:, parsed.column]
     first = values[np.isfinite(values)][0] - parsed.bound_key.offset[parsed.column]
     on_window = parsed.last_step is not None
@@ -89,6 +95,7 @@ def _limit(parsed: ParsedLimit, table: ConstraintKeys, context: ConstraintContex
         tied=on_window or len(context.stages) < context.horizon,
         soft=table.soft,
         scheduled=bool((values != values[0]).any()),
+        keep_out=parsed.keep_out,
     )
 
 

@@ -9,7 +9,7 @@ from ccgym.model.linalg import Array
 from ccgym.model.output_delay import resting_map, whole_state, zeros_after
 from ccgym.model.parsing.arrays import cross_weight, refuse, rows, schedule, semidefinite, shown, square, vector
 from ccgym.model.parsing.by_name import AnyKeyTable
-from ccgym.model.parsing.schema import UNBOUNDED, ScenarioKeys
+from ccgym.model.parsing.schema import UNBOUNDED, KeepOutKeys, ScenarioKeys
 from ccgym.model.parsing.tables.parameters import stated_parameters
 from ccgym.model.parsing.tables.timing import input_before, is_by_pair, whole_steps
 from ccgym.model.sizes import MAX_VARIABLES, check_size
@@ -101,6 +101,8 @@ def keys_on_all_states(keys: ScenarioKeys, system: System) -> ScenarioKeys:
         return zeros_after(rows(where, value, n), count, -1) if key in ("Hx", "C") else value
 
     def of_table(name: str, table: AnyKeyTable) -> AnyKeyTable:
+        if isinstance(table, KeepOutKeys):  # it reads by name
+            return table
         given = {key: value for key, value in table if key in table.model_fields_set}
         return table.model_copy(update={key: longer(f"{name}.{key}", key, value) for key, value in given.items()})
 
