@@ -104,3 +104,15 @@ def test_check_says_how_they_were_read():
     assert words["End price"].endswith("store at -4")
     assert words["Dropout"].endswith("0%, 25%")
     assert "cost.charges.0.above has 2 rows" in words["Clock"]
+
+
+def test_a_charges_schedules_come_from_files_by_their_times(tmp_path):
+    file = tmp_path / "tariff.csv"
+    file.write_text("time,buy,cap\n" + "".join(f"2024-03-01 {hour:02}:00,{hour},{50 + hour}\n" for hour in range(24)))
+    charge = {"on": "fan", "above": f"{file}:cap", "price": {"file": file, "column": "buy", "scale": 0.5}}
+    scenario = PLANT.replace(
+        start="2024-03-01 02:00", system={"dt": 1, "time_unit": "hour"}, cost={"charges": [charge]}
+    )
+    later = scenario.replace(start="2024-03-01 04:00")
+    assert scenario.timetable.over("charges.0.above", 0, 2).ravel().tolist() == [52, 53]
+    assert later.timetable.over("charges.0.price", 0, 2).ravel().tolist() == [2, 2.5]

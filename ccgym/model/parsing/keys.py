@@ -11,7 +11,7 @@ from pydantic import ValidationError
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array
 from ccgym.model.parsing.advice import about_key, about_type
-from ccgym.model.parsing.arrays import as_numbers, is_file, refuse, shown
+from ccgym.model.parsing.arrays import as_numbers, refuse, shown
 from ccgym.model.parsing.by_name import Names, as_array, by_position, is_by_name, letter_of, read_entries, takes_names
 from ccgym.model.parsing.files.array_files import ReadingContext
 from ccgym.model.parsing.schedule_files import Source, with_schedules_read
@@ -128,8 +128,6 @@ def _parse(kind: type[AnyKeyTable], raw: Any, prefix: str, context: ReadingConte
             if folded(value) not in ("b", "e"):
                 refuse(where, 'a matrix, "B" or "E"', shown(value))
             values[key] = folded(value).upper()
-        elif kind is ChargeKeys and takes_numbers and (is_file(value) or isinstance(value, Mapping)):
-            refuse(where, "a number or a list over time, as a charge's schedule is not read from a file", shown(value))
         elif key in OVER_TIME:
             values[key] = matrices_over_time(where, value, context, values)
         elif takes_numbers:

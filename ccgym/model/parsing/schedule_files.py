@@ -91,13 +91,19 @@ def _each_schedule(keys: dict[str, Any], change: Callable[[KeyPath, Any], Any]) 
         # With its case folded, system.B looks like a polytope's b.
         paths = {key: path for key, path in paths.items() if is_schedule(_dotted(path)) and path != ("system", "b")}
         changed = {key: _each_entry(path, table[key], change) for key, path in paths.items()}
+        changed |= {key: of_list((*prefix, "charges"), table[key]) for key in table if folded(key) == "charges"}
         return {**table, **changed} if changed else table
+
+    def of_list(prefix: KeyPath, tables: Any) -> Any:
+        if not isinstance(tables, Mapping | list | tuple):
+            return tables
+        listed = [tables] if isinstance(tables, Mapping) else tables
+        return [of_table((*prefix, place), each) for place, each in enumerate(listed)]
 
     changed = dict(keys)
     for key, table in keys.items():
-        if folded(key) == "constraints" and isinstance(table, Mapping | list | tuple):
-            tables = [table] if isinstance(table, Mapping) else table
-            changed[key] = [of_table(("constraints", place), each) for place, each in enumerate(tables)]
+        if folded(key) == "constraints":
+            changed[key] = of_list(("constraints",), table)
         elif folded(key) in TABLES:
             changed[key] = of_table((folded(key),), table)
     return changed
@@ -133,7 +139,7 @@ def _folded_keys(table: Any) -> dict[str, Any]:
 
 def _series(path: KeyPath, value: Any, context: ReadingContext, keys: Mapping[str, Any]) -> Series | None:
     where = _dotted(path)
-    is_entry = len(path) > 2 + (path[0] == "constraints")
+    is_entry = len(path) > 2 + (path[0] == "constraints") + 2 * (path[1] == "charges")
     key = _dotted(path[: len(path) - is_entry])
     if not isinstance(value, Mapping) and not is_file(value):
         if (times := times_of(where, value)) is None:
@@ -196,6 +202,8 @@ def _column_table(where: str, written: Mapping[str, Any]) -> dict[str, Any]:
 def _width(key: str, keys: Mapping[str, Any], context: ReadingContext) -> int | None:
     """The entries of a schedule's row, where the names or the plant's matrices show them."""
     name, system = key.rpartition(".")[2], _folded_keys(keys.get("system"))
+    if key.startswith("cost.charges."):
+        return 1
     letter = {"forecast": "d", "offset": "x"}.get(name, name.removeprefix("d")[0])
     if letter in context.names:
         return len(context.names[letter])

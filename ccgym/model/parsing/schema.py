@@ -335,7 +335,8 @@ UNBOUNDED = {
 }
 # The keys whose rows are times.
 SCHEDULES = frozenset(
-    {"offset", "forecast", "x_ref", "u_ref", "y_ref", "x_price", "u_price", *UNBOUNDED} - {"y", "u_limit", "min", "max"}
+    {"offset", "forecast", "x_ref", "u_ref", "y_ref", "x_price", "u_price", "above", "below", "price", *UNBOUNDED}
+    - {"y", "u_limit", "min", "max"}
 )
 # Further keys that take a table by name, and whose names those are: the states', the inputs' or the outputs'.
 NAMED_BY = {
