@@ -133,3 +133,11 @@ def test_one_state_cannot_carry_two_dead_times():
     assert plant(model, [[1, 2], [3, 4]]).system.delay.tolist() == [1, 2]
     with pytest.raises(ccgym.InputError, match="y2 reads x1, which is driven by inputs"):
         plant(model, [[1, 2], [3, 2]])
+
+
+def test_an_update_speaks_of_the_stated_states():
+    changes = {"cost.x_price": 7, "cost.x_ref": {"wall": 400}, "constraints.0.x_max": [505, 480]}
+    timetable = OVEN.replace(**{"outputs.delay.skin": 1}).timetable.updated(0, changes)
+    assert timetable.at("x_price", 0).tolist() == [7, 7, 0]
+    assert timetable.at("x_ref", 0).tolist() == [520, 400, 0]
+    assert timetable.at("bounds", 0)[:2].tolist() == [505, 480]

@@ -141,7 +141,10 @@ class Timetable:
                 numbers = self._by_name(key, read_entries(key, value, context), old, now)
             else:
                 numbers = as_numbers(key, value, context, UNBOUNDED.get(name))
-            rows = schedule(key, numbers, old.rows.shape[1])
+            # Outputs in transit are states that the user's rows do not cover.
+            width = len(self.names["x"]) if name.startswith("x_") or name == "offset" else old.rows.shape[1]
+            rows = schedule(key, numbers, width)
+            rows = np.hstack([rows, np.tile(old.rows[0, width:], (len(rows), 1))])
             if key.startswith("cost.charges.") and name == "price" and rows.min() < 0:
                 refuse(key, "prices of 0 or more, since a negative one is not convex", exact(rows.min()))
             new[key] = old.after(rows, now) if resumes else Schedule(rows, self.period, now)
