@@ -40,11 +40,15 @@ def mismatch_notes(design: Scenario, plant: Scenario, draws_parameters: bool = T
         )
     if plant is design:
         return notes
-    ours, theirs = (_parts(scenario, plant.steps) for scenario in (design, plant))
-    if differences := ", ".join(part for part in ours if not all(map(np.array_equal, ours[part], theirs[part]))):
+    if differences := ", ".join(differing_parts(design, plant)):
         covered = "so no promise that rests on the model covers it"
         notes.append(f"The plant differs from the design ({differences}), {covered}.")
     return [*notes, "The start, the episode length, the cost and the constraints measured are the plant's."]
+
+
+def differing_parts(design: Scenario, plant: Scenario) -> list[str]:
+    ours, theirs = (_parts(scenario, plant.steps) for scenario in (design, plant))
+    return [part for part in ours if not all(map(np.array_equal, ours[part], theirs[part]))]
 
 
 def _parts(scenario: Scenario, steps: int) -> dict[str, list[Any]]:
@@ -72,7 +76,8 @@ def _parts(scenario: Scenario, steps: int) -> dict[str, list[Any]]:
         "delay": [system.delay],
         "inputs before the start": [scenario.u_before],
         "sampling time": [system.dt],
-        "actuator limits": [system.u_limit],
+        "actuator limits": fields(scenario.actuator, "min", "max", "min_run"),
+        "actuator levels": list(scenario.actuator.levels),
         "noise mean": [in_episode(schedules["noise_mean"])],
         "noise covariance": [*fields(noise, "covariance", "stacked_factor"), in_episode(way_in)],
         "noise correlation": fields(noise, "correlation"),
@@ -80,5 +85,5 @@ def _parts(scenario: Scenario, steps: int) -> dict[str, list[Any]]:
         "noise distribution": fields(noise, "distribution", "dof", "recorded"),
         "load": [*fields(load, "start", "drift"), in_episode(load.through if load else None)],
         "outputs": fields(scenario.outputs, "C", "D", "offset"),
-        "sensor": fields(scenario.measurement, "C", "covariance", "offset"),
+        "sensor": fields(scenario.measurement, "C", "covariance", "offset", "dropout"),
     }

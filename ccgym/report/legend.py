@@ -79,7 +79,7 @@ def _scope(entries: Sequence[ControllerSummary]) -> str:
     if any(entry["promise"] == "average" for entry in ran):
         sentences.append('The promise "average" needs no right model, and with "loop" it covers this closed loop.')
     if not all(entry["promise_applies"] for entry in ran):
-        sentences.append('"Not here": this plant is not the linear model that the method plans with.')
+        sentences.append('"Not here": the plant or its noise is not the linear model that the method plans with.')
     return " ".join(sentences)
 
 

@@ -136,3 +136,24 @@ def test_in_a_run_the_gaps_belong_to_the_episode():
     assert 0.3 < np.isnan(with_gaps).mean() < 0.7
     assert np.array_equal(np.where(np.isnan(with_gaps), whole, with_gaps), whole)
     assert np.array_equal(seen(0.5, 2), with_gaps[:16], equal_nan=True)
+
+
+@pytest.mark.parametrize(
+    ("changes", "part"),
+    [
+        ({"actuator.max": 3}, "actuator limits"),
+        ({"actuator.levels": [0, 1]}, "levels"),
+        ({"measurement.dropout": 0.1}, "sensor"),
+    ],
+)
+def test_a_plant_with_other_equipment_is_not_the_design(changes, part):
+    class Promising(ccgym.Controller):
+        promise = "risk"
+
+        def act(self, observation):
+            return 0.0
+
+    with pytest.warns(UserWarning, match=f"differs from the design.*{part}|The start"):
+        results = ccgym.evaluate(SENSED, [Promising], 2, plant=SENSED.replace(**changes), jobs=1)
+    assert part in results.notes[0]
+    assert not results.summary()["controllers"][0]["promise_applies"]

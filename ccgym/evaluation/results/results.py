@@ -7,6 +7,7 @@ from copy import deepcopy
 import numpy as np
 
 from ccgym.errors import suggestion
+from ccgym.evaluation.mismatch import differing_parts
 from ccgym.evaluation.results.measurements import Measurements
 from ccgym.evaluation.results.outcome import Outcome
 from ccgym.evaluation.results.summary import RunSummary, finding_of, summarise
@@ -128,7 +129,8 @@ class Results(Mapping[str, Outcome]):
         run, plant = self._record["run"], self.plant
         # A stored run has only the fingerprint of a Python `step`.
         is_nonlinear = plant.system.step is not None or "step" in (run["plant"] or run["scenario"])["system"]
-        return not (is_nonlinear or plant.parameters.uncertain)
+        differs = "replay" in self._record or (plant is not self.scenario and differing_parts(self.scenario, plant))
+        return not (is_nonlinear or plant.parameters.uncertain or differs)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Store the run for `load_results`. The folder must be new, empty, or this same run's."""
