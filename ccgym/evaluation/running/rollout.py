@@ -12,6 +12,7 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS, so that `one_thread`
 from threadpoolctl import threadpool_limits
 
 from ccgym.control.chance import ChanceController, reported_figures, was_clipped, was_updated
+from ccgym.envs.actuator import is_clipped
 from ccgym.envs.judge.judge import Judgement, judge_episodes
 from ccgym.envs.plant import DIVERGED_BEYOND, Draws, Plant
 from ccgym.errors import InputError, Unsupported
@@ -104,12 +105,13 @@ class Runner:
             draws = episode_draws(self._plant, self._seed, episodes)
             paths, timing = self._run_episodes(episodes, controller_seeds(self._seed, episodes), draws, report)
             judged, unjudged = judge_all_limits(scenario, paths.states, paths.inputs)
+            self._counts["clipped"] += int(clipped_steps(scenario, paths.inputs))
         else:
             paths, timing, judged, unjudged = self._replay(self._recording, report)
         costs = _costs(scenario, judged, paths)
         tally = count(scenario, costs, judged.excess, judged.broken, paths.fell_back, timing)._replace(
             paid_steps=np.array(self._counts["paid"]) if "paid" in self._flags else None,
-            clipped_steps=clipped_steps(scenario, paths.inputs) + self._counts["clipped"],
+            clipped_steps=np.array(self._counts["clipped"]),
             dropped_row_steps=np.array(self._counts["dropped_rows"]),
             updated_episodes=np.array(self._counts["updated"]),
             figures=np.concatenate(self._figures) if self._figures else None,
@@ -137,6 +139,9 @@ class Runner:
         draws = episode_draws(self._plant, self._seed, range(1), total)
         seeds = controller_seeds(self._seed, range(1))
         whole, timing = self._run_episodes(range(1), seeds, draws, lambda done: report(done * counted_steps // total))
+        # Before the cut, as a level may be held from one episode into the next.
+        clipped = is_clipped(scenario, whole.inputs).reshape(-1, scenario.steps)
+        self._counts["clipped"] += int(clipped[recording.counted].sum())
         judge = partial(judge_replay, counted=recording.counted)
         judged, unjudged = judge_all_limits(scenario, whole.states, whole.inputs, judge)
         return in_episodes(whole, scenario.steps, recording.counted), timing, judged, unjudged

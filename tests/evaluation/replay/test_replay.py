@@ -152,6 +152,13 @@ def test_limits_and_prices_follow_the_clock_and_the_last_input_across_episodes(t
     assert level == pytest.approx([1 / 3] * 4) and rising == pytest.approx([1 / 3, 0, 0, 0])
 
 
+def test_a_switch_that_is_due_is_not_clipped_at_an_episodes_start(tmp_path):
+    scenario = tank(actuator={"levels": {"pump": [0, 1]}, "min_run": 3})
+    commands = Playback(scenario, np.repeat([1.0, 0.0], 3))
+    results = replayed(scenario, write_log(tmp_path / "log.csv", rain=np.zeros(12)), commands)
+    assert not any("could not deliver" in note for note in results["it"].notes)
+
+
 def test_the_actuator_holds_its_levels_across_episodes(tmp_path):
     scenario = tank(actuator={"levels": {"pump": [0, 1]}, "min_run": 3}, cost={"Q": 0})
     results = replayed(scenario, write_log(tmp_path / "log.csv", rain=np.zeros(12)), Playback(scenario, [0.9, 0.2]))
