@@ -2,7 +2,7 @@
 
 import os
 
-from ccgym.lower_bound.floor import CostBound, find_floor
+from ccgym.lower_bound.bound import CostBound, find_bound
 from ccgym.model.scenario import Scenario
 from ccgym.plugins import load_scenario
 
@@ -12,4 +12,4 @@ def cost_bound(scenario: str | os.PathLike[str] | Scenario) -> CostBound:
 
     The result has `status`, `bound` and `message`.
     """
-    return find_floor(load_scenario(scenario))
+    return find_bound(load_scenario(scenario))

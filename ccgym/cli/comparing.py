@@ -22,13 +22,13 @@ def compare(
     episodes: given.Episodes = None,
     until_decided: given.UntilDecided = False,
     rare: given.Rare = False,
-    bound: Annotated[bool, typer.Option("--bound", help="Show each cost's distance above a proved floor.")] = False,
+    bound: Annotated[bool, typer.Option("--bound", help="Show each cost's distance above a lower bound.")] = False,
 ) -> None:
     """Measure controllers' cost and risk on the same noise."""
     with command(run.plugins, run.out) as stdout:
         from ccgym.evaluation.studies.comparison import run_one
 
-        experiment = replace(run.experiment(specs, episodes, until_decided, rare), with_floor=bound)
+        experiment = replace(run.experiment(specs, episodes, until_decided, rare), with_bound=bound)
         results = run_one(experiment, run.jobs, run.cluster, run.out, keep=False)
         _present(results, [results], run, stdout)
 

@@ -35,7 +35,7 @@ class Experiment:
     settings: Settings = field(default_factory=dict)
     remarks: tuple[str, ...] = ()  # for its notes
     sampling: Sampling = DEFAULT_SAMPLING
-    with_floor: bool = False  # whether the results give the plant's floor too
+    with_bound: bool = False  # whether the results give the plant's lower bound too
     varies_design: bool = False  # whether it is a point of a sweep over the scenario or an option
     replay: Replay | None = None
     replayed: ReplayedLog | None = None  # what `with_log_read` makes of it
@@ -44,8 +44,10 @@ class Experiment:
         """Ready to run. How a log is read, and so the number of episodes, depends on the plant with all settings."""
         if self.replay is None:
             return self
-        if self.with_floor:
-            raise InputError("give either replay or bound: the floor is for the scenario's noise, and not a log's")
+        if self.with_bound:
+            raise InputError(
+                "give either replay or bound: the lower bound is for the scenario's noise, and not a log's"
+            )
         # A list over the period keeps the time of day that it had before `start` was set.
         start = start_in_phase(self.replay, self.plant, (self.given[1] or self.given[0]).start)
         ready = self if start == self.plant.start else self.changed({"start": str(start)})
@@ -88,7 +90,7 @@ class Experiment:
             words += ["-c", text]
         for file in sorted(registry().files):
             words += ["--plugin", file]
-        words += ["--bound"] * self.with_floor
+        words += ["--bound"] * self.with_bound
         words += self.replay.flags() if self.replay else [*self.sampling.flags(), "--episodes", str(self.episodes)]
         return shell_line([*words, "--seed", str(self.seed)])
 

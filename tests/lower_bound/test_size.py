@@ -4,7 +4,7 @@ import pytest
 
 import ccgym
 from cart import cart
-from ccgym.lower_bound import floor
+from ccgym.lower_bound import bound
 
 
 def boxed(**changes):
@@ -20,7 +20,7 @@ def boxed(**changes):
     ],
 )
 def test_a_large_episode_is_refused_by_its_keys(changes, message, monkeypatch):
-    monkeypatch.setattr(floor, "EpisodeModel", None)
+    monkeypatch.setattr(bound, "EpisodeModel", None)
     found = ccgym.cost_bound(boxed(**changes))
     assert (found.status, found.bound) == ("unsupported", None)
     assert message in found.message

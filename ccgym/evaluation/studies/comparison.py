@@ -67,7 +67,7 @@ def evaluate(
     """
     sampling = checked_sampling(estimator, until_decided, rare)
     experiment = prepare(scenario, controllers, episodes, seed, plant, sampling, wrappers, replay, columns)
-    return run_one(replace(experiment, with_floor=bound), jobs, cluster, out)
+    return run_one(replace(experiment, with_bound=bound), jobs, cluster, out)
 
 
 def run_one(experiment: Experiment, jobs: int | None, cluster: Any, out: Out, keep: bool = True) -> Results:
@@ -116,10 +116,10 @@ class PreparedRuns:
         with one_thread():
             self._runs = [[ControllerRun(e, i, keep) for i in range(len(e.specs))] for e in experiments]
             for record, experiment in zip(self.records, experiments):
-                if experiment.with_floor:
-                    from ccgym.lower_bound.floor import find_floor
+                if experiment.with_bound:
+                    from ccgym.lower_bound.bound import find_bound
 
-                    record["floor"] = find_floor(experiment.plant)._asdict()
+                    record["floor"] = find_bound(experiment.plant)._asdict()
 
     def finish(self, workers: Workers, outs: Sequence[Out]) -> list[Results]:
         """Run what the folders, one or None for each experiment, do not have yet."""

@@ -28,7 +28,7 @@ class CostBound(NamedTuple):
     message: str  # why there is no bound, or what weakens it; may be empty
 
 
-def find_floor(scenario: Scenario) -> CostBound:
+def find_bound(scenario: Scenario) -> CostBound:
     if scenario.system.step is not None:
         cause = "system.step" if scenario.system.equations is None else "nonlinear system.equations"
         return CostBound("unsupported", None, f"The lower bound needs a linear plant, and this one has {cause}.")
