@@ -51,5 +51,5 @@ def effective_by_budget(plant: Scenario, judged: Judgement) -> Array:
     found = []
     for positions in positions_of(plant):
         excess, broken = (positions.worst(cells[..., positions.rows]) for cells in (judged.excess, judged.broken))
-        found.append((effective_episodes(excess, broken), 0.0))  # the tally has room for a second count
+        found.append(effective_episodes(excess, broken))
     return np.array(found)

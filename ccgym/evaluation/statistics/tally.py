@@ -50,7 +50,7 @@ class Tally(NamedTuple):
     broken_steps_by_row: Array | None = None
     updated_episodes: Array | None = None  # (): those in which the controller updated itself
     figures: Array | None = None  # (episodes,), with a field for each figure that the controller reports
-    effective_episodes: Array | None = None  # (judged budgets, 2): of a replay, as `effective_episodes` gives them
+    effective_episodes: Array | None = None  # (judged budgets,): of a replay, as `effective_episodes` gives them
 
 
 _JOINED = ("costs", "diverged", "broken_steps", "excess_terms", "broken_steps_by_row", "figures")

@@ -21,9 +21,6 @@ _COUNTINGS_SHARE = 0.5
 _COMMON = 0.5
 # Halvings of the logarithm of the episodes needed, which leave it within 2%.
 _HALVINGS = 10
-# A limit that breaks all summer is broken, though a log has few summers. But a long spell of chance looks like a
-# season, so the lower bound that takes seasons as given has at most this chance of error.
-_TAIL_GIVEN_SEASONS = 0.001
 
 
 class Evidence(NamedTuple):
@@ -36,9 +33,7 @@ class Evidence(NamedTuple):
     ceiling: Array
     mean: Array  # of the chances, divided by their ceiling
     variance: Array
-    # What one of a replay's episodes is worth in independent ones, and the same with the log's seasons as given.
-    weight: float = 1
-    weight_given_seasons: float | None = None
+    weight: float = 1  # what one of a replay's episodes is worth in independent ones
     is_average: bool = False  # then `mean` and `variance` are of the episodes' shares of broken steps
 
     @property
@@ -65,9 +60,6 @@ class Evidence(NamedTuple):
         tails = look_share * tail * np.where(has_chances, _COUNTINGS_SHARE, 1.0)
         lows = lower_bound(self.weight * self.counts, self.weight * self.episodes, tails / self.counts.size)
         highs = upper_bound(self.weight * self.counts, self.weight * self.episodes, tails)
-        if weight := self.weight_given_seasons:
-            strict = np.minimum(tails / self.counts.size, _TAIL_GIVEN_SEASONS)
-            lows = np.maximum(lows, lower_bound(weight * self.counts, weight * self.episodes, strict))
         if has_chances.any():
             ceiling = self.ceiling[has_chances]
             samples = self.mean[has_chances], self.variance[has_chances], self.episodes
@@ -118,7 +110,7 @@ def evidence_of(budgets: Sequence[Positions], tally: Tally) -> list[Evidence]:
     ]
     if tally.effective_episodes is not None:
         weights = (tally.effective_episodes / episodes).tolist()
-        evidence = [e._replace(weight=own, weight_given_seasons=given) for e, (own, given) in zip(evidence, weights)]
+        evidence = [each._replace(weight=weight) for each, weight in zip(evidence, weights)]
     return [
         _with_shares(each, positions, tally) if positions.budget.per == "average" and positions.count else each
         for each, positions in zip(evidence, budgets)
