@@ -1,4 +1,4 @@
-"""The step of equations that no one set of matrices stands for: nonlinear ones, or with uncertain parameters."""
+"""Equations that no one set of matrices stands for: nonlinear ones, or with uncertain parameters."""
 
 from typing import NamedTuple
 
@@ -30,6 +30,23 @@ def added_noise(scenario: Scenario, t: int) -> Array:
     return direct * ((column < noise.source.factor.shape[1]) | (column >= noise.factor.shape[1]))
 
 
+@np.errstate(all="ignore")
+def output_errors(scenario: Scenario, x: Array, u: Array, t: int, drawn: DrawnPlants | None = None) -> Array:
+    """The true outputs less those of C, D and the offset. Without `drawn`, parameters keep their values."""
+    outputs = scenario.outputs
+    assert outputs is not None and outputs.equations is not None
+    states, inputs = np.atleast_2d(x, u)
+    true = outputs.equations.values(states, inputs, scenario.timetable.at("forecast", t), t, drawn and drawn.parameters)
+    return (true - outputs.of(states, inputs)).reshape(*x.shape[:-1], -1)
+
+
+def output_errors_along(scenario: Scenario, states: Array, inputs: Array) -> Array:
+    """At each time of (..., steps + 1, n) and (..., steps, m). At the last, the inputs are taken as 0."""
+    held = np.concatenate([inputs, np.zeros((*inputs.shape[:-2], 1, inputs.shape[-1]))], axis=-2)
+    times = range(states.shape[-2])
+    return np.stack([output_errors(scenario, states[..., t, :], held[..., t, :], t) for t in times], axis=-2)
+
+
 class EquationPlant:
     """The next state, before the noise is added."""
 
@@ -45,7 +62,8 @@ class EquationPlant:
 
     @staticmethod
     def is_needed(scenario: Scenario) -> bool:
-        return isinstance(scenario.system.step, EquationStep) or bool(scenario.parameters.uncertain)
+        system = scenario.system
+        return isinstance(system.step, EquationStep) or bool(system.equations and scenario.parameters.uncertain)
 
     def start(self, white: Array) -> DrawnPlants:
         parameters = self._scenario.parameters

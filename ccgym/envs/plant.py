@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ccgym.envs.actuator import delivered, nearest_possible, remembered, steps_held
-from ccgym.envs.equations import DrawnPlants, EquationPlant
+from ccgym.envs.actuator import delivered, remembered, steps_held
+from ccgym.envs.equations import DrawnPlants, EquationPlant, output_errors
 from ccgym.model.linalg import Array, apply, psd_factor
 from ccgym.model.noise import NoiseStep
 from ccgym.model.scenario import Scenario
@@ -107,6 +107,8 @@ class Plant:
         measurement = scenario.measurement
         self._sensor_rank = measurement.factor.shape[1] if measurement else 0
         self._has_sensor_offset = bool(measurement and measurement.offset.any())
+        reads_outputs = measurement is not None and "C" not in scenario.given["measurement"]
+        self._reads_true_outputs = reads_outputs and scenario.has_linearised_outputs
         # A reading is missing if its draw is below this. So all draws are Gaussian, as a search for rare events needs.
         self._missing_below = ndtri(measurement.dropout) if measurement and measurement.dropout.any() else np.zeros(0)
         self.sensor_width = self._sensor_rank + len(self._missing_below)
@@ -148,6 +150,8 @@ class Plant:
         memory = np.ascontiguousarray(self._product(noise.initial, of_load)) if noise.memory_size else None
         recent = np.zeros((*batch, depth, m)) + scenario.u_before if depth else None
         drawn = self._equations.start(of_parameters) if self._equations else None
+        if drawn is None and of_parameters.size:  # which only the outputs read
+            drawn = DrawnPlants(scenario.parameters.per_episode.values(np.atleast_2d(of_parameters)), None)
         return PlantState(0, x, applied, memory, recent, drawn)
 
     def observe(self, state: PlantState, sensor: Array) -> Array:
@@ -159,13 +163,11 @@ class Plant:
             y = self._product(measurement.C, state.x) + self._product(measurement.factor, sensor[..., :rank])
             if self._has_sensor_offset:
                 y += measurement.offset
+            if self._reads_true_outputs:
+                y += output_errors(self.scenario, state.x, state.applied, state.t, state.drawn)
         if self._missing_below.size:
             y[sensor[..., rank:] < self._missing_below] = np.nan
         return np.ascontiguousarray(y)
-
-    def clip(self, commanded: Array) -> Array:
-        """The input that the actuator delivers if it is free to switch."""
-        return nearest_possible(self.scenario.actuator, commanded) if self._clips else commanded
 
     def applied(self, state: PlantState, commanded: Array) -> Array:
         """The input that the actuator delivers."""

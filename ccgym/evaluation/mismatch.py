@@ -33,6 +33,10 @@ def mismatch_notes(design: Scenario, plant: Scenario, draws_parameters: bool = T
         if plant.system.equations is not None:
             true = "nonlinear, while controllers design on a linearisation along the references"
         notes.append(f"The true plant is {true}, so no promise that rests on the model covers it.")
+    if plant.outputs and plant.outputs.equations and not plant.outputs.equations.are_constant_matrices.all():
+        notes.append("Controllers design on the outputs' tangent at step 0, so no promise covers the true outputs.")
+    if draws_parameters and plant.has_linearised_outputs and plant.parameters.uncertain:
+        notes.append("Figures show the outputs at the parameters' values, not at those that an episode drew.")
     if draws_parameters and (drawn := listed(list(plant.parameters.uncertain))):
         notes.append(
             f"The risks are over all the plants that the uncertain parameters ({drawn}) give. Controllers design on "

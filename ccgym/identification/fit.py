@@ -132,7 +132,7 @@ class Job:
         has_readings = any(log.header(name, self.headers) for name in names.outputs)
         if not has_readings and (guessed(scenario) or not without_forecast(scenario)):
             log.column((names.outputs or signal_names(scenario))[0], self.headers)
-            raise InputError(f"{log.where}: expected a state, or an output that reads no input, but found neither")
+            raise InputError(f"{log.where}: expected a state, or an affine output of the states, but found neither")
         for name in [*(names.inputs if has_readings else ()), *without_forecast(scenario)]:
             log.column(name, self.headers)
         job = replace(self, time_unit=scenario.timetable.clock.time_unit)

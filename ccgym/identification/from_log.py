@@ -103,7 +103,6 @@ class _Plant:
         self.covariance = whole[:count, :count] * np.outer(units, units)
         self.rows, self.columns = np.nonzero(form.free)
         self.coefficients = [self._new_name(self._coefficient(*place)) for place in np.argwhere(form.free).tolist()]
-        self.is_drawn = self.rows < self.n
 
     def _new_name(self, name: str) -> str:
         return self._new_name(name + "_") if name in self.signals + self.names.outputs else name
@@ -158,8 +157,6 @@ class _Plant:
                 yield f"{self.signals[place]} never moved enough to show a clear effect, or has none."
         if self.undetermined[self.columns < self.n].any():
             yield f"The coefficients of order {self.n} cannot be told from the log; a lower order may fit it as well."
-        if not self.is_drawn.all():
-            yield "There are outputs that follow from the others. Their equations' coefficients are not drawn."
 
     def _operating_point(self) -> tuple[Array, Array]:
         """Where the mean inputs lead. For a plant that drifts, which is outside the log, the log's mean."""
@@ -241,10 +238,9 @@ class _Plant:
         )
 
     def uncertainty(self) -> str:
-        spread = self.covariance * np.outer(self.is_drawn, self.is_drawn)
         stated = {
             name: inline({"value": rounded(value), "std": rounded(std, 6)}) if std else rounded(value)
-            for name, value, std in zip(self.coefficients, self.values, np.sqrt(np.diag(spread)))
+            for name, value, std in zip(self.coefficients, self.values, np.sqrt(np.diag(self.covariance)))
         }
         about = "Controllers design on the values. Each episode's plant is drawn about them."
-        return table("parameters", about, stated) + correlation_table(self.coefficients, spread)
+        return table("parameters", about, stated) + correlation_table(self.coefficients, self.covariance)

@@ -133,8 +133,6 @@ def _noise_tables(scenario: Scenario, sensor: Sensor, found: GreyBox) -> str:
 def _write_parameters(model: Model, found: GreyBox, draft: Draft) -> str:
     """Into the model's own table. Returns that of their correlation."""
     scenario, document, names = model.scenario, model.document, list(found.values)
-    of_outputs = scenario.outputs.equations if scenario.outputs else None
-    is_drawn = np.array([not (of_outputs and name in of_outputs.expressions.names) for name in names], dtype=bool)
     stated = {}
     for place, (name, keys) in enumerate(guessed(scenario).items()):
         low, high = keys.get("low", keys.get("min", -np.inf)), keys.get("high", keys.get("max", np.inf))
@@ -142,14 +140,10 @@ def _write_parameters(model: Model, found: GreyBox, draft: Draft) -> str:
         bounds = {key: end for key, end in (("min", low), ("max", high)) if np.isfinite(end)}
         stated[name] = {"value": value, "std": std} | bounds
         draft.parameters[name] = Estimated(value, None if found.undetermined[place] else std)
-        _table_in(document, "parameters")[name] = inline(
-            stated[name] if is_drawn[place] and std else {"value": value} | bounds
-        )
-        if not is_drawn[place]:
-            draft.notes.append(f"{name} is not drawn for each episode, since an output's equation reads it.")
+        _table_in(document, "parameters")[name] = inline(stated[name] if std else {"value": value} | bounds)
     draft.notes += doubtful_parameters(stated, [name for name, is_open in zip(names, found.undetermined) if is_open])
 
-    spread = found.covariance * np.outer(is_drawn, is_drawn)
+    spread = found.covariance
     if names and (old := scenario.given.get("parameter_correlation")):
         kept = [place for place, name in enumerate(old["names"]) if name not in names]
         between = correlation_matrix("parameter_correlation.matrix", old["matrix"], len(old["names"]))

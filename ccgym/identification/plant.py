@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,13 +36,19 @@ class Residuals(NamedTuple):
 def sensor_of(scenario: Scenario, log: Log, headers: Mapping[str, str] = {}) -> Sensor:
     """The rows of [measurement], named as the outputs or states that they read.
 
-    Without that table, the outputs that the log has or, if it has none, the states.
+    Without that table, the outputs that the log has or, if it has none, the states. The Kalman filter can only
+    use outputs that are affine in the states, and read nothing else.
     """
     system, outputs, measurement = scenario.system, scenario.outputs, scenario.measurement
     of_states = list(zip(system.states, np.eye(system.n), np.zeros(system.n)))
     of_outputs = []
     if outputs is not None:
-        of_outputs = [row for row, D in zip(zip(outputs.names, outputs.C, outputs.offset), outputs.D) if not D.any()]
+        is_usable = np.count_nonzero(outputs.D, axis=1) == 0
+        if outputs.equations:
+            is_usable &= outputs.equations.are_constant_matrices
+        of_outputs = list(compress(zip(outputs.names, outputs.C, outputs.offset), is_usable))
+        if measurement and "C" not in scenario.given["measurement"] and not is_usable.all():
+            return Sensor((), np.zeros((0, system.n)), np.zeros(0))
     if measurement is None:
         logged = [[row for row in rows if log.header(row[0], headers)] for rows in (of_outputs, of_states)]
         rows = logged[0] or logged[1]
@@ -108,8 +115,9 @@ def own_noise(scenario: Scenario, **changes: Any) -> Scenario:
     keys["system"] = {**scenario.given["system"], "forecast": None}
     noise = scenario.given["noise"]
     keys["noise"] = {"std": 0} if str(noise.get("through")) == "E" else noise
+    cost = {"Q": 1, "R": 1, "x_ref": scenario.cost.x_ref[0], "u_ref": scenario.cost.u_ref[0]}
     with warnings.catch_warnings(action="ignore"):  # they were given for the scenario itself, or are about its steps
-        return Scenario(**keys | changes, horizon=1, steps=1, cost={"Q": 1, "R": 1})
+        return Scenario(**keys | changes, horizon=1, steps=1, cost=cost)
 
 
 def with_noise(model: LinearModel, scenario: Scenario) -> LinearModel:

@@ -35,6 +35,8 @@ def find_floor(scenario: Scenario) -> CostBound:
     if uncertain := ", ".join(scenario.parameters.uncertain):
         reason = f"The lower bound needs one known plant, and this one has uncertain parameters: {uncertain}."
         return CostBound("unsupported", None, reason)
+    if scenario.has_linearised_outputs:
+        return CostBound("unsupported", None, "The lower bound needs affine outputs that read no time or disturbance.")
     if _is_charged_a_function(scenario) and not _function_is_nonnegative(scenario):
         reason = "The lower bound has to leave cost.function out, and cvxpy cannot show that it is never negative."
         return CostBound("unsupported", None, reason)

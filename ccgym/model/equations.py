@@ -48,6 +48,14 @@ class Equations:
     def reads_time(self) -> bool:
         return "t" in self.expressions.names - {*self.variables, *self.parameters}
 
+    @cached_property
+    def are_constant_matrices(self) -> Array:
+        """For each line: whether it is affine in the states and inputs, and reads no disturbance and no time."""
+        changing = self.disturbances + ("t",) * self.reads_time
+        return (np.array(self.expressions.degrees(self.variables)) <= 1) & np.equal(
+            self.expressions.degrees(changing), 0
+        )
+
     @property
     def as_read(self) -> tuple[Any, ...]:
         """Equal for equations that are written alike, with the same values of the parameters that they read."""

@@ -125,7 +125,7 @@ class Scenario:
             "replan_every": parsed.replan_every,
             "x0": x0,
             "x0_covariance": semidefinite("x0_covariance", spread, n),
-            "parameters": build_parameters(parsed, equations.system.expressions.names if equations.system else ()),
+            "parameters": build_parameters(parsed, equations.names),
             "system": system,
             "actuator": actuator,
             "noise": noise,
@@ -146,6 +146,15 @@ class Scenario:
             "_as_arrays": as_arrays,
         }
         self.__setstate__(parts)
+
+    @property
+    def has_linearised_outputs(self) -> bool:
+        """Whether C, D and the offset only approximate the outputs, as they are nonlinear, changing or uncertain."""
+        equations = self.outputs.equations if self.outputs else None
+        if equations is None:
+            return False
+        is_uncertain = not equations.expressions.names.isdisjoint(self.parameters.uncertain)
+        return is_uncertain or not equations.are_constant_matrices.all()
 
     def uses(self, key: str) -> bool:
         """Whether a dotted key is given, and not at a value without effect. "constraints.soft" asks of any."""

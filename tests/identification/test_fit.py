@@ -164,7 +164,7 @@ def test_given_noise_the_time_and_an_outputs_parameter_are_used(log):
     )
     found = ccgym.fit(log({"pump": pump, "volts": 3 * level + 0.02 * rng.standard_normal(rows)}), model=model)
     assert all(map(is_near, found.parameters.values(), [0.9, 0.3, 3]))
-    assert found.scenario.noise.correlation == 0.8 and says(found, "scale is not drawn")
+    assert found.scenario.noise.correlation == 0.8 and "scale" in found.scenario.parameters.uncertain
     assert not says(found, "correlated") and not says(found, "disagrees")
 
 

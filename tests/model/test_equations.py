@@ -135,10 +135,12 @@ def test_terms_that_double_each_other_are_worked_out_once():
         ({"system.equations.water": "heater / (loss - 0.1)"}, "equations.water: .*not finite"),
         ({"system.equations.water": "sqrt(water)"}, "equations.water: at cost.x_ref.*not finite"),
         ({"system.inputs": None, "system.equations.water": 0}, "system.inputs: this key is required"),
-        ({"outputs.equations.mean": "water^2"}, "mean: .*nonlinear"),
-        ({"outputs.equations.mean": "water - room"}, "mean: .*a disturbance"),
-        ({"outputs.equations.mean": "water * t"}, "mean: .*the time"),
-        ({"outputs.equations.mean": "flow", "parameters.contact.std": 0.1}, "mean: .*uncertain"),
+        ({"outputs.equations.mean": "water^2"}, "mean: expected a slope"),
+        ({"outputs.equations.mean": "shell + water * heater"}, "mean: expected a slope in an input"),
+        ({"outputs.equations.mean": "water + t", "outputs.delay": 1}, "as the outputs have dead time"),
+        ({"outputs.equations.mean": "log(water)"}, "mean: at cost.x_ref.*not finite"),
+        ({"outputs.equations.mean": "water - room", "forecast_error.std": 1}, "mean: .*a disturbance with an error"),
+        ({"outputs.equations.mean": "flow", "parameters.contact": {"std": 0.1, "per": "step"}}, "mean: .*per step"),
     ],
 )
 def test_refusals(changes, message):

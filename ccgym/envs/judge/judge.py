@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from ccgym.envs.actuator import applied_inputs
+from ccgym.envs.equations import DrawnPlants, output_errors
 from ccgym.envs.judge.episode_cost import EpisodeCost
 from ccgym.envs.judge.typical_sizes import ROUND_OFF, magnitudes, typical_sizes
 from ccgym.envs.judge.violation import BatchIndex, Thresholds, ViolationTest, input_rounding
@@ -40,8 +41,10 @@ class Judgement(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def judge_episodes(scenario: Scenario, states: Array, inputs: Array, only_judged: bool = True) -> Judgement:
-    """Judge states (episodes, steps + 1, n) and commanded inputs (episodes, steps, m).
+def judge_episodes(
+    scenario: Scenario, states: Array, inputs: Array, only_judged: bool = True, drawn: DrawnPlants | None = None
+) -> Judgement:
+    """Judge states (episodes, steps + 1, n) and commanded inputs (episodes, steps, m). Outputs may read `drawn`.
 
     An episode's numbers are the same to the last bit in any batch.
     """
@@ -59,7 +62,7 @@ def judge_episodes(scenario: Scenario, states: Array, inputs: Array, only_judged
 
     def state(t: int) -> PlantState:
         past = newest_first[:, steps - t :]
-        return PlantState(t, states[:, t], past[:, 0], None, past[:, :depth] if depth else None)
+        return PlantState(t, states[:, t], past[:, 0], None, past[:, :depth] if depth else None, drawn)
 
     before = state(0)
     for t in range(steps):
@@ -168,6 +171,7 @@ class Judge:
         self._window_cost = is_charged_per_window(scenario.cost)
         self._keeps_window = self._window_cost or bool(due)
         self._window: list[_Step] = []
+        self._has_linearised_outputs = scenario.has_linearised_outputs
 
     def step(self, before: PlantState, commanded: Array, after: PlantState) -> StepJudgement:
         """Limits are judged on the commanded input, and the cost on the applied one."""
@@ -186,8 +190,9 @@ class Judge:
             thresholds,
             size if before.recent is None else size + float(np.abs(before.recent).max()),
             lambda which: np.concatenate(self._rounding_errors((before, commanded, after), which), -1),
+            self._excess_of_true_outputs(before, commanded, after) if self._has_linearised_outputs else None,
         )
-        stage_cost = self._cost.stage(t, buffer.charged, buffer.u_before)
+        stage_cost = self._cost.stage(before, buffer.charged, buffer.u_before)
 
         extra_cost: Array | float = 0.0
         if self._keeps_window and t < self._whole:
@@ -201,8 +206,8 @@ class Judge:
             extra_cost = extra_cost + self._cost.terminal(after)
 
         diverged: Array | bool = False
-        # Ordinary steps pass this one test, and skip the search for overflows.
-        if not size < 1e50 or self._keeps_window:
+        # Ordinary steps pass this one test, and skip the search for overflows. An output may leave its domain at any.
+        if not size < 1e50 or self._keeps_window or self._has_linearised_outputs:
             diverged = np.asarray(~np.isfinite(after.x).all(axis=-1))
             lost = ~np.isfinite(buffer.step_vector).all(axis=-1, keepdims=True) | ~(excess < np.inf)
             has_row = thresholds.bound < np.inf
@@ -220,6 +225,17 @@ class Judge:
         for places, test in self._window_tests.values():
             tolerances[:, places] = test.fixed_thresholds.tolerance
         return tolerances
+
+    def _excess_of_true_outputs(self, before: PlantState, commanded: Array, after: PlantState) -> Array:
+        """For each limit, beyond that of the outputs' tangent."""
+        scenario = self._scenario
+        at_start, at_end = (output_errors(scenario, at.x, commanded, at.t, at.drawn) for at in (before, after))
+        added = np.zeros((*commanded.shape[:-1], len(scenario.limits)))
+        for bounds in scenario.timetable.bound_keys.values():
+            if bounds.key.endswith((".y_min", ".y_max")):
+                errors, has_limit = np.where(bounds.late, at_end, at_start), bounds.places >= 0
+                added[..., bounds.places[has_limit]] = bounds.sign * errors[..., has_limit]
+        return added
 
     def _thresholds_at(self, t: int) -> Thresholds:
         first = t - t % _STEPS_AHEAD

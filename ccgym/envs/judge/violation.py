@@ -74,15 +74,23 @@ class ViolationTest:
         return Thresholds(bounds, tolerance, rounding)
 
     def measure(
-        self, y: Array, thresholds: Thresholds, size: float, errors: Callable[[BatchIndex], Array]
+        self,
+        y: Array,
+        thresholds: Thresholds,
+        size: float,
+        errors: Callable[[BatchIndex], Array],
+        added: Array | None = None,
     ) -> tuple[Array, Array]:
         """Each limit's excess, and whether the limit is broken. `y` ends in a 1, which multiplies the bounds.
 
         `errors` gives the rounding error of each entry of y. That is slow, so it is called only for an excess that
-        rounding could explain, going by `size`, a bound on every number in the step.
+        rounding could explain, going by `size`, a bound on every number in the step. `added` is what the rows
+        leave out of each excess.
         """
         product = self._product
         excess = product(self._rows, y)
+        if added is not None:
+            excess += added
         for place, root, ones in self._ellipsoids:
             excess[..., place] += product(ones, np.square(product(root, y)))
         if self.is_scheduled:

@@ -11,6 +11,7 @@ from matplotlib.patches import Rectangle
 from matplotlib.ticker import MaxNLocator
 
 from ccgym.envs.actuator import applied_inputs
+from ccgym.envs.equations import output_errors_along
 from ccgym.envs.rendering.traces import Trace, traces
 from ccgym.envs.spaces import action_space
 from ccgym.model.facts.in_words import listed
@@ -108,7 +109,11 @@ def _draw_traces(figure: Figure, scenario: Scenario, states: Array, inputs: Arra
     for panel, trace in enumerate(shown):
         axes = figure.add_subplot(grid[panel % rows, panel // rows])
         blamed = np.count_nonzero(broken[:, trace.limits], axis=1) > 0
-        _draw_trace(axes, trace, dt, trace.values(states, inputs), blamed)
+        values = trace.values(states, inputs)
+        if trace.kind == "y" and scenario.has_linearised_outputs:
+            column = scenario.timetable.names["y"].index(trace.name)
+            values = values + output_errors_along(scenario, states, inputs)[..., : values.shape[-1], column]
+        _draw_trace(axes, trace, dt, values, blamed)
         axes.set_xlim(0, dt * end)
         axes.set_title(_short(trace.name, 28), size=9, pad=3)
         axes.xaxis.set_major_locator(MaxNLocator(5, integer=dt == 1))

@@ -45,6 +45,9 @@ class ReplayedPlant(Plant):
             white.sensor[:, : self.scenario.measurement.factor.shape[1]] = 0.0
         return white._replace(process=np.hstack([w, errors]))
 
+    def start(self, initial: Array) -> PlantState:
+        return super().start(initial)._replace(drawn=None)
+
     def observe(self, state: PlantState, sensor: Array) -> Array:
         seen, residuals = super().observe(state, sensor), self._recording.sensor_residuals
         return seen if residuals is None else seen + residuals[state.t]

@@ -89,9 +89,12 @@ def read_replay(replay: Replay, plant: Scenario, design: Scenario) -> ReplayedLo
     if (lacking or not sensor.names) and not disturbances:
         raise InputError(
             f"{log.where}: expected a disturbance, or else all the inputs and readings, but found no column for "
-            f"{', '.join([*names.disturbances, *lacking]) or 'a reading without feedthrough'}. Its columns are "
+            f"{', '.join([*names.disturbances, *lacking]) or 'an affine reading of the states'}. Its columns are "
             f"{listed(list(log.columns), most=12)}; name them with --column NAME=HEADER"
         )
+    of_outputs = plant.outputs.equations if plant.outputs else None
+    for name in [name for name in disturbances if of_outputs and name in of_outputs.expressions.names]:
+        raise InputError(f"outputs.equations: expected none that read {name}, which the log replaces, but found one")
     has_residuals = bool(sensor.names) and not lacking
     used = names if has_residuals else names._replace(inputs=(), outputs=())
     record = record_of(log, used, system.dt, headers, plant.timetable.clock.time_unit)

@@ -129,7 +129,7 @@ class Results(Mapping[str, Outcome]):
         run, plant = self._record["run"], self.plant
         # A stored run has only the fingerprint of a Python `step`.
         is_nonlinear = plant.system.step is not None or "step" in (run["plant"] or run["scenario"])["system"]
-        return not (is_nonlinear or plant.parameters.uncertain)
+        return not (is_nonlinear or plant.parameters.uncertain or plant.has_linearised_outputs)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Store the run for `load_results`. The folder must be new, empty, or this same run's."""

@@ -32,6 +32,8 @@ def _applies_to(plant: Scenario, controller: Controller, designed_on: Scenario |
     """Whether the plant is what the promise assumes, and allows at least the risk that was designed for."""
     if controller.promise == "none" or plant.system.step is not None or plant.parameters.uncertain:
         return False
+    if plant.has_linearised_outputs:
+        return False
     if controller.assumes_gaussian and plant.noise.distribution != "gaussian":
         return False
     if not is_same_scenario(designed_on, plant):
@@ -45,7 +47,8 @@ def _watches_the_limits(controller: Controller, plant: Scenario) -> bool:
     """A promise of the average needs no right model, but the plant's own state, limits and risks."""
     keys = ("constraints", "risk", "risk_per", "outputs", "period")
     ours, theirs = (fingerprint([each.to_dict().get(key) for key in keys]) for each in (controller.scenario, plant))
-    return plant.measurement is None and ours == theirs and _designs_for_the_risk(controller, plant)
+    sees_them = plant.measurement is None and not plant.has_linearised_outputs
+    return sees_them and ours == theirs and _designs_for_the_risk(controller, plant)
 
 
 def _designs_for_the_risk(controller: Controller, plant: Scenario) -> bool:

@@ -103,7 +103,8 @@ class Runner:
         if self._recording is None:
             draws = episode_draws(self._plant, self._seed, episodes)
             paths, timing = self._run_episodes(episodes, controller_seeds(self._seed, episodes), draws, report)
-            judged, unjudged = judge_all_limits(scenario, paths.states, paths.inputs)
+            judge = partial(judge_episodes, only_judged=False, drawn=self._plant.start(draws.initial).drawn)
+            judged, unjudged = judge_all_limits(scenario, paths.states, paths.inputs, judge)
         else:
             paths, timing, judged, unjudged = self._replay(self._recording, report)
         costs = _costs(scenario, judged, paths)
@@ -147,7 +148,8 @@ class Runner:
             paths, _ = self._run_episodes(range(len(probe.seeds)), probe.seeds.tolist(), draws, report)
         except InputError as error:  # a true plant need not be defined where a search takes it
             raise ControllerFault(f"led to an error of {error}") from None
-        judged = judge_episodes(self._plant.scenario, paths.states, paths.inputs)
+        drawn = self._plant.start(draws.initial).drawn
+        judged = judge_episodes(self._plant.scenario, paths.states, paths.inputs, drawn=drawn)
         return probe.read(ProbeEpisodes(probe.points, probe.space.margins(judged), paths))
 
     def _run_episodes(

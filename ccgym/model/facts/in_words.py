@@ -8,6 +8,8 @@ from ccgym.model.parameters import Parameter
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import COST_SCHEDULES
 
+_TANGENT = "outputs are simulated as they are; controllers use their tangent at the references of step 0"
+
 
 def in_words(scenario: Scenario) -> dict[str, str]:
     """By heading. A part that the scenario lacks has none."""
@@ -25,6 +27,7 @@ def in_words(scenario: Scenario) -> dict[str, str]:
         "Drawn": _drawn(scenario),
         "Delay": listed(delays),
         "Outputs": listed(list(outputs.names)) if outputs else "",
+        "Tangent": _TANGENT * scenario.has_linearised_outputs,
         **equipment_and_bills(scenario),
         "Clock": _clock(scenario),
         "Moves": f"mean inputs change at steps {listed(list(map(str, moves)))}" if scenario.held.any() else "",

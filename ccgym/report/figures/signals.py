@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ccgym.envs.equations import output_errors_along
 from ccgym.envs.judge.judge import measured_steps
 from ccgym.model.constraints import NO_BOUND, variables_read
 from ccgym.model.linalg import Array, apply
@@ -20,6 +21,7 @@ class Signal(NamedTuple):
     on_x: Array
     on_u: Array
     offset: float = 0.0
+    tangent_of: Scenario | None = None  # the plant, if those only approximate its output
 
     @property
     def is_held(self) -> bool:
@@ -31,6 +33,8 @@ class Signal(NamedTuple):
         if self.kind != "output":
             return (inputs if self.is_held else states)[..., self.place]
         values = apply(self.on_x[None], states)[..., 0] + self.offset
+        if self.tangent_of is not None:
+            values = values + output_errors_along(self.tangent_of, states, inputs)[..., self.place]
         return values[:, :-1] + apply(self.on_u[None], inputs)[..., 0] if self.is_held else values
 
 
@@ -50,8 +54,9 @@ def signals_of(plant: Scenario) -> list[Signal]:
     found = [Signal(name, "state", k, row, no_u) for k, (name, row) in enumerate(zip(system.states, np.eye(system.n)))]
     found += [Signal(name, "input", k, no_x, row) for k, (name, row) in enumerate(zip(system.inputs, np.eye(system.m)))]
     if (outputs := plant.outputs) is not None:
+        tangent_of = plant if plant.has_linearised_outputs else None
         for k, name in enumerate(outputs.names):
-            found.append(Signal(name, "output", k, outputs.C[k], outputs.D[k], float(outputs.offset[k])))
+            found.append(Signal(name, "output", k, outputs.C[k], outputs.D[k], float(outputs.offset[k]), tangent_of))
     return found
 
 

@@ -168,6 +168,18 @@ def test_readings_drop_out(tmp_path, has_readings):
     assert np.isnan(controller.seen).mean() == pytest.approx(0.7, abs=0.07)
 
 
+@pytest.mark.filterwarnings("ignore:.*promise covers")
+def test_a_nonlinear_output_is_read_at_its_parameter_s_value_and_gives_no_residuals(tmp_path):
+    keys = {"parameters": {"gain": {"value": 2, "std": 1}}, "measurement": {"std": 0}, "cost": {"x_ref": 1}}
+    scenario = tank(outputs={"equations": {"flow": "gain * level^2"}}, **keys)
+    log = write_log(tmp_path / "log.csv", rain=rain(3), pump=np.zeros(12), flow=np.ones(12))
+    results = replayed(scenario, log, controller := Playback(scenario))
+    np.testing.assert_allclose(np.ravel(controller.seen), 2 * levels(rain(3))[:-1] ** 2)
+    assert results.summary()["replay"]["residuals"] == []
+    with pytest.raises(ccgym.InputError, match="none that read rain"):
+        replayed(tank(outputs={"equations": {"net": "level - rain"}}, noise={"through": None}), log)
+
+
 def test_what_the_log_lacks_is_drawn(tmp_path):
     equations = {"level": "pump + rain + leak"}
     system = {"disturbances": ["rain", "leak"], "equations": equations, "forecast": {"rain": FORECAST, "leak": -5}}

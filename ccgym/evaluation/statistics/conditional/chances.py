@@ -9,7 +9,7 @@ from ccgym.evaluation.statistics.conditional.gaussian import gaussian_chances
 from ccgym.evaluation.statistics.conditional.redrawing import redrawn_chances
 from ccgym.evaluation.statistics.conditional.sensitivity import JudgedEpisodes, NoiseSensitivity, StepChances
 from ccgym.evaluation.statistics.conditional.sums import CEILING_UNITS, summed
-from ccgym.evaluation.statistics.positions import positions_of
+from ccgym.evaluation.statistics.positions import Positions, positions_of
 from ccgym.model.linalg import Array, nonzero
 from ccgym.model.scenario import Scenario
 
@@ -35,7 +35,7 @@ def _sums(sensitivity: NoiseSensitivity, judged: JudgedEpisodes) -> Array:
     positions = sensitivity.positions
     is_noisy = positions.worst(sensitivity.cells)
     # An average over many steps scatters little, so its bounds are set by its range, which chances do not narrow.
-    if positions.budget.per == "average" or not is_noisy.any():
+    if positions.budget.per == "average" or not is_noisy.any() or _bounds_linearised_outputs(positions):
         return np.zeros((3, positions.count), dtype=np.int64)
     is_closed_form = sensitivity.is_linear and positions.plant.noise.distribution == "gaussian"
     found = (gaussian_chances if is_closed_form else redrawn_chances)(sensitivity, judged)
@@ -52,6 +52,16 @@ def _sums(sensitivity: NoiseSensitivity, judged: JudgedEpisodes) -> Array:
         broken = np.logical_or.reduce(judged.broken[..., positions.rows], axis=2)
         sums = summed(_of_windows(found, broken, positions.span, cap), 1 + cap)
     return positions.picked(sums) * is_noisy
+
+
+def _bounds_linearised_outputs(positions: Positions) -> bool:
+    """Their rows do not tell how the noise moves them."""
+    on_outputs = [
+        one for key, one in positions.plant.timetable.bound_keys.items() if key.endswith((".y_min", ".y_max"))
+    ]
+    return positions.plant.has_linearised_outputs and any(
+        np.isin(one.places, positions.rows).any() for one in on_outputs
+    )
 
 
 def _of_windows(found: StepChances, broken: Array, span: int, cap: float) -> Array:

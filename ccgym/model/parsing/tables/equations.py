@@ -1,18 +1,20 @@
 """[system.equations], [system.terms] and [outputs.equations], as the matrices that they stand for."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccgym.errors import InputError
 from ccgym.model.equations import Equations, EquationStep, Matrices
-from ccgym.model.linalg import Array, nonzero
+from ccgym.model.linalg import Array, apply, nonzero
 from ccgym.model.parsing.arrays import refuse, schedule, vector
 from ccgym.model.parsing.by_name import Names
 from ccgym.model.parsing.formulas import Formula, expressions, is_name
 from ccgym.model.parsing.schema import ScenarioKeys
 from ccgym.model.parsing.tables.linearising import reference_path, trimmed
 from ccgym.model.parsing.tables.parameters import stated_parameters
+from ccgym.model.parsing.tables.timing import is_by_pair
 from ccgym.model.schedules.schedule import Schedule, collapsed
 from ccgym.model.sizes import MAX_VARIABLES, check_shape, check_size
 
@@ -20,6 +22,11 @@ from ccgym.model.sizes import MAX_VARIABLES, check_shape, check_size
 class StatedEquations(NamedTuple):
     system: Equations | None
     outputs: Equations | None
+
+    @property
+    def names(self) -> set[str]:
+        """Those that either reads."""
+        return {name for equations in self if equations for name in equations.expressions.names}
 
 
 def read_equations(keys: ScenarioKeys, names: Names) -> StatedEquations:
@@ -103,21 +110,43 @@ def _output_keys(keys: ScenarioKeys, equations: Equations, names: tuple[str, ...
     for key in ("C", "D", "offset"):
         if getattr(keys.outputs, key) is not None:
             refuse("outputs", f"either equations or {key}", "both")
-    uncertain = [name for name, one in stated_parameters(keys).items() if one.is_uncertain]
-    faults = {
-        "one that is nonlinear": (equations.variables, 2),
-        "one that reads a disturbance": (equations.disturbances, 1),
-        "one that reads the time": (["t"] * equations.reads_time, 1),
-        "one that reads an uncertain parameter": (uncertain, 1),
-    }
-    for fault, (variables, least) in faults.items():
-        for name, degree in zip(names, equations.expressions.degrees(variables)):
-            if degree >= least:
-                expected = "an output that is affine in the states and inputs, with constant coefficients"
-                refuse(f"outputs.equations.{name}", expected, fault)
-    matrices = equations.matrices(step=np.arange(1))
-    _check_finite("outputs", names, matrices, "with these parameters")
-    return {"C": matrices.A[0], "D": matrices.B[0], "offset": matrices.offset[0], "names": list(names)}
+
+    def reading(variables: Sequence[str]) -> list[str]:
+        return [name for name, degree in zip(names, equations.expressions.degrees(variables)) if degree]
+
+    uncertain = {name: one.per for name, one in stated_parameters(keys).items() if one.is_uncertain}
+    per_step = [name for name, per in uncertain.items() if per == "step"]
+    enter = [table for table in (keys.noise, keys.load) if table is not None and str(table.through) == "E"]
+    in_doubt = equations.disturbances if enter or keys.forecast_error else ()
+    for what, variables in (
+        ("a parameter that is drawn per step", per_step),
+        ("a disturbance with an error", in_doubt),
+    ):
+        for name in reading(variables):
+            expected = "an output without noise of its own (a state may carry that)"
+            refuse(f"outputs.equations.{name}", expected, f"one that reads {what}")
+
+    n, m, count = len(equations.states), len(equations.inputs), len(equations.disturbances)
+    if equations.are_constant_matrices.all():
+        matrices = equations.matrices(step=np.arange(1))
+        _check_finite("outputs", names, matrices, "with these parameters")
+    else:
+        x_ref = schedule("cost.x_ref", keys.cost.x_ref, n, keys.period)
+        u_ref = schedule("cost.u_ref", keys.cost.u_ref, m, keys.period)
+        forecast = schedule("system.forecast", keys.system.forecast, count, keys.period)[:1]
+        matrices = equations.linearised(x_ref[:1], u_ref[:1], forecast, np.arange(1))
+        _check_finite("outputs", names, matrices, "at cost.x_ref and cost.u_ref, where controllers design,")
+        matrices = matrices._replace(offset=matrices.offset + apply(matrices.E, forecast))
+    C, D = matrices.A[0], matrices.B[0]
+    # The slopes decide whether its limits are measured, and at which end of a step.
+    has_slope = D.any(axis=1) | (C.any(axis=1) & ~np.isin(names, reading(equations.inputs)))
+    is_exact = equations.are_constant_matrices & ~np.isin(names, reading(list(uncertain)))
+    for name in np.array(names)[~has_slope & ~is_exact]:
+        expected = "a slope in an input if it reads one, or else in a state, at the first cost.x_ref and cost.u_ref"
+        refuse(f"outputs.equations.{name}", expected, "none")
+    if not is_exact.all() and ((keys.outputs and keys.outputs.delay is not None) or is_by_pair(keys.system.delay, m)):
+        refuse("outputs.equations", "constant affine ones, as the outputs have dead time", "others")
+    return {"C": C, "D": D, "offset": matrices.offset[0], "names": list(names)}
 
 
 def _check_finite(table: str, names: tuple[str, ...], matrices: Matrices, where: str) -> None:
