@@ -19,6 +19,7 @@ LEAST_SINGULAR_VALUE = 1e-7
 SEEN_EXACTLY = 1e-10
 # A relative change of the covariance over a step that is round-off: the filter has then settled.
 SETTLED = 1e-13
+_KEPT_BITS = 46  # of 53, which is finer than that
 # Each chunk of episodes passes the same times again, so this many steps of a filter that has not settled are kept.
 KEPT_UPDATES = 400
 
@@ -181,8 +182,12 @@ class Estimator:
 
 
 def _canonical(update: Update) -> Update:
-    """With the error as Cholesky's factor, so that equal covariances have equal bytes. `kept` is then void."""
-    return update._replace(error=psd_factor(update.error @ update.error.T))
+    """With the error as Cholesky's factor, so that equal covariances have equal bytes. `kept` is then void.
+
+    Its last bits are rounded off, without which a periodic filter never repeats, and no plan's preparation is reused.
+    """
+    mantissa, exponent = np.frexp(psd_factor(update.error @ update.error.T))
+    return update._replace(error=np.ldexp(np.round(np.ldexp(mantissa, _KEPT_BITS)), exponent - _KEPT_BITS))
 
 
 def _is_settled(before: Array, after: Array) -> bool:
