@@ -130,7 +130,7 @@ class Results(Mapping[str, Outcome]):
         # A stored run has only the fingerprint of a Python `step`.
         is_nonlinear = plant.system.step is not None or "step" in (run["plant"] or run["scenario"])["system"]
         differs = "replay" in self._record or (plant is not self.scenario and differing_parts(self.scenario, plant))
-        return not (is_nonlinear or plant.parameters.uncertain or differs)
+        return not (is_nonlinear or plant.parameters.uncertain or plant.has_linearised_outputs or differs)
 
     def save(self, folder: str | os.PathLike[str]) -> None:
         """Store the run for `load_results`. The folder must be new, empty, or this same run's."""

@@ -109,7 +109,7 @@ def evidence_of(budgets: Sequence[Positions], tally: Tally) -> list[Evidence]:
         for positions, start, stop in zip(budgets, ends, ends[1:])
     ]
     if tally.effective_episodes is not None:
-        weights = [float(np.ravel(own)[0]) / episodes for own in tally.effective_episodes]
+        weights = (tally.effective_episodes / episodes).tolist()
         evidence = [each._replace(weight=weight) for each, weight in zip(evidence, weights)]
     return [
         _with_shares(each, positions, tally) if positions.budget.per == "average" and positions.count else each
