@@ -152,6 +152,13 @@ def test_limits_and_prices_follow_the_clock_and_the_last_input_across_episodes(t
     assert level == pytest.approx([1 / 3] * 4) and rising == pytest.approx([1 / 3, 0, 0, 0])
 
 
+def test_a_switch_that_is_due_is_not_clipped_at_an_episodes_start(tmp_path):
+    scenario = tank(actuator={"levels": {"pump": [0, 1]}, "min_run": 3})
+    commands = Playback(scenario, np.repeat([1.0, 0.0], 3))
+    results = replayed(scenario, write_log(tmp_path / "log.csv", rain=np.zeros(12)), commands)
+    assert not any("could not deliver" in note for note in results["it"].notes)
+
+
 def test_the_actuator_holds_its_levels_across_episodes(tmp_path):
     scenario = tank(actuator={"levels": {"pump": [0, 1]}, "min_run": 3}, cost={"Q": 0})
     results = replayed(scenario, write_log(tmp_path / "log.csv", rain=np.zeros(12)), Playback(scenario, [0.9, 0.2]))
@@ -166,6 +173,18 @@ def test_readings_drop_out(tmp_path, has_readings):
     more = {"pump": np.zeros(400), "level": levels(rain(100))[:-1]} if has_readings else {}
     replayed(scenario, write_log(tmp_path / "log.csv", rain=rain(100), **more), controller := Playback(scenario))
     assert np.isnan(controller.seen).mean() == pytest.approx(0.7, abs=0.07)
+
+
+@pytest.mark.filterwarnings("ignore:.*promise covers")
+def test_a_nonlinear_output_is_read_at_its_parameter_s_value_and_gives_no_residuals(tmp_path):
+    keys = {"parameters": {"gain": {"value": 2, "std": 1}}, "measurement": {"std": 0}, "cost": {"x_ref": 1}}
+    scenario = tank(outputs={"equations": {"flow": "gain * level^2"}}, **keys)
+    log = write_log(tmp_path / "log.csv", rain=rain(3), pump=np.zeros(12), flow=np.ones(12))
+    results = replayed(scenario, log, controller := Playback(scenario))
+    np.testing.assert_allclose(np.ravel(controller.seen), 2 * levels(rain(3))[:-1] ** 2)
+    assert results.summary()["replay"]["residuals"] == []
+    with pytest.raises(ccgym.InputError, match="none that read rain"):
+        replayed(tank(outputs={"equations": {"net": "level - rain"}}, noise={"through": None}), log)
 
 
 def test_what_the_log_lacks_is_drawn(tmp_path):
