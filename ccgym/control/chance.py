@@ -2,18 +2,19 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
-from functools import cached_property
+from functools import cached_property, partial
 from numbers import Real
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccgym.control import fallback, levels, receding, snapshots
+from ccgym.control import estimating, fallback, levels, receding, settling, snapshots
 from ccgym.control.controller import Controller
 from ccgym.control.plan import Plan
 from ccgym.control.planner import Method, Planner
 from ccgym.control.problem import Problem
+from ccgym.control.relinearising import Origin, RelinearisingPlanner, Starts, nonlinearities_of
 from ccgym.control.rows import Rows
 from ccgym.control.solution import Solution
 from ccgym.control.state import ControllerState, initial_state
@@ -21,11 +22,12 @@ from ccgym.control.transitions import Transition
 from ccgym.control.updates import Update
 from ccgym.errors import InputError, Unsupported
 from ccgym.model.arguments import checked_array, checked_covariance
-from ccgym.model.linalg import Array, psd_factor
+from ccgym.model.linalg import Array, psd_factor, triangular_factor
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import Timetable
 from ccgym.model.sizes import MAX_PLAN_LENGTH
 from ccgym.solvers.batch import SolveLog
+from ccgym.solvers.policies import Policies
 from ccgym.solvers.routing import SOLVERS
 from ccgym.stages.estimation import Estimator
 
@@ -54,7 +56,8 @@ class ChanceController(Controller):
 
     Options: `feedback` is optimal, lqr, none or a gain K of u = K x; `solver` is auto, stagewise or
     conic; `risk` replaces every budget's risk in the design; `span` is horizon, or episode for one plan over all
-    the steps.
+    the steps; `linearise` is plan or reference, for the path along which a nonlinear plant is; `parameters` is
+    uncertain, or nominal to plan as if they had their values.
     """
 
     promise = "risk"
@@ -75,10 +78,16 @@ class ChanceController(Controller):
         solver: str = "auto",
         risk: float | None = None,
         span: str = "horizon",
+        linearise: str | None = None,
+        parameters: str = "uncertain",
     ) -> None:
         super().__init__(scenario)
         if span not in ("horizon", "episode"):
             raise InputError(f"span: expected horizon or episode but found {span!r}")
+        if linearise not in (None, "plan", "reference"):
+            raise InputError(f"linearise: expected plan or reference but found {linearise!r}")
+        if parameters not in ("uncertain", "nominal"):
+            raise InputError(f"parameters: expected uncertain or nominal but found {parameters!r}")
         if solver not in SOLVERS:
             raise InputError(f"solver: expected auto or conic, or else stagewise, but found {solver!r}")
         if risk is not None and not (isinstance(risk, Real) and 0 < risk < 1):
@@ -90,6 +99,7 @@ class ChanceController(Controller):
         if isinstance(notes := getattr(self, "notes", []), list):  # a plugin may have notes of its own
             self.notes = log.notes = list(notes)
         has_own_solve = type(self).solve not in (ChanceController.solve, TighteningController.solve)
+        has_step_function = scenario.system.step is not None and scenario.system.equations is None
         method = Method(
             self.solve,
             self.initial_carried,
@@ -100,15 +110,19 @@ class ChanceController(Controller):
             self.saturation,
             solver,
             risk,
+            along_plan=linearise == "plan" if linearise else not has_step_function,
+            ignores_parameters=parameters == "nominal",
             moves_shares=has_own_solve and self.promise == "risk" and not self.uses_seed,
         )
+        kind = Planner if nonlinearities_of(scenario, method) is None else RelinearisingPlanner
+        self.relinearises = kind is RelinearisingPlanner
         episode_planner = None
         if span == "episode":
             if reason := why_no_whole_plan(scenario, method):
                 raise Unsupported(reason)
-            episode_planner = Planner(scenario, method, feedback, log, spans_episode=True)
+            episode_planner = kind(scenario, method, feedback, log, spans_episode=True)
             log.note(WHOLE_PLAN)
-        self._planner = Planner(scenario, method, feedback, log, episode_planner=episode_planner)
+        self._planner = kind(scenario, method, feedback, log, episode_planner=episode_planner)
         follows_each_plan = span == "episode" or scenario.replan_every == scenario.horizon
         if follows_each_plan and self.closed_loop is False:  # a plugin may use the name for a matrix of its own
             self.closed_loop = True
@@ -171,8 +185,18 @@ class ChanceController(Controller):
         kept = self.initial_carried()
         if carried is not None:
             kept = checked_array("carried", carried, kept.shape)
-        problem = planner.problem(self._controller_state.timetable, t, error, start[None], np.array([seed]), kept[None])
+        timetable, of_episode = self._controller_state.timetable, (np.array([seed]), kept[None])
         solve = levels.solver(planner, *levels.after_steps(self.scenario.actuator, past_inputs))
+        if isinstance(planner, RelinearisingPlanner):
+            errors, peaks = triangular_factor(error @ error.T)[None], np.zeros((1, len(self.scenario.cost.charges)))
+            starts = Starts(timetable, t, False, start[None], errors, *of_episode, peaks)
+            no_plan = planner.no_plans(1)
+            (settled,) = settling.settle(planner, starts, partial(fallback.solve_or_relax, solve), *no_plan)
+            if not settled.fell_back[0]:
+                return _plan_of(planner, t, settled.policies, settled.origin)
+            problem = planner.alone(starts, planner.lineariser.along(timetable, t, settled.origin.along))
+        else:
+            problem = planner.problem(timetable, t, error, start[None], *of_episode)
         solution = solve(problem)
         finding = ("optimal", "", []) if solution.solved[0] else fallback.explain(problem, solution, solve)
         return Plan(planner.translation, t, solution, *finding)
@@ -217,7 +241,7 @@ class ChanceController(Controller):
         observations = checked_array("observation", observation, (size,), takes_nan=True)[None]
         if applied is not None:
             reported = checked_array("applied", applied, (self.scenario.system.m,), takes_nan=True)
-            self._controller_state = receding.with_applied(self._planner, self._started(1), reported[None])
+            self._controller_state = estimating.with_applied(self._planner, self._started(1), reported[None])
         inputs = self.act_batch(observations)
         self.fell_back = bool(np.any(self.fell_back))
         self.paid = bool(np.any(self.paid))
@@ -260,9 +284,9 @@ class ChanceController(Controller):
             return None
         plans = state.plans[state.plans_of[0]]
         planner = (plans.spans_episode and self._planner.episode_planner) or self._planner
-        solution = Solution(plans.policies.part(plans.plan_of[:1]))
-        finding = ("optimal", "") if solution.solved[0] else ("failed", "not even a relaxed plan was found")
-        return Plan(planner.translation, plans.time - plans.step, solution, *finding, [])
+        own = plans.plan_of[:1]
+        origin = plans.origin.part(own) if isinstance(plans.origin, Origin) else None
+        return _plan_of(planner, plans.time - plans.step, plans.policies.part(own), origin)
 
     @cached_property
     def out_of_reach(self) -> list[str]:
@@ -286,14 +310,14 @@ class ChanceController(Controller):
 
     def _belief(self, t: int, past_noise: ArrayLike | None) -> tuple[Array, Array]:
         """The estimate of the noise's memory, and the error."""
-        estimator, noise = self._planner.translation.estimator, self._planner.scenario.noise
+        estimator, noise = self._planner.translation.estimator, self._planner.translation.scenario.noise
         if past_noise is None and not (estimator.sees_state and noise.memory_size):
             return np.zeros(noise.memory_size), estimator.error_at(t)
         n = self.scenario.system.n
         past = np.zeros((0, n)) if past_noise is None else checked_array("past_noise", past_noise, (-1, n))
         if len(past) > t:
             raise InputError(f"past_noise: expected at most t = {t} rows but found {len(past)}")
-        memory, error = Estimator(self._planner.scenario, exact=True).recall(t, past)
+        memory, error = estimator.seeing_state().recall(t, past)
         return memory, error if estimator.sees_state else estimator.error_at(t)
 
     def _past_inputs(self, given: ArrayLike | None) -> Array:
@@ -352,6 +376,16 @@ def was_clipped(controller: ChanceController) -> Array:
 def reported_figures(controller: ChanceController) -> Mapping[str, Array]:
     state = controller._controller_state
     return controller.carried_figures(state.carried.copy()) if len(state.seeds) else {}
+
+
+def _plan_of(planner: Planner, t: int, policy: Policies, origin: Origin | None) -> Plan:
+    if not policy.solved[0]:
+        return Plan(planner.translation, t, Solution(policy), "failed", "not even a relaxed plan was found", [])
+    message = ""
+    if origin is not None and isinstance(planner, RelinearisingPlanner):
+        policy = planner.on_own_horizon(origin, policy)
+        message = "" if origin.is_settled[0] else settling.UNSETTLED
+    return Plan(planner.translation, t, Solution(policy), "optimal", message, [])
 
 
 def _updated(planner: Planner, timetable: Timetable, update: Update, now: int) -> tuple[Planner, Timetable]:

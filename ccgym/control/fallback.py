@@ -49,6 +49,14 @@ def next_best(problem: Problem, solve: Solve) -> tuple[Solution, Array]:
     return solution, keeps_inputs
 
 
+def solve_or_relax(solve: Solve, problem: Problem) -> tuple[Solution, Array]:
+    """With the next best where there is no plan, and where that is."""
+    solution = solve(problem)
+    if (unsolved := ~solution.solved).any():
+        solution.update(unsolved, next_best(problem[unsolved], solve)[0])
+    return solution, unsolved
+
+
 def explain(problem: Problem, solution: Solution, solve: Solve) -> tuple[str, str, list[Shortfall]]:
     """Why the only problem of this batch has no plan: a status, a message, and which rows it misses by how much."""
     horizon, layout = problem.batch.horizon, problem.batch.horizon.layout

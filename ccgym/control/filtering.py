@@ -1,11 +1,14 @@
 """The input nearest a wanted one with which a feasible plan can start."""
 
+from functools import partial
+
 import numpy as np
 
-from ccgym.control import fallback, following, receding
+from ccgym.control import estimating, fallback, following, receding
 from ccgym.control.chance import ChanceController, planner_of
 from ccgym.control.input_limits import allowed_inputs
 from ccgym.control.problem import Problem
+from ccgym.control.relinearising import RelinearisingPlanner
 from ccgym.control.solution import Solution
 from ccgym.control.state import initial_state
 from ccgym.errors import Unsupported
@@ -55,7 +58,7 @@ class Filter:
 
     @np.errstate(over="ignore", invalid="ignore")
     def advance(self, sent: Array, observation: Array) -> None:
-        self._state = receding.predict(self._planner, self._state, sent[None])
+        self._state = estimating.predict(self._planner, self._state, sent[None])
         self._observe(observation)
 
     @np.errstate(over="ignore", invalid="ignore")
@@ -64,31 +67,38 @@ class Filter:
 
         A soft limit's price has no meaning beside a change of the input. So it is kept wherever it can be.
         """
-        planner, state = self._planner, self._state
-        unmodified, solve, dims = receding.problem_now(planner, state, ONE), planner.solve, planner.dims
+        planner, state = self._planner, self._state._replace(plans=())
+        solve = partial(self._solve, wanted)
+        if isinstance(planner, RelinearisingPlanner):
+            state = receding.relinearise(planner, state, ONE, solve, alone=True)
+        else:
+            solution, fell_back = solve(receding.problem_now(planner, state, ONE))
+            state = receding.with_plans(planner, state, ONE, solution.policies, ONE, state.time + 1)
+            state = state._replace(fell_back=fell_back)
+        self._state, (plans,) = state, state.plans
+        if not plans.policies.batch.horizon.stages.held[planner.dims.delay]:  # as it is in a plan that starts with it
+            (wanted,) = following.inputs(
+                planner.translation, plans, state.timetable, ONE, state.estimate, state.fell_back
+            )
+        return wanted.copy(), bool(state.fell_back[0])
+
+    def _solve(self, wanted: Array, unmodified: Problem) -> tuple[Solution, Array]:
+        """A plan that starts with the wanted input, or else near it; and whether that is relaxed."""
+        solve, dims = self._planner.solve, self._planner.dims
         start = dims.by_stage(unmodified.batch.paths)[:, dims.delay, : dims.states]
         (inside,) = allowed_inputs(unmodified.batch, dims.delay, start, wanted[None])
         could_pass = np.all((inside == wanted) | (inside.astype(np.float32) == wanted))
         if could_pass and (solution := solve(self._starting_near(unmodified, inside, 0.0))).solved[0]:
-            self._follow(solution)
-            return wanted.copy(), False
+            return solution, np.zeros(1, dtype=bool)
         problem = self._starting_near(unmodified, wanted, FREEDOM)
         solution = solve(problem)
         if not solution.solved[0] and unmodified.batch.soft.any():
             solution = solve(problem.with_batch(problem.batch.relaxed(unmodified.batch.soft)))
-        if fell_back := not solution.solved[0]:
-            solution = fallback.next_best(problem, solve)[0]
-        plans = self._follow(solution)
-        (sent,) = following.inputs(planner.translation, plans, state.timetable, ONE, state.estimate, state.fell_back)
-        return sent, fell_back
-
-    def _follow(self, solution: Solution) -> following.ActivePlans:
-        state = self._state._replace(plans=())
-        self._state = receding.with_plans(self._planner, state, ONE, solution.policies, ONE, state.time + 1)
-        return self._state.plans[0]
+        fell_back = ~solution.solved
+        return fallback.next_best(problem, solve)[0] if fell_back[0] else solution, fell_back
 
     def _observe(self, observation: Array) -> None:
-        self._state = receding.observe(self._planner, self._state, np.array([observation], dtype=float))[0]
+        self._state = estimating.observe(self._planner, self._state, np.array([observation], dtype=float))[0]
 
     def _starting_near(self, unmodified: Problem, first_input: Array, freedom: float) -> Problem:
         """With all limits hard."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from ccgym.control.input_limits import allowed_inputs, onto_rows
 from ccgym.control.planner import Planner
+from ccgym.control.relinearising import Origin
 from ccgym.model.linalg import Array, apply
 from ccgym.model.schedules.timetable import Timetable
 from ccgym.solvers.policies import Policies
@@ -20,7 +21,7 @@ class ActivePlans(NamedTuple):
     """The plans made at one time and from one covariance, and how far they have been followed."""
 
     policies: Policies
-    error: Array  # the root of that covariance
+    origin: Array | Origin  # the root of that covariance, or all that their linearisations were made from
     spans_episode: bool
     row_means: Array | None  # per plan; None for a method that ignores the rows
     paid: Array  # per plan: whether it exceeds a soft limit's condition
@@ -33,14 +34,14 @@ class ActivePlans(NamedTuple):
     z: Array  # the white noise so far, where there are `noise_gains`
 
 
-def start(planner: Planner, policies: Policies, error: Array, index: Array, time: int) -> ActivePlans:
+def start(planner: Planner, policies: Policies, origin: Array | Origin, index: Array, time: int) -> ActivePlans:
     horizon = policies.batch.horizon
     paid, soft = np.zeros(len(policies.status), dtype=bool), horizon.layout.soft
     if horizon.layout.has_soft:
         paid = np.any(policies.slack[:, soft] / horizon.row_scaling.slack_scale[soft] > PAID, axis=1)
     row_means = policies.row_means() if planner.method.constrained else None
     z = np.zeros((len(index), 0))
-    return ActivePlans(policies, error, planner.translation.whole, row_means, paid, None, time, 0, index, None, z)
+    return ActivePlans(policies, origin, planner.translation.whole, row_means, paid, None, time, 0, index, None, z)
 
 
 def advance(translation: Translation, plans: ActivePlans, innovations: Array, clipping: Array) -> ActivePlans:

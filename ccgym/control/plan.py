@@ -107,7 +107,7 @@ class Plan:
             inputs.append(gains[k + delay] @ self._translation.prediction(self.t + k, s.T)[-1].T)
             if noise_gains is not None:
                 inputs[k] += noise_gains[0, k + delay, :, : len(z)] @ z
-            A, B = plant.step(self.t + k)
+            A, B = plant.step(self.t + k) if delay else (horizon.stages.A[k], horizon.stages.B[k])
             innovation = np.eye(seen, columns, k * seen) / uncertainty.signal_std
             if uncertainty.sees_state:  # w less what the noise's memory predicted
                 innovation -= A[:n, plant.memory] @ s[plant.memory]

@@ -23,6 +23,7 @@ from ccgym.solvers.lqr.nominal import Regulators, choose_regulators, gain_error
 from ccgym.solvers.lqr.regulator import fits_dense, require_dense
 from ccgym.solvers.problem import UNBOUNDED
 from ccgym.stages.dead_time import DelayedUncertainty, predictable_delay
+from ccgym.stages.estimation import Estimator
 from ccgym.stages.feedback import fixed_gain, on_stages
 from ccgym.stages.layout import Layout, bound_pattern
 from ccgym.stages.saturation import SaturatedUncertainty
@@ -50,6 +51,8 @@ class Method(NamedTuple):
     saturation: float | None
     solver: str
     risk: float | None
+    along_plan: bool  # whether the plant is linearised along the last plan, and not along the references
+    ignores_parameters: bool  # their uncertainty
     moves_shares: bool  # whether it may give a row more than its even share of a risk
 
 
@@ -73,11 +76,7 @@ class Planner:
         self.feedback = feedback
         if scenario.cost.charges and not method.constrained:
             raise Unsupported("it cannot handle cost.charges: they are limits with a price, and it ignores limits")
-        # A gain matrix, the LQR's and a saturation act on the present state, and not on a predicted one.
-        reads_present = not isinstance(feedback, str) or feedback == "lqr" or method.saturation is not None
-        self.translation = translation = Translation(
-            scenario, spans_episode, 0 if reads_present else predictable_delay(scenario)
-        )
+        self.translation = translation = self._translate(spans_episode)
         self.dims = dims = translation.dims
         self.gain = fixed_gain(translation, feedback)
         self._fixed_gains = None if self.gain is None else on_stages(translation, self.gain)
@@ -91,7 +90,7 @@ class Planner:
         try:
             with np.errstate(over="raise"):
                 prices = translation.largest_prices(scenario.timetable)
-                self._scales = find_scales(scenario, translation.stages(0), translation.stage_plant, prices)
+                self.scales = find_scales(scenario, translation.stages(0), translation.stage_plant, prices)
                 self.first: Prepared = self._prepare(scenario.timetable, 0, translation.estimator.first_error)
         except (FloatingPointError, OverflowError):
             raise Unsupported(
@@ -107,7 +106,7 @@ class Planner:
     def on(self, scenario: Scenario) -> "Planner":
         """The same method, for other noise or parameters."""
         whole = self.episode_planner and self.episode_planner.on(scenario)
-        planner = Planner(scenario, self.method, self.feedback, self.log, self.translation.whole, whole)
+        planner = type(self)(scenario, self.method, self.feedback, self.log, self.translation.whole, whole)
         if planner.dims != self.dims or planner.translation.plant.size != self.translation.plant.size:
             raise InputError("this update changes what a controller must estimate; build a new controller for it")
         return planner
@@ -154,6 +153,13 @@ class Planner:
                 self.log.note(f"A plan had no optimum: {NO_OPTIMUM}.")
         return solution
 
+    def _translate(self, spans_episode: bool) -> Translation:
+        # A gain matrix, the LQR's and a saturation act on the present state, and not on a predicted one.
+        reads_present = (
+            not isinstance(self.feedback, str) or self.feedback == "lqr" or self.method.saturation is not None
+        )
+        return Translation(self.scenario, spans_episode, 0 if reads_present else predictable_delay(self.scenario))
+
     def _may_keep_uncontrollable_rows(self, problem: Problem) -> bool:
         """Whether to try with all rows first: one that no input moves may still hold on a larger share of the risk."""
         batch = problem.batch
@@ -170,7 +176,7 @@ class Planner:
 
     def _prepare(self, timetable: Timetable, t: int, error: Array) -> Prepared:
         """For the matrices, the filter's error, the pattern of finite bounds and the size of the prices at time t."""
-        translation, phase, prices = self.translation, self.translation.estimator.phase(t), self._prices(timetable)
+        translation, phase, prices = self.translation, self._phase(t), self._prices(timetable)
         bounds = None
         if self._has_moving_bounds or timetable.changed:
             bounds = bound_pattern(self.scenario.planned_limits, timetable.over("bounds", t, self.dims.horizon))
@@ -179,28 +185,34 @@ class Planner:
         def make() -> Prepared:
             layout = self._layouts.get_or_make(pattern, lambda: translation.layout(bounds))
             self._first_layout = self._first_layout or layout
-            regulators = self._regulators.get_or_make((phase, prices.tobytes()), lambda: self._design(t, prices))
-            uncertainty, first = self._uncertainty(t, error), translation.signals(self.scenario.timetable, 0)
-            horizon = Horizon(regulators, layout, uncertainty, self._fixed_gains, first, self._first_layout)
-            return Prepared(horizon, self.method.risk, self._watch)
+            return Prepared(self._horizon(t, error, layout, prices), self.method.risk, self._watch)
 
         return self._prepared.get_or_make((phase, error.tobytes(), pattern, prices.tobytes()), make)
 
+    def _phase(self, t: int) -> Hashable:
+        return self.translation.estimator.phase(t)
+
+    def _horizon(self, t: int, error: Array, layout: Layout, prices: Array) -> Horizon:
+        regulators = self._regulators.get_or_make((self._phase(t), prices.tobytes()), lambda: self._design(t, prices))
+        uncertainty = self._uncertainty(self.translation.estimator, t, error)
+        first = self.translation.signals(self.scenario.timetable, 0)
+        return Horizon(regulators, layout, uncertainty, self._fixed_gains, first, self._first_layout or layout)
+
     def _prices(self, timetable: Timetable) -> Array:
         """The largest of each entry of y. Only an update that brings prices to a scenario without any changes them."""
-        if not timetable.changed or self._scales.price.any():
-            return self._scales.price
+        if not timetable.changed or self.scales.price.any():
+            return self.scales.price
         return self._new_prices.get_or_make(timetable, lambda: self.translation.largest_prices(timetable))
 
-    def _uncertainty(self, t: int, error: Array) -> Uncertainty:
-        start = (self.translation.estimator, self.dims, t, error)
+    def _uncertainty(self, estimator: Estimator, t: int, error: Array) -> Uncertainty:
+        start = (estimator, self.dims, t, error)
         if self.method.saturation is not None:
             return SaturatedUncertainty(*start, self.method.saturation)
         return DelayedUncertainty(*start) if self.dims.delay else Uncertainty(*start)
 
     def _design(self, t: int, prices: Array) -> Regulators:
         stages = self.translation.stages(t)
-        regulators = choose_regulators(stages, self._scales._replace(price=prices), self.method.constrained)
+        regulators = choose_regulators(stages, self.scales._replace(price=prices), self.method.constrained)
         if error := gain_error(regulators.nominal):
             self.log.note(
                 "The cost's weights are too far apart for double precision: round-off alone changes the feedback "
@@ -220,7 +232,7 @@ class Planner:
         is_dense = method.solver == "conic" or method.uses_seed or method.saturation is not None
         if method.constrained and (is_dense or first.layout.ellipsoids):
             require_dense(self.dims)
-        if first.stages.function is None and first.lqg.has_ties and self._scales.price.any():
+        if first.stages.function is None and first.lqg.has_ties and self.scales.price.any():
             self._check_bounded()
 
     def _why_no_levels(self) -> str | None:

@@ -32,6 +32,13 @@ class Prepared:
         # The safety filter's two variants, as `Horizon.with_first_input` gives them.
         self.first_inputs: Cache[float, tuple[Horizon, Array, SolverCache]] = Cache(2)
 
+    def on(self, horizon: Horizon) -> "Prepared":
+        """For another linearisation. What a method has said of the rows stays, and so do the rows that it sees."""
+        other = Prepared(horizon, self.risk, self.watch)
+        other.groups, other.row_values = self.groups, self.row_values
+        other.solver_cache.linear_conditions = self.solver_cache.linear_conditions
+        return other
+
     @cached_property
     def groups(self) -> list[Rows]:
         return groups_of(self.horizon, self.risk)

@@ -66,6 +66,7 @@ class Problem:
 
     def sample(self, b: int, count: int) -> Array:
         """Draws of z from the scenario's noise for problem b. They depend on its seed and on t alone."""
+        self.batch.require_dense()
         rng = np.random.default_rng([int(self._seeds[b]), self.t])
         return self.batch.horizon.uncertainty.sample(rng, count)
 

@@ -5,96 +5,31 @@ from typing import Any
 
 import numpy as np
 
-from ccgym.control import fallback, following, levels, transitions
+from ccgym.control import estimating, fallback, following, levels, settling, transitions
 from ccgym.control.planner import Planner
 from ccgym.control.problem import Problem
+from ccgym.control.relinearising import Origin, RelinearisingPlanner, Starts
 from ccgym.control.state import ControllerState, alike
-from ccgym.model.linalg import Array, apply
+from ccgym.model.linalg import Array
 from ccgym.solvers.policies import Policies
-from ccgym.stages.charges import bounds_and_prices, raised_peaks
 
 
 def step(planner: Planner, state: ControllerState, observations: Array) -> tuple[ControllerState, Array]:
     """The next state, and the inputs."""
-    state, innovations = observe(planner, state, observations)
+    state, innovations = estimating.observe(planner, state, observations)
     lacks_readings: Any = np.isnan(observations).any(axis=1)  # on which the plan in force has counted
     if planner.episode_planner is not None:
         state = _keep_to_whole_plans(planner.episode_planner, state, lacks_readings)
     is_scheduled = ~state.plan_is_whole & (lacks_readings | (state.time % planner.scenario.replan_every == 0))
-    for due in _sharing_a_horizon(state, np.flatnonzero((state.plan_end <= state.time) | is_scheduled)):
+    for due in _planned_together(planner, state, np.flatnonzero((state.plan_end <= state.time) | is_scheduled)):
         state = _replan(planner, state, due)
     if planner.episode_planner is not None:
         state = state._replace(fell_back=~state.plan_is_whole)
     state, inputs = _follow_plans(planner, state, innovations)
     if planner.scenario.actuator.has_levels:
         inputs = levels.on_levels(planner.scenario.actuator, inputs, state.level, state.hold)
-    state = predict(planner, state, inputs)
+    state = estimating.predict(planner, state, inputs)
     return state, state.commanded.copy()
-
-
-def observe(planner: Planner, state: ControllerState, observations: Array) -> tuple[ControllerState, Array]:
-    """The Kalman filter's update. Also returns the innovations: with the state in view, w less what was expected.
-
-    A reading that is NaN is left out, and its innovation is zero.
-    """
-    estimator, n = planner.translation.estimator, planner.dims.n
-    estimate, predicted, is_missing = state.prediction.copy(), state.prediction[:, :n], np.isnan(observations)
-    expected = predicted if estimator.sees_state else apply(estimator.C, predicted) + estimator.offset
-    innovations = np.where(is_missing, 0.0, observations - expected)
-    errors, error_of = state.errors, state.error_of
-    if estimator.is_needed or is_missing.any() or any(error.size for error in errors):
-        update_of = partial(estimator.next_update, state.time) if state.has_observed else estimator.first_update
-        places: dict[bytes, tuple[int, Array]] = {}
-        error_of = np.empty_like(error_of)
-        for which in alike(state.error_of[:, None], is_missing):
-            missing = tuple(np.flatnonzero(is_missing[which[0]]).tolist())
-            update = update_of(state.errors[state.error_of[which[0]]], missing)
-            estimate[which, : len(update.gain)] += apply(update.gain, apply(update.whiten, innovations[which]))
-            error_of[which] = places.setdefault(update.error.tobytes(), (len(places), update.error))[0]
-        errors = tuple(error for _, error in places.values())
-    if estimator.sees_state:
-        np.copyto(estimate[:, :n], observations, where=~is_missing)
-    after = state._replace(time=state.time + 1, has_observed=True, estimate=estimate, errors=errors, error_of=error_of)
-    if state.has_observed and planner.scenario.actuator.has_levels:
-        level, hold = levels.after_step(planner.scenario.actuator, state.level, state.hold, state.applied)
-        after = after._replace(level=level, hold=hold)
-    if state.peaks.size:
-        after = after._replace(
-            peaks=raised_peaks(planner.scenario, state.tariff, state.peaks, state.estimate, state.applied)
-        )
-    if state.has_observed and state.carried.size:
-        state = state._replace(row_predictions=transitions.with_clipping(planner, state))
-        transition = transitions.between(planner, state, after, observations)
-        carried = planner.method.update_carried(state.carried.copy(), transition)
-        after = after._replace(carried=carried, row_predictions=transitions.a_step_later(state.row_predictions))
-    return after, innovations
-
-
-def predict(planner: Planner, state: ControllerState, inputs: Array) -> ControllerState:
-    """The Kalman filter's prediction, for these inputs. What is commanded is within the range of [actuator]."""
-    A, B = planner.translation.plant.step(state.time)
-    actuator = planner.scenario.actuator
-    applied = np.minimum(np.maximum(inputs, actuator.min), actuator.max)
-    prediction = apply(A, state.estimate) + apply(B, applied)
-    prediction[:, : planner.dims.n] += state.timetable.over("drift", state.time, 1)
-    clipping = apply(B, applied - inputs)
-    commanded = np.where(actuator.is_given, applied, inputs)
-    if state.tariff.size:
-        tariff = bounds_and_prices(planner.scenario, state.timetable, state.time, 1)[:, 0]
-        state = state._replace(tariff=np.broadcast_to(tariff, state.tariff.shape))
-    return state._replace(prediction=prediction, commanded=commanded, applied=applied, clipping=clipping)
-
-
-def with_applied(planner: Planner, state: ControllerState, reported: Array) -> ControllerState:
-    """The prediction for what the actuator really did. NaN stands for what was assumed."""
-    plant = planner.translation.plant
-    applied = np.where(np.isnan(reported), state.applied, reported)
-    if not state.has_observed:  # the expected start is given, so only the past inputs change
-        prediction = state.prediction + apply(plant.last_input.T, applied - state.applied)
-        level, _ = levels.after_step(planner.scenario.actuator, state.level, state.hold, applied)
-        return state._replace(prediction=prediction, commanded=applied, applied=applied, level=level)
-    change = apply(plant.step(state.time)[1], applied - state.applied)
-    return state._replace(prediction=state.prediction + change, applied=applied, clipping=state.clipping + change)
 
 
 def problem_now(planner: Planner, state: ControllerState, which: Array) -> Problem:
@@ -105,17 +40,23 @@ def problem_now(planner: Planner, state: ControllerState, which: Array) -> Probl
 
 
 def with_plans(
-    planner: Planner, state: ControllerState, which: Array, policies: Policies, index: Array, ends: Array | int
+    planner: Planner,
+    state: ControllerState,
+    which: Array,
+    policies: Policies,
+    index: Array,
+    ends: Array | int,
+    origin: Origin | None = None,
 ) -> ControllerState:
     """These episodes follow the policies at `index` from now on."""
     if not len(which):
         return state
     plan_of = np.zeros(len(state.seeds), dtype=int)
     plan_of[which] = index
-    plans = following.start(planner, policies, state.errors[state.error_of[which[0]]], plan_of, state.time)
+    plans = following.start(planner, policies, origin or state.errors[state.error_of[which[0]]], plan_of, state.time)
     row_predictions = state.row_predictions
     if row_predictions.size:
-        planned = transitions.predicted_by(planner, policies, index, row_predictions[which])
+        planned = transitions.predicted_by(planner, state, policies, index, row_predictions[which])
         row_predictions = _with(row_predictions, which, planned)
     return state._replace(
         plans=(*state.plans, plans),
@@ -126,12 +67,43 @@ def with_plans(
     )
 
 
+def relinearise(
+    planner: RelinearisingPlanner, state: ControllerState, due: Array, solve: settling.Solve, alone: bool = False
+) -> ControllerState:
+    """New plans along the last ones. A relaxed plan comes before an old one, whose linearisation is out of date."""
+    first, index = _distinct(planner, state, due)
+    own = due[first]
+    errors = np.array(state.errors)[state.error_of[own]]
+    of_episodes = state.estimate[own], errors, state.seeds[own], state.carried[own], state.peaks[own]
+    paths, gains = state.last_path, state.last_gains
+    if paths is None or gains is None:
+        paths, gains = planner.no_plans(len(state.seeds))
+    starts, paths, gains = Starts(state.timetable, state.time, True, *of_episodes), paths.copy(), gains.copy()
+    for plans in settling.settle(planner, starts, solve, paths[own], gains[own], alone):
+        places = np.full(len(first), -1)
+        places[plans.which] = np.arange(len(plans.which))
+        which, place = due[places[index] >= 0], places[index][places[index] >= 0]
+        is_brief = plans.fell_back[place] | planner.scenario.actuator.has_levels
+        ends = state.time + np.where(is_brief, 1, planner.dims.horizon)
+        state = with_plans(planner, state, which, plans.policies, place, ends, plans.origin)
+        state = state._replace(fell_back=_with(state.fell_back, which, plans.fell_back[place]))
+        paths[which], gains[which] = planner.dims.by_stage(plans.policies.paths)[place], plans.gains[place]
+        if unsettled := int(np.count_nonzero((plans.policies.solved & ~plans.origin.is_settled)[place])):
+            planner.log.solves["unsettled"] += unsettled
+    return state._replace(last_path=paths, last_gains=gains)
+
+
 def _keep_to_whole_plans(episode_planner: Planner, state: ControllerState, lacks_readings: Array) -> ControllerState:
     """Make them at time 0. Such a plan knows nothing of clipping or of missing readings, so those end it."""
     if state.time > 0:
         ends = state.plan_is_whole & (state.clipping.any(axis=1) | lacks_readings)
         return state._replace(plan_end=np.where(ends, state.time, state.plan_end))
-    for due in _sharing_a_horizon(state, np.arange(len(state.seeds))):
+    for due in _planned_together(episode_planner, state, np.arange(len(state.seeds))):
+        if isinstance(episode_planner, RelinearisingPlanner):
+            state = relinearise(episode_planner, state, due, partial(fallback.solve_or_relax, episode_planner.solve))
+            ends = np.where(state.fell_back, 0, state.plan_end)
+            state = state._replace(plan_end=ends, last_path=None, last_gains=None)
+            continue
         first, index = _distinct(episode_planner, state, due)
         solution = episode_planner.solve(problem_now(episode_planner, state, due[first]))
         found, end = solution.solved[index], episode_planner.dims.horizon
@@ -141,9 +113,11 @@ def _keep_to_whole_plans(episode_planner: Planner, state: ControllerState, lacks
 
 def _replan(planner: Planner, state: ControllerState, due: Array) -> ControllerState:
     t, scenario = state.time, planner.scenario
+    solve = levels.solver(planner, state.level[due[0]], state.hold[due[0]])
+    if isinstance(planner, RelinearisingPlanner):
+        return relinearise(planner, state, due, partial(fallback.solve_or_relax, solve))
     first, index = _distinct(planner, state, due)
     problem = problem_now(planner, state, due[first])
-    solve = levels.solver(planner, state.level[due[0]], state.hold[due[0]])
     solution = solve(problem)
     found = solution.solved[index]
     ends = np.full(len(problem), t + (1 if scenario.actuator.has_levels else scenario.horizon))
@@ -176,19 +150,25 @@ def _follow_plans(planner: Planner, state: ControllerState, innovations: Array) 
     return state._replace(plans=tuple(followed), plans_of=plans_of, paid=paid, dropped_rows=dropped_rows), inputs
 
 
-def _sharing_a_horizon(state: ControllerState, due: Array) -> list[Array]:
-    """These episodes, in sets whose problems differ only in their start."""
+def _planned_together(planner: Planner, state: ControllerState, due: Array) -> list[Array]:
+    """These episodes, in sets whose problems make one batch."""
     if len(due) <= 1:
         return [due] * len(due)
-    return [due[places] for places in alike(state.error_of[due, None], state.level[due], state.hold[due])]
+    kind = state.error_of
+    if isinstance(planner, RelinearisingPlanner):  # whose batches need a filter, or need none
+        kind = np.any(state.errors, axis=(1, 2))[kind]
+    return [due[places] for places in alike(kind[due, None], state.level[due], state.hold[due])]
 
 
 def _distinct(planner: Planner, state: ControllerState, due: Array) -> tuple[Array, Array]:
     """The first of these episodes to have each problem, and which problem each has."""
-    if len(due) == 1:
-        return np.zeros(1, dtype=int), np.zeros(1, dtype=int)
+    if len(due) == 1 or state.last_path is not None:  # which is each one's own
+        return np.arange(len(due)), np.arange(len(due))
     seeds = state.seeds[due, None] * planner.method.uses_seed
-    keys = np.hstack([state.estimate[due], state.carried[due], state.peaks[due], seeds.view(float)])
+    parts = [state.estimate[due], state.carried[due], state.peaks[due], seeds.view(float)]
+    if isinstance(planner, RelinearisingPlanner):
+        parts += [np.array(state.errors)[state.error_of[due]].reshape(len(due), -1)]
+    keys = np.hstack(parts)
     return np.unique(keys.view(f"V{keys[0].nbytes}")[:, 0], return_index=True, return_inverse=True)[1:]
 
 

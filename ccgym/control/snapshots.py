@@ -10,12 +10,15 @@ import numpy as np
 from ccgym.control import following
 from ccgym.control.following import ActivePlans
 from ccgym.control.planner import Planner
+from ccgym.control.problem import Problem
+from ccgym.control.relinearising import Origin, RelinearisingPlanner, Starts
 from ccgym.control.state import ControllerState, initial_state
 from ccgym.control.updates import MODEL_KEYS
 from ccgym.errors import InputError
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.schedule import Schedule
+from ccgym.model.schedules.timetable import Timetable
 from ccgym.solvers.batch import Feedback
 from ccgym.solvers.policies import Policies
 
@@ -24,9 +27,10 @@ FORMAT = 1
 _OF_EPISODES = (
     *("seeds", "estimate", "prediction", "error_of", "commanded", "applied", "clipping", "level", "hold"),
     *("carried", "row_predictions", "plans_of", "plan_end", "plan_is_whole", "fell_back", "paid", "dropped_rows"),
-    *("peaks", "tariff"),
+    *("peaks", "tariff", "last_path", "last_gains"),
 )
 _OF_POLICIES = ("status", "paths", "mean_cost", "slack", "shares", "dropped")
+_OF_STARTS = ("states", "errors", "seeds", "carried", "peaks")
 _NOT_OF_THE_PROBLEM = ("description", "source")
 
 
@@ -104,31 +108,55 @@ def _saved_plans(plans: ActivePlans) -> dict[str, Any]:
         "time": plans.time,
         "step": plans.step,
         "spans_episode": plans.spans_episode,
-        "error": _plain(plans.error),
-        "starts": _plain(policies.batch.starts),
-        "peaks": _plain(policies.batch.peaks),
+        "problems": {name: _plain(array) for name, array in _stated(plans).items()},
         "policies": {name: _plain(getattr(policies, name)) for name in _OF_POLICIES},
         "feedback": {name: _plain(part) for name, part in policies.feedback._asdict().items()},
         "episodes": {name: _plain(getattr(plans, name)) for name in ("plan_of", "ignored", "z")},
     }
 
 
+def _stated(plans: ActivePlans) -> dict[str, Array]:
+    """What the plans' problems are made from."""
+    origin, batch = plans.origin, plans.policies.batch
+    if not isinstance(origin, Origin):
+        return {"error": origin, "starts": batch.starts, "peaks": batch.peaks}
+    stated = {name: getattr(origin.starts, name) for name in _OF_STARTS}
+    return (
+        stated
+        | {"along": origin.along, "is_settled": origin.is_settled}
+        | ({"paths": batch.paths} if batch.has_own_matrices else {})
+    )
+
+
+def _made_again(
+    planner: Planner, timetable: Timetable, t: int, stated: Mapping[str, Array]
+) -> tuple[Problem, Array | Origin]:
+    if not isinstance(planner, RelinearisingPlanner):
+        states, unused = stated["starts"] + planner.translation.plant.start, np.zeros(len(stated["starts"]))
+        return planner.problem(timetable, t, stated["error"], states, unused, unused, stated["peaks"]), stated["error"]
+    starts = Starts(timetable, t, True, *(stated[name] for name in _OF_STARTS))
+    linearisation = planner.lineariser.along(timetable, t, stated["along"])
+    problem = (
+        planner.together(starts, linearisation, stated["paths"])
+        if "paths" in stated
+        else planner.alone(starts, linearisation)
+    )
+    return problem, Origin(starts, stated["along"], stated["is_settled"])
+
+
 def _loaded_plans(planner: Planner, state: ControllerState, saved: Mapping[str, Any]) -> ActivePlans:
     if saved["spans_episode"]:
         assert planner.episode_planner is not None
         planner = planner.episode_planner
-    made, error, starts = saved["time"] - saved["step"], _array(saved["error"]), _array(saved["starts"])
-    unused = np.zeros(len(starts))
-    batch = planner.problem(
-        state.timetable, made, error, starts + planner.translation.plant.start, unused, unused, _array(saved["peaks"])
-    ).batch
-    policies = Policies.nominal(batch)
+    stated = {name: _array(values) for name, values in saved["problems"].items()}
+    problem, origin = _made_again(planner, state.timetable, saved["time"] - saved["step"], stated)
+    policies = Policies.nominal(problem.batch)
     for name, values in saved["policies"].items():
         setattr(policies, name, _array(values))
     policies.feedback = Feedback(**{name: _array(part) for name, part in saved["feedback"].items()})
     episodes = {name: _array(values) for name, values in saved["episodes"].items()}
-    plans = following.start(planner, policies, error, episodes["plan_of"], saved["time"])
-    noise_gains = policies.noise_gains(np.arange(len(starts))) if saved["step"] else None
+    plans = following.start(planner, policies, origin, episodes["plan_of"], saved["time"])
+    noise_gains = policies.noise_gains(np.arange(len(problem))) if saved["step"] else None
     return plans._replace(step=saved["step"], noise_gains=noise_gains, **episodes)
 
 

@@ -48,6 +48,7 @@ class Solution:
 
     def noise(self, b: int) -> Array:
         """(rows, noise dimension): the rows of problem b are mean[b] + noise(b) z."""
+        self.policies.batch.require_dense()
         horizon = self.policies.batch.horizon
         lifting, layout = horizon.lifting, horizon.layout
         P = lifting.P.copy()

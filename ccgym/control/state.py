@@ -45,6 +45,10 @@ class ControllerState(NamedTuple):
     plan_end: Array  # the first time that its plan does not cover
     plan_is_whole: Array  # whether that is one plan for the whole episode
 
+    # For a planner that relinearises: the last plan's path from the present stage on, and gains that hold it.
+    last_path: Array | None
+    last_gains: Array | None
+
     # Of the last input.
     fell_back: Array
     paid: Array
@@ -91,6 +95,8 @@ def initial_state(
         plans_of=zero,
         plan_end=zero,
         plan_is_whole=never,
+        last_path=None,
+        last_gains=None,
         fell_back=never,
         paid=never,
         dropped_rows=never,

@@ -6,6 +6,7 @@ import numpy as np
 
 from ccgym.control.following import PAID
 from ccgym.control.planner import Planner
+from ccgym.control.relinearising import RelinearisingPlanner
 from ccgym.control.state import ControllerState
 from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
@@ -36,7 +37,7 @@ def a_step_later(predictions: Array) -> Array:
     return np.concatenate([predictions[:, 1:], np.zeros_like(predictions[:, :1])], axis=1)
 
 
-def predicted_by(planner: Planner, policies: Policies, index: Array, earlier: Array) -> Array:
+def predicted_by(planner: Planner, state: ControllerState, policies: Policies, index: Array, earlier: Array) -> Array:
     """What the policies at `index` say. For a row that they cannot move, the `earlier` word stands."""
     horizon, limits = policies.batch.horizon, planner.scenario.limits
     layout, scaling = horizon.layout, horizon.row_scaling
@@ -47,7 +48,8 @@ def predicted_by(planner: Planner, policies: Policies, index: Array, earlier: Ar
     solved, is_fixed = policies.solved[:, None], horizon.uncontrollable[rows]
     std = policies.feedback.std[:, layout.direction[rows]]
     said = np.empty((len(solved), len(rows), 4))
-    said[..., MEAN] = layout.values(policies.paths)[:, rows]
+    bounds = state.timetable.over("bounds", state.time, planner.dims.horizon)
+    said[..., MEAN] = (policies.row_means() + layout.bounds(bounds))[:, rows]
     said[..., STD] = np.where(solved & (std > NO_STD * scaling.scale[rows]), std, 0.0)
     said[..., RISK] = risks[rows]
     is_kept = policies.slack[:, rows] <= PAID * scaling.slack_scale[rows]
@@ -77,11 +79,18 @@ def between(planner: Planner, before: ControllerState, after: ControllerState, o
     """From the states on either side of an observation. `before` has its predictions `with_clipping`."""
     n, m, (H, _) = planner.dims.n, planner.dims.m, _on_steps(planner.scenario)
     x = after.estimate[:, :n]
-    values = apply(H, _step_vector(planner, before.estimate, before.commanded, x))
+    offsets = np.zeros((len(x), len(H)))
+    if isinstance(planner, RelinearisingPlanner):  # their tangents at the step itself give their true values
+        lineariser, H = planner.lineariser, np.repeat(H[None], len(x), axis=0)
+        y = np.stack([np.hstack([state.estimate, before.commanded]) for state in (before, after)], axis=1)
+        at, curved = (before.timetable, before.time, y), lineariser.nonlinearities.limits
+        rows, constants = lineariser.limits(*at, *lineariser.outputs(*at))
+        H[:, curved, : 2 * n + m], offsets[:, curved] = rows[:, 0], constants[:, 0]
+    values = apply(H, _step_vector(planner, before.estimate, before.commanded, x)) + offsets
     mean, std, risk, held = np.moveaxis(before.row_predictions[:, 0], -1, 0)
     is_seen = ~np.isnan(observations).any(axis=1, keepdims=True)
     # The estimate's error is part of the row's std, and not of what is seen.
-    unseen = _error_variance(H[:, :n], before) + _error_variance(H[:, n + m : 2 * n + m], after)
+    unseen = _error_variance(H[..., :n], before) + _error_variance(H[..., n + m : 2 * n + m], after)
     return Transition(
         t=before.time,
         observation=observations,
@@ -110,4 +119,5 @@ def _step_vector(planner: Planner, states: Array, inputs: Array, next_x: Array) 
 
 
 def _error_variance(rows: Array, state: ControllerState) -> Array:
-    return np.array([np.sum((rows @ error[: rows.shape[1]]) ** 2, axis=1) for error in state.errors])[state.error_of]
+    covariances = np.array([(error @ error.T)[: rows.shape[-1], : rows.shape[-1]] for error in state.errors])
+    return np.sum(rows @ covariances[state.error_of] * rows, axis=-1)

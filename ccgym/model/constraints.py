@@ -57,6 +57,7 @@ class Limit:
     scheduled: bool = False  # whether its bound differs by time
     # With this, the row is only a half-space outside it, near x0, and gives sizes. Judges and plans read the shape.
     keep_out: KeepOut | None = None
+    is_tangent: bool = False  # in the stage form: H only marks what it reads, as each plan has a row of its own
 
 
 def interval_bounds(limits: Iterable[Limit], n: int, m: int) -> tuple[Array, Array]:

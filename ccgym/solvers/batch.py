@@ -4,7 +4,7 @@ import copy
 from collections import Counter
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -63,6 +63,8 @@ class SolverCache:
 class Batch:
     """Offsets are the rows' means under the nominal policy, less their bounds, with the back-off."""
 
+    has_own_matrices = False  # whether each problem has other matrices than the horizon
+
     def __init__(
         self,
         horizon: Horizon,
@@ -72,6 +74,7 @@ class Batch:
         log: SolveLog,
         cache: SolverCache,
         peaks: Array | None = None,
+        paths: Array | None = None,
     ) -> None:
         """`starts` is as `Horizon.paths` takes it, and `peaks` as `raised_peaks` gives them."""
         self.horizon = horizon
@@ -81,8 +84,8 @@ class Batch:
         self.solver = solver  # that the user asked for
         self.log = log
         self.cache = cache
-        self.paths = horizon.paths(time_data, starts)
-        self.offsets, self.tolerance, self.too_far = horizon.row_scaling.offsets(self.paths, time_data.bounds)
+        self.paths = horizon.paths(time_data, starts) if paths is None else paths
+        self.offsets, self.tolerance, self.too_far = self._offsets()
         self.soft = horizon.layout.soft  # per entry: whether it may be exceeded at a penalty
         self.penalties = horizon.layout.penalty[None]  # (problems or 1, entries)
         self.has_penalties = horizon.layout.has_soft
@@ -93,13 +96,13 @@ class Batch:
     def __len__(self) -> int:
         return len(self.paths)
 
-    def __copy__(self) -> "Batch":
+    def __copy__(self) -> Self:
         """In a fifth of the usual time, which counts in a small solve."""
-        twin = object.__new__(Batch)
+        twin = object.__new__(type(self))
         vars(twin).update(vars(self))
         return twin
 
-    def part(self, which: Array) -> "Batch":
+    def part(self, which: Array) -> Self:
         part = copy.copy(self)
         part.starts = self.starts[which]
         part.peaks = self.peaks[which]
@@ -112,6 +115,16 @@ class Batch:
         if self.feedback is not None:
             part.feedback = self.feedback.part(which)
         return part
+
+    def row_values(self, paths: Array) -> Array:
+        return self.horizon.layout.values(paths)
+
+    def row_stds(self) -> Array:
+        """(problems or 1, rows), under the nominal feedback."""
+        return self.horizon.row_scaling.std[None]
+
+    def require_dense(self) -> None:
+        """Before the horizon's dense matrices are taken for a problem's."""
 
     def penalty(self, b: int) -> Array:
         return self.penalties[b % len(self.penalties)]
@@ -131,7 +144,7 @@ class Batch:
         """The same rows, with another cost that is least on these paths."""
         other = copy.copy(self)
         other.horizon, other.cache, other.paths = horizon, cache, paths
-        other.offsets, other.tolerance, other.too_far = horizon.row_scaling.offsets(paths, self.time_data.bounds)
+        other.offsets, other.tolerance, other.too_far = other._offsets()
         return other
 
     def with_feedback(self, feedback: Feedback) -> "Batch":
@@ -156,7 +169,7 @@ class Batch:
         """The rows on their bounds; and just outside them for problems, or between equal bounds, with no interior."""
         edge, bounds = copy.copy(self), self.time_data.bounds
         outward = EDGE * self.tolerance * ~(has_interior[:, None] & (bounds.width > 0))
-        edge.offsets = self.horizon.layout.values(self.paths) - bounds.b - outward
+        edge.offsets = self.row_values(self.paths) - bounds.b - outward
         return edge
 
     def relaxed(self, entries: Array) -> "Batch":
@@ -195,3 +208,6 @@ class Batch:
     def gradients(self) -> Array:
         """Half the cost's gradient at each nominal path."""
         return mean_gradients(self.horizon.stages, self.time_data.signals, self.paths)
+
+    def _offsets(self) -> tuple[Array, Array, Array]:
+        return self.horizon.row_scaling.offsets(self.paths, self.row_values(self.paths), self.time_data.bounds)

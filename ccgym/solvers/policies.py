@@ -4,7 +4,7 @@ A policy is a mean path and a feedback: u(k) = mean input + (nominal gains[k] + 
 that works on dense matrices gives a causal V in place of the gains.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -69,7 +69,8 @@ class Policies:
         deviations = np.delete(found.path, np.s_[states : states + sums], axis=2) if sums else found.path
         paths = batch.paths + deviations.reshape(count, -1)
         feedback = Feedback(found.std, found.costs[:, 1])
-        is_changed = found.iterations[:, None, None] > 0  # the others keep the nominal gains to the last bit
+        # The others keep the nominal gains to the last bit.
+        is_changed = (found.iterations[:, None, None] > 0) | batch.has_own_matrices
         if batch.feedback is not None:
             feedback = batch.feedback.part(np.arange(count))
         elif found.gains.size and sums:
@@ -101,6 +102,10 @@ class Policies:
         feedback = self.feedback.part(which)
         rest = self.slack[which], self.shares[which], self.dropped[which], self.pays_for_back_off[which]
         return Policies(self.batch.part(which), status, paths, cost, feedback, *rest)
+
+    def on(self, batch: Batch, feedback: Feedback) -> "Policies":
+        """The same policies, as answers to another statement of their problems."""
+        return replace(self, batch=batch, feedback=feedback)
 
     def update(self, which: Array, other: "Policies", where: Array | None = None) -> None:
         """Take over the policies of `batch.part(which)`: all of them, or where the mask `where` says."""
@@ -151,7 +156,7 @@ class Policies:
 
     def row_means(self) -> Array:
         """Less their bounds."""
-        return self.batch.horizon.layout.values(self.paths) - self.batch.time_data.bounds.b
+        return self.batch.row_values(self.paths) - self.batch.time_data.bounds.b
 
     def extra_gains(self, b: int) -> Array | float:
         return 0.0 if self.feedback.gains is None else self.feedback.gains[b]

@@ -116,10 +116,10 @@ class Margins(NamedTuple):
         return self._replace(table=self.table[which])
 
     def excess(self, std: Array, rows: Array) -> Array:
-        """(problems, these rows): the conditions' left sides on the nominal path, for one std per row."""
+        """(problems, these rows): the conditions' left sides on the nominal path, for stds (problems or 1, rows)."""
         if self.function is None:
-            return self.offset[:, rows] + self.table[:, 1, rows] * std[rows]
-        margins = [self.evaluate(b, std, share, rows)[0] for b, share in enumerate(self.share)]
+            return self.offset[:, rows] + self.table[:, 1, rows] * std[:, rows]
+        margins = [self.evaluate(b, std[b % len(std)], share, rows)[0] for b, share in enumerate(self.share)]
         return self.offset[:, rows] + margins
 
     def budget(self, b: int) -> Array:

@@ -42,7 +42,7 @@ def is_stagewise(horizon: Horizon, asked: str) -> bool:
 def solve_unconstrained(batch: Batch) -> Policies:
     if batch.horizon.stages.function is not None:
         return solve_convex(batch, None)
-    if batch.horizon.charges is not None:
+    if batch.horizon.charges is not None or batch.has_own_matrices:
         return _solve_all(batch, batch.margins(None, LEFT_OUT, 0.0, 0.0), None)
     batch.log.solves["unconstrained"] += len(batch)
     return lqg_policies(batch)
@@ -56,7 +56,7 @@ def solve_margins(
     if not horizon.layout.count and conditions is None:
         return solve_unconstrained(batch)
     dropped = _drop_uncontrollable(batch, margins, slice(None) if lines is None else lines.rows)
-    tries_lqg = conditions is None and horizon.lqg_grows
+    tries_lqg = conditions is None and horizon.lqg_grows and not batch.has_own_matrices
     if not (tries_lqg or np.count_nonzero(batch.too_far)):
         policies = _solve_all(batch, margins, conditions, lines)
     else:
@@ -137,9 +137,10 @@ def _to_hand_over(policies: Policies) -> Array:
     if not len(failed):
         return failed
     entries = horizon.dims.m * horizon.uncertainty.known[:-1].sum() if horizon.fixed_gains is None else 0
-    if fits_dense(horizon.dims) and horizon.dims.N * horizon.dims.m <= MOST_INPUTS and entries <= MOST_GAINS:
+    fits = fits_dense(horizon.dims) and horizon.dims.N * horizon.dims.m <= MOST_INPUTS and entries <= MOST_GAINS
+    if fits and not policies.batch.has_own_matrices:
         return failed
-    reason = "the stagewise solver found no answer, and the horizon is too long for another"
+    reason = "the stagewise solver found no answer" + ", and the horizon is too long for another" * (not fits)
     for b in failed.tolist():
         _take(policies, b, DenseAnswer(FAILED, reason=reason))
     return failed[:0]
@@ -152,6 +153,7 @@ def _by_clarabel(policies: Policies, which: Array, margins: Margins | None, cond
         return program.solve(conditions, task) if margins is None else tangents.solve(task, margins, conditions)
 
     batch = policies.batch
+    batch.require_dense()
     # Margins show which uncontrollable rows are missed. Of conditions, only a solve can tell.
     may_drop = conditions is not None and batch.drops_uncontrollable and batch.horizon.uncontrollable.any()
     for b in which[~batch.too_far[which]].tolist():
@@ -198,7 +200,7 @@ def _drop_uncontrollable(batch: Batch, margins: Margins, rows: Array | slice) ->
     # A soft row pays for what it misses, and results count that.
     may_go = (horizon.uncontrollable & (batch.is_relaxed | ~batch.soft))[: horizon.layout.count]
     columns = np.flatnonzero(may_go[rows])
-    missed = margins.excess(horizon.row_scaling.std[rows], columns) > margins.tolerance[:, columns]
+    missed = margins.excess(batch.row_stds()[:, rows], columns) > margins.tolerance[:, columns]
     problems, places = np.nonzero(missed)
     margins.offset[problems, columns[places]] = LEFT_OUT
     margins.share[problems, columns[places]] *= SPARE_SHARE
@@ -207,7 +209,7 @@ def _drop_uncontrollable(batch: Batch, margins: Margins, rows: Array | slice) ->
 
 def _note_ties(policies: Policies) -> None:
     batch, nominal = policies.batch, policies.batch.horizon.nominal
-    if not (nominal.has_ties and batch.horizon.nominal_is_optimum) or batch.is_relaxed:
+    if not (nominal.has_ties and batch.horizon.nominal_is_optimum) or batch.is_relaxed or batch.has_own_matrices:
         return
     if np.any(nominal.free_moves(policies.paths - batch.paths)[policies.solved] > FAR_FREE_MOVE):
         batch.log.note(

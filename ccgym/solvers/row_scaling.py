@@ -94,9 +94,9 @@ class RowScaling:
         # Equal bounds are moved apart instead, which gives an interior-point method an inside.
         return RowBounds(b, width, tolerance, np.where(width > 0, width, -tolerance) / 4)
 
-    def offsets(self, paths: Array, bounds: RowBounds) -> tuple[Array, Array, Array]:
-        """For each nominal path: the rows' backed-off offsets, their tolerance, and whether it is too far out."""
-        offsets = self._layout.values(paths) - bounds.b
+    def offsets(self, paths: Array, values: Array, bounds: RowBounds) -> tuple[Array, Array, Array]:
+        """From nominal paths and their rows' values: backed-off offsets, tolerances, and which are too far out."""
+        offsets = values - bounds.b
         tolerance = bounds.tolerance + self._round_off * np.abs(offsets)
         too_far: Any = ~((offsets < self._farthest).all(axis=1) & np.isfinite(paths).all(axis=1))
         offsets += np.minimum(tolerance, bounds.most_back_off)

@@ -52,6 +52,16 @@ class StageCosts:
         root = self._delayed(root)
         return root, root
 
+    def with_outputs(self, root: Array, target: Array, slopes: Array, offsets: Array) -> tuple[Array, Array]:
+        """For each episode, where the outputs are slopes y(k) + offsets. Without dead time."""
+        (_, n, states, m, _), outputs = self._dims, self._scenario.outputs
+        if outputs is None or self._scenario.cost.Qy is None:
+            return np.repeat(root[None], len(slopes), axis=0), np.repeat(target[None], len(slopes), axis=0)
+        of_outputs = slice(n + m, n + m + len(outputs.C))
+        change = self._roots[..., of_outputs] @ (slopes - self._reading[of_outputs])
+        change[:, -1, :, states:] = 0.0
+        return root + change, target - apply(self._roots[..., of_outputs], offsets - outputs.offset)
+
     def across(self) -> Array | None:
         if self._window_root is None:
             return None

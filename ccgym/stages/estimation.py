@@ -60,6 +60,7 @@ class Estimator:
         self.sees_state = sensor is None
         self.is_needed = not self.sees_state or self.noise.memory_size > 0  # otherwise the error is always empty
         self.C: Array = np.eye(n) if sensor is None else sensor.C
+        self.reads_outputs = sensor is not None and "C" not in scenario.given["measurement"]
         self.offset: Array = np.zeros(n) if sensor is None else sensor.offset
         self.sensor: Array = np.zeros((n, 0)) if sensor is None else sensor.factor
         self._updates: Cache[Hashable, Update] = Cache(KEPT_UPDATES)
@@ -73,6 +74,9 @@ class Estimator:
         above = np.pad(of_state, ((0, len(of_memory)), (0, 0)))
         below = np.pad(of_memory, ((len(of_state), 0), (0, 0)))
         return np.hstack([above, below])
+
+    def seeing_state(self) -> "Estimator":
+        return Estimator(self.scenario, exact=True)
 
     def phase(self, t: int) -> tuple[int, int]:
         """Equal for times from which the plant and its noise run alike."""
@@ -146,8 +150,8 @@ class Estimator:
 
     def observe(self, prior: Array, missing: Missing = ()) -> Update:
         sizes = np.linalg.norm(prior, axis=1)
-        seen = np.abs(self.C) @ sizes[: self.n] + np.linalg.norm(self.sensor, axis=1)
-        readings = np.hstack([self.C @ prior[: self.n], self.sensor])
+        seen = np.abs(self.C) @ sizes[: self.C.shape[1]] + np.linalg.norm(self.sensor, axis=1)
+        readings = np.hstack([self.C @ prior[: self.C.shape[1]], self.sensor])
         readings[list(missing)] = 0.0
         whiten, basis = orthonormal_rows(readings, seen)
         prior = np.pad(prior, ((0, 0), (0, self.sensor.shape[1])))

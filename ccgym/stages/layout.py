@@ -1,8 +1,9 @@
 """A scenario's limits, unrolled over one horizon onto the path."""
 
+import copy
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
@@ -92,10 +93,25 @@ class PathRows:
         self._pair_rows()
         self.b = self._bounds[: self.count]  # at some time; for sizes
         self.width = self.widths(self.b)
+        self.tangents = np.flatnonzero(self._per_entry([limit.is_tangent for limit in limits], bool))
 
     def values(self, paths: Array) -> Array:
         """T path, for each path."""
         return (self.T @ paths.T).T if self._dense is None else apply(self._dense, paths)
+
+    def with_tangents(self, slopes: Array, offsets: Array) -> Self:
+        """With the rows of `tangents` given on (x(k), u(k), x(k+1)), and a constant added to each."""
+        other, (_, n, states, m, _) = copy.copy(self), self.dims
+        columns = self._first_column(self.tangents)[:, None] + np.r_[:n, states : states + m + n]
+        other.T, other.directions, other.b = self.T.tolil(), self.directions.tolil(), self.b.copy()
+        other.T[self.tangents[:, None], columns] = other.directions[self.direction[self.tangents, None], columns] = (
+            slopes
+        )
+        other.T, other.directions = other.T.tocsr(), other.directions.tocsr()
+        other.b[self.tangents] -= offsets
+        other._dense = None
+        vars(other).pop("stage_rows", None)
+        return other
 
     def bounds(self, by_step: Array) -> Array:
         """b, from the limits' bounds at each step."""
@@ -168,9 +184,11 @@ class PathRows:
 
     def _pair_rows(self) -> None:
         signs = [-1.0 if H.size and H.flat[0] < 0 else 1.0 for H in self._coefficients]
-        seen: dict[tuple[bool, bytes, bytes], int] = {}
+        seen: dict[tuple[Any, ...], int] = {}
         kinds = [
-            seen.setdefault((limit.on_window, columns.tobytes(), (sign * H).tobytes()), len(seen))
+            seen.setdefault(
+                (limit.on_window, columns.tobytes(), (sign * H).tobytes(), limit.is_tangent and limit), len(seen)
+            )
             for limit, columns, sign, H in zip(self._limits, self._columns, signs, self._coefficients)
         ]
         self.sign = self._per_entry(signs, float)[: self.count]

@@ -32,7 +32,7 @@ class SaturatedUncertainty(Uncertainty):
         self._unseen = np.sqrt(max(1 - self._seen**2, 0.0))
         self.largest = level / self.signal_std
         self.drive *= self._seen
-        self._plant = estimator.scenario.timetable.over("A", t, dims.N)
+        self._plant = [estimator.transition(t + k)[0][: dims.n, : dims.n] for k in range(dims.N)]
         remainder = np.zeros((dims.n, 0))
         for k, (A, update) in enumerate(zip(self._plant, self.updates)):
             self.surprises[k] = np.hstack([A @ remainder, self.surprises[k]])

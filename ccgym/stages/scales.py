@@ -55,6 +55,12 @@ def _from_limits(scenario: Scenario, usual_input: Array) -> tuple[Array, Array]:
     moves: list[list[float]] = [[] for _ in range(n + m)]
     limited = np.zeros(n + m, dtype=bool)
     for limit in (*scenario.planned_limits, *charge_limits(scenario)):
+        if (shape := limit.keep_out) is not None:  # whose half-space may read an entry by next to nothing
+            for place, variable in enumerate(shape.on):
+                if variable < n:
+                    limited[variable] = True
+                    moves[variable] += [] if shape.radius is None else [2 * shape.radius[place]]
+            continue
         read = np.concatenate([np.tile(x, N + 1), np.tile(u, N + 1)] if limit.on_window else [x, u, x, u])
         strength = np.linalg.norm(np.atleast_2d(limit.H), axis=0)
         if limit.center is None:

@@ -34,8 +34,8 @@ class Translation:
         self.dims = Dimensions(horizon + delay, scenario.system.n, self.stage_plant.size, scenario.system.m, delay)
         self._check_size()
         self._held = np.pad(np.zeros(horizon, dtype=bool) if whole else scenario.held, (delay, 0))
-        self._costs = StageCosts(scenario, self.dims, self.stage_plant.history)
-        self._across = self._costs.across()
+        self.costs = StageCosts(scenario, self.dims, self.stage_plant.history)
+        self._across = self.costs.across()
 
     def stages(self, t: int) -> Stages:
         dims, cost = self.dims, self.scenario.cost
@@ -49,7 +49,7 @@ class Translation:
             B[: dims.delay] = 0.0
             A[dims.horizon :, : past.start] = B[dims.horizon :, : past.start] = 0.0
         from_state = self.prediction(t, np.eye(self.plant.size)).mT
-        root, charged_root = self._costs.roots(t)
+        root, charged_root = self.costs.roots(t)
         last_input = self.stage_plant.last_input
         return Stages(
             dims,
@@ -66,7 +66,7 @@ class Translation:
         )
 
     def signals(self, timetable: Timetable, t: int) -> Signals:
-        dims, costs = self.dims, self._costs
+        dims, costs = self.dims, self.costs
         drift = np.zeros((dims.N, dims.states))
         drift[: dims.horizon, : dims.n] = timetable.over("drift", t, dims.horizon)
         if in_transit := min(dims.delay, dims.horizon):  # as if all were u_before; `from_state` adds the rest

@@ -53,7 +53,7 @@ class Uncertainty:
         """The length of z: by the chain rule, what a filter that saw both x and the sensor would learn."""
         if self.sees_state:
             return int(self.known[-1])
-        exact = Estimator(self._estimator.scenario, exact=True)
+        exact = self._estimator.seeing_state()
         first = exact.observe(self._first_error)
         updates = [first, *exact.ahead(self._t, first.error, self.dims.horizon)]
         return sum(len(update.whiten) for update in updates) + self.dims.horizon * self._estimator.sensor.shape[1]

@@ -32,12 +32,17 @@ class Tube(ccgym.ChanceController):
             raise ccgym.Unsupported("it cannot handle span=episode: a tube replans by design")
         self.carried_size = scenario.system.n
         probe = ccgym.ChanceController(scenario, feedback="none", **options)
+        if probe.relinearises:
+            raise ccgym.Unsupported(
+                "it needs one linear plant, so it cannot handle a keep-out, nonlinear equations unless "
+                "linearise=reference, or uncertain parameters unless parameters=nominal"
+            )
         self._factors = np.zeros(scenario.horizon * len(scenario.planned_limits))
         for rows in probe.groups:
             self._factors[rows.index] = -ndtri(min(rows.risk / len(rows), 0.5))
         for multiple in DETUNING if feedback is None else [1.0]:
             detuned = scenario.replace(cost={"R": multiple * scenario.cost.R[0]})
-            gain = ccgym.ChanceController(detuned, feedback="lqr" if feedback is None else feedback).gain
+            gain = ccgym.ChanceController(detuned, feedback="lqr" if feedback is None else feedback, **options).gain
             if self._design(scenario, gain, options) and (
                 feedback is not None or self.plan(scenario.x0).status == "optimal"
             ):

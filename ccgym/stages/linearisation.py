@@ -1,0 +1,250 @@
+"""The stage form along each episode's own path: of nonlinear equations, uncertain parameters and keep-outs."""
+
+import copy
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from ccgym.cache import Cache
+from ccgym.errors import Unsupported
+from ccgym.model.constraints import KeepOut
+from ccgym.model.linalg import Array, apply
+from ccgym.model.scenario import Scenario
+from ccgym.model.schedules.timetable import Timetable
+from ccgym.model.tangents import Tangent, step_tangent
+from ccgym.stages.half_spaces import half_spaces
+from ccgym.stages.parameters import GaussianParameters
+from ccgym.stages.translation import Translation
+
+KEPT_PHASES = 400
+
+
+class Nonlinearities(NamedTuple):
+    """What a plan must linearise."""
+
+    dynamics: bool
+    outputs: bool
+    parameters: GaussianParameters
+    limits: Array  # the numbers of the keep-outs, and of the limits on such outputs
+
+    @classmethod
+    def of(cls, scenario: Scenario, along_plan: bool, ignores_parameters: bool) -> "Nonlinearities | None":
+        parameters = GaussianParameters.of(scenario.parameters, ignores_parameters)
+        dynamics, outputs = along_plan and scenario.system.step is not None, False
+        if scenario.outputs is not None and (equations := scenario.outputs.equations) is not None:
+            is_uncertain = not equations.expressions.names.isdisjoint(parameters.names)
+            is_changing = not equations.are_constant_matrices.all()
+            outputs = is_uncertain or (is_changing and (along_plan or equations.is_affine))
+        limits = [number for number, limit in enumerate(scenario.limits) if limit.keep_out]
+        limits += list(_output_limits(scenario)) if outputs else []
+        if outputs and any(charge.on in scenario.timetable.names["y"] for charge in scenario.cost.charges):
+            raise Unsupported("it cannot handle cost.charges on an output that it linearises along its plans")
+        found = cls(dynamics, outputs, parameters, np.array(sorted(limits), dtype=int))
+        return found if dynamics or outputs or parameters.names or limits else None
+
+    def planned(self, scenario: Scenario) -> Scenario:
+        """The scenario whose stage form has room for all of that."""
+        n, m = scenario.system.n, scenario.system.m
+        limits = list(scenario.planned_limits)
+        for number in self.limits:
+            limits[number] = replace(limits[number], H=1.0 * (np.arange(2 * n + 2 * m) < 2 * n + m), is_tangent=True)
+        roomy = copy.copy(scenario)
+        vars(roomy).update(noise=replace(scenario.noise, load=self.parameters.load(scenario)), planned_limits=limits)
+        return roomy
+
+
+class Linearisation(NamedTuple):
+    """Each array has an axis over the episodes, and then one over the stages. The tangents are exact on the path."""
+
+    dynamics: Array  # (states, width): s(k+1) = dynamics y(k) + drift
+    drift: Array
+    noise: Array  # (x and the memory, white components)
+    rows: Array  # (limits, 2 n + m): a limit's left side is rows (x(k), u(k), x(k+1)) + row_offsets
+    row_offsets: Array
+    outputs: Array  # (outputs, width), up to stage N: the outputs are outputs y(k) + output_offsets
+    output_offsets: Array
+
+    def part(self, which: Array) -> "Linearisation":
+        return Linearisation(*(array[which] for array in self))
+
+    def next_states(self, y: Array) -> Array:
+        return apply(self.dynamics, y[:, : self.drift.shape[1]]) + self.drift
+
+    def row_values(self, y: Array, n: int) -> Array:
+        """For paths (episodes, N + 1, width)."""
+        states = self.drift.shape[-1]
+        return (
+            apply(self.rows, np.concatenate([y[:, :-1, :n], y[:, :-1, states:], y[:, 1:, :n]], -1)) + self.row_offsets
+        )
+
+
+class Lineariser:
+    def __init__(self, translation: Translation, nonlinearities: Nonlinearities, sizes: Array) -> None:
+        """`translation` is of the `planned` scenario, and `sizes` has an ordinary move of each entry of y."""
+        self.nonlinearities = nonlinearities
+        self._scenario = scenario = translation.scenario
+        self._plant = plant = translation.plant
+        self._estimator = translation.estimator
+        self._n, self._states = n, states = scenario.system.n, plant.size
+        self._sizes = sizes
+        self.learned = slice(plant.memory.stop - nonlinearities.parameters.learned, plant.memory.stop)
+        # The input that acts, from y.
+        self._arriving = np.zeros((scenario.system.m, len(sizes)))
+        self._arriving[:, plant.past] = plant.history.arriving
+        self._arriving[:, states:] = np.diag(plant.history.delay == 0)
+        self._own = np.r_[:n, states : len(sizes)]  # x and u, within y
+        self._output_limits = _output_limits(scenario)
+        self._references: Cache[tuple[tuple[int, int], int], tuple[Array, Array]] = Cache(KEPT_PHASES)
+
+    @np.errstate(all="ignore")
+    def along(self, timetable: Timetable, t: int, y: Array) -> Linearisation:
+        """For paths (episodes, steps + 1, width) from time t. Parameters are as their first stage estimates them."""
+        outputs = self.outputs(timetable, t, y)
+        return Linearisation(*self.dynamics(timetable, t, y[:, :-1]), *self.limits(timetable, t, y, *outputs), *outputs)
+
+    def dynamics(self, timetable: Timetable, t: int, y: Array) -> tuple[Array, Array, Array]:
+        """The first three of a `Linearisation`, for the step from each stage of these paths."""
+        (episodes, count, _), n, parameters = y.shape, self._n, self.nonlinearities.parameters
+        dynamics, noise = (np.repeat(part[None], episodes, axis=0) for part in self._reference(t, count))
+        drift = np.zeros((episodes, count, self._states))
+        drift[..., :n] = timetable.over("drift", t, count)
+        if not (self.nonlinearities.dynamics or (parameters.names and self._scenario.system.equations)):
+            return dynamics, drift, noise
+
+        x, u, (values, beyond) = y[..., :n], apply(self._arriving, y), self._parameters(y)
+        forecast = timetable.over("forecast", t, count) if "system.forecast" in timetable.changed else None
+        tangent = step_tangent(self._scenario, x, u, t + np.arange(count), values, forecast, self._sizes[self._own])
+        if self.nonlinearities.dynamics or self._scenario.system.step is None:
+            dynamics[..., :n, :n], dynamics[..., :n, self._plant.past.start :] = tangent.A, 0.0
+            dynamics[..., :n, :] += tangent.B @ self._arriving
+            drift[..., :n] = (
+                tangent.value - apply(tangent.A, x) - apply(tangent.B, u) + self._added(timetable, t, count)
+            )
+            # The parameters' effect so far is in that value, and the memory adds it again.
+            if tangent.per_parameter.shape[-1]:
+                drift[..., :n] += apply(tangent.per_parameter, beyond - self._learned_change(y))
+            self._add_forecast_error(t, tangent, dynamics, noise)
+        if tangent.per_parameter.shape[-1]:
+            effects = tangent.per_parameter @ parameters.factor
+            dynamics[..., :n, self.learned], of_step = np.split(effects, [parameters.learned], axis=-1)
+            noise[..., :n, noise.shape[-1] - of_step.shape[-1] :] = of_step
+        return dynamics, drift, noise
+
+    def outputs(self, timetable: Timetable, t: int, y: Array) -> tuple[Array, Array]:
+        """The last two of a `Linearisation`."""
+        outputs, n, count = self._scenario.outputs, self._n, y.shape[1]
+        slopes = np.zeros((*y.shape[:2], 0 if outputs is None else len(outputs.C), y.shape[2]))
+        if outputs is None:
+            return slopes, np.zeros(slopes.shape[:-1])
+        if not self.nonlinearities.outputs:
+            slopes[..., self._own] = np.hstack([outputs.C, outputs.D])
+            return slopes, np.zeros(slopes.shape[:-1]) + outputs.offset
+        equations, parameters, (values, beyond) = outputs.equations, self.nonlinearities.parameters, self._parameters(y)
+        assert equations is not None
+        forecast, times = timetable.over("forecast", t, count), t + np.arange(count)
+        known = equations.known(y[..., :n], y[..., self._states :], forecast, times, values)
+        found = equations.expressions.slopes(known, equations.states + equations.inputs + parameters.names)
+        slopes[..., self._own], per_parameter = np.split(found, [len(self._own)], axis=-1)
+        slopes[..., self.learned] = per_parameter @ parameters.factor[:, : parameters.learned]
+        return slopes, equations.expressions.values(known) + apply(per_parameter, beyond) - apply(slopes, y)
+
+    def limits(
+        self, timetable: Timetable, t: int, y: Array, outputs: Array, output_offsets: Array
+    ) -> tuple[Array, Array]:
+        """The rows and their offsets. They read parameters at their estimates."""
+        numbers, n, scenario = self.nonlinearities.limits, self._n, self._scenario
+        rows = np.zeros((len(y), y.shape[1] - 1, len(numbers), n + len(self._own)))
+        offsets = np.zeros(rows.shape[:-1])
+        if not len(numbers):
+            return rows, offsets
+        # The states and then the outputs, as functions of x and u.
+        of_states = np.broadcast_to(np.eye(n, len(self._own)), (*y.shape[:2], n, len(self._own)))
+        slopes = np.concatenate([of_states, outputs[..., self._own]], axis=2)
+        values = np.concatenate([y[..., :n], apply(outputs, y) + output_offsets], axis=2)
+        for column, number in enumerate(numbers.tolist()):
+            if (shape := scenario.limits[number].keep_out) is not None:
+                is_late, bound = shape.is_late, scenario.limits[number].bound
+                slope, excess = self._keep_out(shape, timetable.over(shape.center_key, t, y.shape[1]), slopes, values)
+                value = excess + bound
+            else:
+                assert scenario.outputs is not None
+                output, sign, is_late = self._output_limits[number]
+                stages = slice(1, None) if is_late else slice(-1)
+                slope = sign * slopes[:, stages, n + output]
+                value = sign * (values[:, stages, n + output] - scenario.outputs.offset[output])
+            if is_late:
+                rows[..., column, len(self._own) :] = slope[..., :n]
+                offsets[..., column] = value - np.sum(slope[..., :n] * y[:, 1:, :n], axis=-1)
+            else:
+                rows[..., column, : len(self._own)] = slope
+                offsets[..., column] = value - np.sum(slope * y[:, :-1, self._own], axis=-1)
+        return rows, offsets
+
+    def _keep_out(self, shape: KeepOut, centers: Array, slopes: Array, values: Array) -> tuple[Array, Array]:
+        """At each step: the slope, on x and u, of how far its half-space is broken, and that amount."""
+        follows = shape.follows >= 0
+        points = values[..., shape.on] - centers - np.where(follows, values[..., shape.follows], 0.0)
+        slopes = slopes[:, :, shape.on] - np.where(follows[:, None], slopes[:, :, shape.follows], 0.0)
+        if shape.is_late:
+            slopes = slopes[:, 1:]
+        else:  # the first point only tells where the path comes from
+            points, slopes = np.concatenate([points[:, :1], points[:, :-1]], axis=1), slopes[:, :-1]
+        normals, distances = half_spaces(shape, points, self._signal_sizes[shape.on])
+        return -apply(slopes.mT, normals), distances - np.sum(normals * points[:, 1:], axis=-1)
+
+    @property
+    def _signal_sizes(self) -> Array:
+        outputs, sizes = self._scenario.outputs, self._sizes[self._own]
+        of_outputs = [] if outputs is None else np.abs(np.hstack([outputs.C, outputs.D])) @ sizes
+        return np.append(sizes[: self._n], of_outputs)
+
+    def _parameters(self, y: Array) -> tuple[dict[str, Array], Array]:
+        """Their estimates within their ranges, where the equations hold, and by how much they are beyond those."""
+        parameters = self.nonlinearities.parameters
+        estimates = parameters.estimates(y[:, :1, self.learned])
+        within = np.clip(estimates, parameters.low, parameters.high)
+        return {name: within[..., k] for k, name in enumerate(parameters.names)}, estimates - within
+
+    def _learned_change(self, y: Array) -> Array:
+        parameters = self.nonlinearities.parameters
+        return parameters.estimates(y[:, :1, self.learned]) - parameters.mean
+
+    def _added(self, timetable: Timetable, t: int, count: int) -> Array:
+        """To the equations' next state: the noise's mean, and what an update has changed of the offset."""
+        added = timetable.over("noise_mean", t, count)
+        if "system.offset" not in timetable.changed:
+            return added
+        change = timetable.over("offset", t, count) - self._scenario.timetable.over("offset", t, count)
+        hold = timetable.over("hold", t, count)
+        return added + (apply(hold, change) if hold.shape[-1] else change)
+
+    def _add_forecast_error(self, t: int, tangent: Tangent, dynamics: Array, noise: Array) -> None:
+        """It acts through the slopes along the path, and not through those along the references."""
+        if self._scenario.noise.forecast_error is None:
+            return
+        count = dynamics.shape[1]
+        change = tangent.E - self._scenario.timetable.over("E", t, count)
+        read, direct = map(np.array, zip(*(self._scenario.noise.forecast_error_step(t + k) for k in range(count))))
+        dynamics[..., : self._n, self._plant.memory] += change @ read
+        noise[..., : self._n, :] += change @ direct
+
+    def _reference(self, t: int, count: int) -> tuple[Array, Array]:
+        """The dynamics and the noise along the references."""
+
+        def make() -> tuple[Array, Array]:
+            dynamics = np.array([np.hstack(self._plant.step(t + k)) for k in range(count)])
+            return dynamics, np.array([self._estimator.transition(t + k)[1] for k in range(count)])
+
+        return self._references.get_or_make((self._estimator.phase(t), count), make)
+
+
+def _output_limits(scenario: Scenario) -> dict[int, tuple[int, float, bool]]:
+    """By a limit's number: its output, its sign, and whether a step reads it at its end."""
+    return {
+        int(number): (output, key.sign, bool(key.late[output]))
+        for key in scenario.timetable.bound_keys.values()
+        if key.key.endswith((".y_min", ".y_max"))
+        for output, number in enumerate(key.places)
+        if number >= 0
+    }
