@@ -24,6 +24,7 @@ Solve = Callable[[Problem], tuple[Solution, Array]]
 MOST_ROUNDS = 60
 UNSETTLED = f"it did not settle in {MOST_ROUNDS} linearisations, so the plant may not follow it"
 # A tangent may be wrong, along the new plan, by this share of the noise's std, or else by this share of a usual move.
+# A first plan gets only the second: it may creep for some rounds before it finds the way that all later ones keep to.
 OF_THE_NOISE, OF_A_MOVE = 0.05, 1e-5
 NEAR = 5.0  # in stds: a row that is further inside does not shape the plan
 LEAST_STEP = 1 / 64
@@ -67,16 +68,16 @@ def settle(
     planner: RelinearisingPlanner, starts: Starts, solve: Solve, paths: Array, gains: Array, alone: bool = False
 ) -> list[Settled]:
     """From the last plans' paths, which are NaN where there is none. With `alone`, each has a `Horizon` of its own."""
-    count = len(starts.states)
+    count, is_first = len(paths), np.isnan(paths[:, -1, 0])
     if planner.takes_batches() and not alone:
         try:
-            return _Search(planner, starts, solve, False).best(paths, gains)
+            return _Search(planner, starts, solve, False, is_first).best(paths, gains)
         except NeedsDenseMatrices:
             alone = count == 1
     else:
         alone = True
     if count == 1:
-        return _Search(planner, starts, solve, alone).best(paths, gains)
+        return _Search(planner, starts, solve, alone, is_first).best(paths, gains)
     found = []
     for which in np.arange(count)[:, None]:
         own = settle(planner, starts.part(which), solve, paths[which], gains[which], alone)
@@ -85,17 +86,20 @@ def settle(
 
 
 class _Search:
-    def __init__(self, planner: RelinearisingPlanner, starts: Starts, solve: Solve, alone: bool) -> None:
+    def __init__(
+        self, planner: RelinearisingPlanner, starts: Starts, solve: Solve, alone: bool, is_first: Array
+    ) -> None:
         self._planner, self._starts, self._solve, self._alone = planner, starts, solve, alone
+        self._is_first = is_first
         limits = planner.lineariser.nonlinearities.limits
         self._is_keep_out = np.array([planner.scenario.limits[k].keep_out is not None for k in limits], dtype=bool)
         self._is_keep_out &= planner.method.constrained
 
     def best(self, paths: Array, gains: Array) -> list[Settled]:
         """A plan may end up before a keep-out. Then one that first ignores them, and goes round, may be cheaper."""
-        is_first, found = np.isnan(paths[:, -1, 0]), []
+        found = []
         for plans in self._rounds(np.arange(len(paths)), paths, gains):
-            if not self._is_keep_out.any() or not (is_blocked := self._is_blocked(plans, is_first[plans.which])).any():
+            if not self._is_keep_out.any() or not (is_blocked := self._is_blocked(plans)).any():
                 found.append(plans)
                 continue
             is_kept = np.ones(len(plans.which), dtype=bool)
@@ -128,7 +132,7 @@ class _Search:
             solution, fell_back = self._solve(problem)
             policies, paths = solution.policies, dims.by_stage(solution.policies.paths)
             new = planner.lineariser.along(starts.timetable, starts.t, paths)
-            is_settled = self._mismatch(starts, iterate.linearisation, new, policies, ignores_keep_outs) <= 1
+            is_settled = self._mismatch(which, starts, iterate.linearisation, new, policies, ignores_keep_outs) <= 1
             cost, gains = self._cost(starts, new, paths), _gains(policies, gains)
             plans = Settled(which, policies, Origin(starts, iterate.along, is_settled), gains, cost, fell_back)
             goes_on = ~is_settled & policies.solved & (rounds_left > 0)
@@ -191,7 +195,13 @@ class _Search:
         return Iterate(along, linearisation, paths)
 
     def _mismatch(
-        self, starts: Starts, old: Linearisation, new: Linearisation, policies: Policies, ignores_keep_outs: bool
+        self,
+        which: Array,
+        starts: Starts,
+        old: Linearisation,
+        new: Linearisation,
+        policies: Policies,
+        ignores_keep_outs: bool,
     ) -> Array:
         """How wrong the old tangents are along each plan, in tolerances."""
         planner, n = self._planner, self._planner.dims.n
@@ -205,6 +215,7 @@ class _Search:
             for at in (new, old)
         )
         wrong = np.abs(new.next_states(y) - old.next_states(y))[..., :n] + np.abs(spread - old_spread)
+        spread[self._is_first[which]] = 0.0
         worst = np.max(wrong / np.maximum(OF_THE_NOISE * spread, OF_A_MOVE * move[:n]), axis=(1, 2))
         if planner.lineariser.nonlinearities.outputs:
             wrong = np.abs(apply(new.outputs - old.outputs, y) + new.output_offsets - old.output_offsets)
@@ -231,7 +242,7 @@ class _Search:
         allowed = nonzero(np.maximum(OF_THE_NOISE * std, OF_A_MOVE * apply(np.abs(linearisation.rows), move)))
         return self._is_keep_out & (means + NEAR * std + allowed > 0), allowed
 
-    def _is_blocked(self, plans: Settled, is_first: Array) -> Array:
+    def _is_blocked(self, plans: Settled) -> Array:
         """Whether a first plan meets a keep-out, or a later one ends against one and does not turn round it."""
         starts, along, _ = plans.origin
         linearisation = self._planner.lineariser.along(starts.timetable, starts.t, along)
@@ -241,7 +252,7 @@ class _Search:
             np.linalg.norm(before, axis=-1) * np.linalg.norm(last, axis=-1)
         )
         ends_against = np.any(is_near[:, -2:].all(axis=1) & (cosines > SAME_DIRECTION), axis=1)
-        return np.where(is_first, is_near.any(axis=(1, 2)), ends_against)
+        return np.where(self._is_first[plans.which], is_near.any(axis=(1, 2)), ends_against)
 
     def _posed(self, linearisation: Linearisation, ignores_keep_outs: bool) -> Linearisation:
         if not ignores_keep_outs:
