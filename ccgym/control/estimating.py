@@ -31,9 +31,8 @@ def observe(planner: Planner, state: ControllerState, observations: Array) -> tu
         level, hold = levels.after_step(planner.scenario.actuator, state.level, state.hold, state.applied)
         after = after._replace(level=level, hold=hold)
     if state.peaks.size:
-        after = after._replace(
-            peaks=raised_peaks(planner.scenario, state.tariff, state.peaks, state.estimate, state.applied)
-        )
+        peaks = raised_peaks(planner.scenario, state.tariff, state.peaks, state.estimate, state.applied)
+        after = after._replace(peaks=peaks * (after.time % planner.scenario.steps > 0))  # each `steps` have a bill
     if state.has_observed and state.carried.size:
         state = state._replace(row_predictions=transitions.with_clipping(planner, state))
         transition = transitions.between(planner, state, after, observations)

@@ -50,5 +50,10 @@ def coverage(logs, risk, worth=effective_episodes):
     return np.mean([found["low"] <= risk <= found["high"] for found in (estimate(log, worth) for log in logs)])
 
 
+def daily(excess, broken):
+    """For a log with dates, whose episodes are days."""
+    return effective_episodes(excess, broken, np.arange(len(excess)) / 365)
+
+
 def independent(excess, broken):
     return len(excess)

@@ -26,6 +26,7 @@ class Recording(NamedTuple):
     state_residuals: Array | None  # (steps, n)
     sensor_residuals: Array | None  # (steps + 1, readings)
     counted: Array  # the episodes that are judged; the loop runs through the others too
+    years: Array | None = None  # the time of each of those from the first step, if the log has dates
 
 
 class ReplayedPlant(Plant):
@@ -36,7 +37,7 @@ class ReplayedPlant(Plant):
         self._recording = recording
 
     def draw(self, rng: np.random.Generator, steps: int) -> Draws:
-        logged, errors, w, v, _ = self._recording
+        logged, errors, w, v, *_ = self._recording
         white = super().draw(rng, steps)
         if w is None:
             w, drawn_errors = _drawn_noise(self.scenario, logged, rng, steps)

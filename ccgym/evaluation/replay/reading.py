@@ -30,6 +30,7 @@ from ccgym.model.scenario import Scenario
 
 # An episode in which more than this share of the steps lack a value is not judged.
 _MOST_MISSING = 0.1
+_YEAR = 365.25 * 24 * 3600  # seconds
 # The share of the episodes that a calibration searches on. It ends on a close result, so confirming takes more.
 _SEARCHED = 0.4
 
@@ -149,7 +150,9 @@ def read_replay(replay: Replay, plant: Scenario, design: Scenario) -> ReplayedLo
         notes.append(
             f"Episodes that are not judged, as over {_MOST_MISSING:.0%} of their steps lack a value: {gaps:,}."
         )
-    return ReplayedLog(Recording(logged, errors, w, v, counted), summary, notes, design, plant)
+    seconds = record.sampled.step_seconds
+    years = counted * steps * seconds / _YEAR if seconds and record.date(first) else None
+    return ReplayedLog(Recording(logged, errors, w, v, counted, years), summary, notes, design, plant)
 
 
 def start_in_phase(replay: Replay, plant: Scenario, origin: datetime | None) -> datetime | None:

@@ -119,7 +119,7 @@ class Runner:
             overflowed_episodes=np.array(self._counts["overflowed"]),
             unjudged_counts=unjudged.counts,
             unjudged_excess=unjudged.excess,
-            effective_episodes=None if self._recording is None else effective_by_budget(scenario, judged),
+            effective_episodes=self._recording and effective_by_budget(scenario, judged, self._recording.years),
         )
         if self._chances is not None:
             noise = draws.process[..., : self._plant.scenario.noise.width]
