@@ -7,7 +7,6 @@ import numpy as np
 from ccgym.model.equations import EquationStep
 from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
-from ccgym.model.units import natural_units
 
 
 class DrawnPlants(NamedTuple):
@@ -15,6 +14,7 @@ class DrawnPlants(NamedTuple):
 
     parameters: dict[str, Array]
     hold: Array | None  # as `System.hold`, of affine equations whose A stays the same
+    causes_of_divergence: set[str]  # sentences, to which each step adds
 
 
 def added_noise(scenario: Scenario, t: int) -> Array:
@@ -55,10 +55,6 @@ class EquationPlant:
         assert system.equations is not None
         self._scenario, self._equations = scenario, system.equations
         self._is_sampled = system.step is None and system.hold is not None
-        if self._is_sampled:
-            # Units in which the exponential keeps its digits.
-            scale = natural_units(self._equations.matrices().A * system.dt)
-            self._ratio = scale / scale[:, None]
 
     @staticmethod
     def is_needed(scenario: Scenario) -> bool:
@@ -69,7 +65,7 @@ class EquationPlant:
         parameters = self._scenario.parameters
         values = parameters.per_episode.values(np.atleast_2d(white))
         stays = self._is_sampled and not self._equations.reads_time and not parameters.per_step.width
-        return DrawnPlants(values, self._hold(values, 0) if stays else None)
+        return DrawnPlants(values, self._equations.hold(values, 0) if stays else None, set())
 
     def step(self, x: Array, u: Array, t: int, error: Array | None, drawn: DrawnPlants | None, white: Array) -> Array:
         """`error` is the forecast's, and `white` is for the parameters that are drawn per step."""
@@ -78,22 +74,13 @@ class EquationPlant:
         values = drawn.parameters | scenario.parameters.per_step.values(np.atleast_2d(white))
         missed = 0.0 if error is None else np.atleast_2d(error)
         if isinstance(step := scenario.system.step, EquationStep):
-            after = step(states, inputs, t, missed, values)
+            after, causes = step.simulated(states, inputs, t, missed, values)
+            drawn.causes_of_divergence.update(causes)
         else:
             after = self._equations.values(states, inputs, scenario.timetable.at("forecast", t) + missed, t, values)
             if self._is_sampled:  # exact, since exp(A dt) = I + hold A
-                after = states + apply(self._hold(values, t) if drawn.hold is None else drawn.hold, after)
+                hold = self._equations.hold(values, t) if drawn.hold is None else drawn.hold
+                after = states + apply(hold, after)
         after = after.reshape(x.shape)
         # The noise adds the error's effect on the design model, and the true effect is in here already.
         return after if error is None else after - apply(scenario.timetable.at("E", t), error)
-
-    @np.errstate(all="ignore")
-    def _hold(self, values: dict[str, Array], t: int) -> Array:
-        from scipy.linalg import expm
-
-        n, dt = self._scenario.system.n, self._scenario.system.dt
-        A = self._equations.matrices(values, t).A
-        block = np.zeros((len(A), 2 * n, 2 * n))
-        block[:, :n, :n], block[:, :n, n:] = A * dt * self._ratio, np.eye(n)
-        is_finite = np.isfinite(block).all(axis=(1, 2), keepdims=True)
-        return np.where(is_finite, expm(np.where(is_finite, block, 0.0))[:, :n, n:] / self._ratio * dt, np.nan)

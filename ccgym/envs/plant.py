@@ -152,7 +152,7 @@ class Plant:
         recent = np.zeros((*batch, depth, m)) + scenario.u_before if depth else None
         drawn = self._equations.start(of_parameters) if self._equations else None
         if drawn is None and of_parameters.size:  # which only the outputs read
-            drawn = DrawnPlants(scenario.parameters.per_episode.values(np.atleast_2d(of_parameters)), None)
+            drawn = DrawnPlants(scenario.parameters.per_episode.values(np.atleast_2d(of_parameters)), None, set())
         return PlantState(0, x, applied, memory, recent, drawn)
 
     def observe(self, state: PlantState, sensor: Array) -> Array:

@@ -18,21 +18,25 @@ class Function(NamedTuple):
     arguments: int = 1
 
 
+def select(test: Any, a: Any, b: Any) -> Any:
+    """`np.where` by another name, which the interpreter compiles to a branch."""
+    return np.where(test, a, b)
+
+
 def _comparison(test: np.ufunc) -> Function:
     # A lost value stays lost.
-    return Function(lambda a, b: np.where(np.isnan(a) | np.isnan(b), np.nan, test(a, b)), lambda a, b: (0.0, 0.0), 2)
+    return Function(
+        lambda a, b: select(np.isnan(a) | np.isnan(b), np.nan, 1.0 * test(a, b)), lambda a, b: (0.0, 0.0), 2
+    )
 
 
-def _where(test: Array, a: Array, b: Array) -> Array:
-    return np.where(np.isnan(test), np.nan, np.where(test != 0, a, b))
-
-
+# These are called on arrays here, and compiled for single numbers in interpreter.py.
 OPERATORS = {
     "+": Function(np.add, lambda a, b: (1.0, 1.0), 2),
     "-": Function(np.subtract, lambda a, b: (1.0, -1.0), 2),
     "*": Function(np.multiply, lambda a, b: (b, a), 2),
     "/": Function(np.divide, lambda a, b: (1 / b, -a / b / b), 2),
-    "^": Function(np.power, lambda a, b: (np.where(b == 0, 0.0, b * a ** (b - 1)), a**b * np.log(a)), 2),
+    "^": Function(np.power, lambda a, b: (select(b == 0, 0.0, b * a ** (b - 1)), a**b * np.log(a)), 2),
     "%": Function(np.mod, lambda a, b: (1.0, -np.floor(a / b)), 2),
     "negative": Function(np.negative, lambda a: (-1.0,)),
     "<": _comparison(np.less),
@@ -61,11 +65,15 @@ FUNCTIONS = {
     "atan2": Function(np.arctan2, lambda a, b: (b / (a * a + b * b), -a / (a * a + b * b)), 2),
     "hypot": Function(np.hypot, lambda a, b: (a / np.hypot(a, b), b / np.hypot(a, b)), 2),
     # At a tie, the mean of the slopes on the two sides.
-    "min": Function(np.minimum, lambda a, b: (np.heaviside(b - a, 0.5), np.heaviside(a - b, 0.5)), 2),
-    "max": Function(np.maximum, lambda a, b: (np.heaviside(a - b, 0.5), np.heaviside(b - a, 0.5)), 2),
-    "where": Function(_where, lambda test, a, b: (0.0, 1.0 * (test != 0), 1.0 * (test == 0)), 3),
+    "min": Function(np.minimum, lambda a, b: ((1 + np.sign(b - a)) / 2, (1 + np.sign(a - b)) / 2), 2),
+    "max": Function(np.maximum, lambda a, b: ((1 + np.sign(a - b)) / 2, (1 + np.sign(b - a)) / 2), 2),
+    "where": Function(
+        lambda test, a, b: select(np.isnan(test), np.nan, select(test != 0, a, b)),
+        lambda test, a, b: (0.0, 1.0 * (test != 0), 1.0 * (test == 0)),
+        3,
+    ),
 }
-_ALL = OPERATORS | FUNCTIONS
+OPERATIONS = OPERATORS | FUNCTIONS
 
 
 class Operation(NamedTuple):
@@ -74,6 +82,14 @@ class Operation(NamedTuple):
 
 
 Node = float | str | Operation  # a number, a name or an operation
+
+
+class Program(NamedTuple):
+    """Formulas for compiled code. Its table has a row for each name, then for each constant and each operation."""
+
+    constants: Array
+    operations: Array  # a row for each: its place in OPERATIONS, and the table's rows of itself and three arguments
+    results: Array  # the table's row of each formula
 
 
 @dataclass(frozen=True)
@@ -104,17 +120,31 @@ class Expressions:
         for node in self.nodes:
             own: dict[int, Any] = {columns[node]: 1.0} if isinstance(node, str) and node in columns else {}
             if isinstance(node, Operation) and any(slopes[place] for place in node.arguments):
-                outer = _ALL[node.function].slopes(*(values[place] for place in node.arguments))
+                outer = OPERATIONS[node.function].slopes(*(values[place] for place in node.arguments))
                 for factor, place in zip(outer, node.arguments):
                     for column, inner in slopes[place].items():
-                        # A branch that is not taken may have no slope.
-                        own[column] = own.get(column, 0.0) + np.where(factor == 0, 0.0, factor * inner)
+                        # A branch that is not taken may have no slope, and nor has the root of a constant 0.
+                        is_zero = (factor == 0) | (inner == 0)
+                        own[column] = own.get(column, 0.0) + np.where(is_zero, 0.0, factor * inner)
             slopes.append(own)
         found = np.zeros((*_batch(known), len(self.results), len(variables)))
         for row, place in enumerate(self.results):
             for column, slope in slopes[place].items():
                 found[..., row, column] = slope
         return found
+
+    def program(self, names: Sequence[str]) -> Program:
+        """Of a name that is there twice, the first is read."""
+        constants = [place for place, node in enumerate(self.nodes) if not isinstance(node, str | Operation)]
+        operations = {place: node for place, node in enumerate(self.nodes) if isinstance(node, Operation)}
+        row = {place: names.index(node) for place, node in enumerate(self.nodes) if isinstance(node, str)}
+        row |= {place: len(names) + count for count, place in enumerate([*constants, *operations])}
+        codes = list(OPERATIONS)
+        table = np.zeros((len(operations), 5), dtype=np.uint32)
+        for line, (own, (function, arguments)) in zip(table, operations.items()):
+            line[: 2 + len(arguments)] = codes.index(function), *(row[place] for place in (own, *arguments))
+        results = np.array([row[place] for place in self.results], dtype=np.uint32)
+        return Program(np.array([self.nodes[place] for place in constants], dtype=float), table, results)
 
     def degrees(self, variables: Sequence[str]) -> list[int]:
         """For each formula as it is written: 0 if it reads none of these, 1 if it is affine in them, or else 2."""
@@ -146,7 +176,7 @@ class Expressions:
         values: list[Any] = []
         for node in self.nodes:
             if isinstance(node, Operation):
-                values.append(_ALL[node.function].value(*[values[place] for place in node.arguments]))
+                values.append(OPERATIONS[node.function].value(*[values[place] for place in node.arguments]))
             else:
                 # Contiguous, since NumPy may round a function of strided numbers in another way.
                 values.append(np.asarray(known[node] if isinstance(node, str) else node, dtype=float, order="C"))

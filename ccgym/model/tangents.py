@@ -4,17 +4,18 @@ x and u have any leading axes. The times, which are whole steps, each parameter 
 those. A point outside the equations' domain gives NaN, and no point's numbers depend on the others.
 """
 
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccgym.model.equations import Equations, EquationStep
-from ccgym.model.integration import integrate
+from ccgym.model.expressions import Values
 from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
 from ccgym.model.system import StepFunction, call_step
 
+# The error of a substep, as a share of how far the state moves.
+_TOLERANCE = 1e-7
 # The step of a central difference, as a share of the variable's size: the cube root of a double's precision.
 _DIFFERENCE = 6e-6
 
@@ -27,11 +28,18 @@ class Tangent(NamedTuple):
     per_parameter: Array  # (..., n, parameters), in the order in which they were given
 
 
+class OutputTangent(NamedTuple):
+    value: Array  # (..., outputs)
+    C: Array  # (..., outputs, n)
+    D: Array  # (..., outputs, m)
+    per_parameter: Array
+
+
 def next_states(
-    scenario: Scenario, x: Array, u: Array, times: Any, parameters: Mapping[str, Any], forecast: Array | None = None
+    scenario: Scenario, x: Array, u: Array, times: Any, parameters: Values, forecast: Array | None = None
 ) -> Array:
     """The value of `step_tangent` alone."""
-    return _step(scenario, x, u, times, parameters, forecast, None, with_slopes=False)[0]
+    return _step(scenario, x, u, times, parameters, forecast, None, with_slopes=False)[..., 0]
 
 
 def step_tangent(
@@ -39,7 +47,7 @@ def step_tangent(
     x: Array,
     u: Array,
     times: Any,
-    parameters: Mapping[str, Any],
+    parameters: Values,
     forecast: Array | None = None,
     sizes: Array | None = None,
 ) -> Tangent:
@@ -47,82 +55,120 @@ def step_tangent(
 
     Only a `system.step` function needs `sizes`: an ordinary move of each state and then of each input.
     """
-    value, slopes = _step(scenario, x, u, times, parameters, forecast, sizes, with_slopes=True)
-    n, m, count = scenario.system.n, scenario.system.m, scenario.system.E.shape[-1]
-    return Tangent(value, *np.split(slopes, [n, n + m, n + m + count], axis=-1))
+    found = _step(scenario, x, u, times, parameters, forecast, sizes, with_slopes=True)
+    return Tangent(*_parts(scenario, found))
 
 
-@np.errstate(all="ignore")
+def output_tangent(
+    scenario: Scenario, x: Array, u: Array, times: Any, parameters: Values, forecast: Array | None = None
+) -> OutputTangent:
+    """u is the input that is applied at that time. Only the outputs that leave their domain are NaN."""
+    outputs = scenario.outputs
+    assert outputs is not None
+    if outputs.equations is not None and outputs.lags is None:
+        d = _at(scenario, "forecast", times) if forecast is None else forecast
+        value, C, D, _, per_parameter = _parts(scenario, _evaluated(outputs.equations, x, u, d, times, parameters))
+        return OutputTangent(value, C, D, per_parameter)
+    shape = (*_batch(x, u, times, parameters), len(outputs.C))
+    C, D = (np.broadcast_to(part, (*shape, part.shape[1])) for part in (outputs.C, outputs.D))
+    return OutputTangent(np.broadcast_to(outputs.of(x, u), shape), C, D, np.zeros((*shape, len(parameters))))
+
+
+def _parts(scenario: Scenario, found: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """Of a value beside its slopes in the states, the inputs, the disturbances and the parameters."""
+    inputs = 1 + scenario.system.n
+    disturbances = inputs + scenario.system.m
+    parameters = disturbances + scenario.system.E.shape[-1]
+    slopes = found[..., 1:inputs], found[..., inputs:disturbances], found[..., disturbances:parameters]
+    return found[..., 0], *slopes, found[..., parameters:]
+
+
+def _batch(x: Array, u: Array, times: Any, parameters: Values) -> tuple[int, ...]:
+    return np.broadcast_shapes(x.shape[:-1], u.shape[:-1], np.shape(times), *map(np.shape, parameters.values()))
+
+
+def _at(scenario: Scenario, name: str, times: Any) -> Array:
+    """A schedule at these times, as an array that broadcasts against them."""
+    timetable = scenario.timetable
+    if not timetable.varies(name) or not np.size(times):
+        return timetable.at(name, 0)
+    first = int(np.min(times))
+    return timetable.over(name, first, int(np.max(times)) - first + 1)[np.subtract(times, first)]
+
+
 def _step(
     scenario: Scenario,
     x: Array,
     u: Array,
     times: Any,
-    parameters: Mapping[str, Any],
+    parameters: Values,
     forecast: Array | None,
     sizes: Array | None,
     with_slopes: bool,
-) -> tuple[Array, Array]:
-    system = scenario.system
-    batch = np.broadcast_shapes(x.shape[:-1], u.shape[:-1], np.shape(times), *map(np.shape, parameters.values()))
-
-    def rows(values: Any, *width: int) -> Array:
-        return np.broadcast_to(values, (*batch, *width)).reshape(int(np.prod(batch)), *width)
-
-    x, u, times = rows(x, system.n), rows(u, system.m), rows(times)
-    stated = _at(scenario, "forecast", times)
-    d = stated if forecast is None else rows(forecast, stated.shape[-1])
-    if system.equations is not None and (system.step is not None or parameters):
-        known = system.equations.known(x, u, d, times, {name: rows(value) for name, value in parameters.items()})
-        variables = system.equations.variables + tuple(parameters) if with_slopes else ()
-        value, slopes = _of_equations(scenario, system.equations, known, x, variables)
-    else:
-        A, B, E = (_at(scenario, name, times) for name in "ABE")
-        if system.step is None:
-            value = apply(A, x) + apply(B, u) + _at(scenario, "sampled_offset", times)
-            slopes = np.concatenate([A, B], axis=-1)
+) -> Array:
+    """Each next state, and beside it the slopes if they are wanted."""
+    system, equations = scenario.system, scenario.system.equations
+    d = _at(scenario, "forecast", times) if forecast is None else forecast
+    if isinstance(step := system.step, EquationStep):
+        names = step.equations.names
+        variables = [*range(len(step.equations.variables)), *map(names.index, parameters)] if with_slopes else []
+        return step.solved(step.equations.points(x, u, d, times, parameters), variables, _TOLERANCE)[0]
+    with np.errstate(all="ignore"):
+        if equations is not None and not equations.expressions.names.isdisjoint(parameters):
+            found = _evaluated(equations, x, u, d, times, parameters, with_slopes)
+            if system.hold is not None:
+                found = _sampled(equations, found, x, times, parameters)
         else:
-            assert sizes is not None or not with_slopes
-            value, slopes = _by_differences(system.step, x, u, times, sizes)
-        value, slopes = value + apply(E, d - stated), np.concatenate([slopes, E], axis=-1)
-    is_lost = ~np.isfinite(value).all(axis=1)
-    value[is_lost], slopes[is_lost] = np.nan, np.nan
-    return value.reshape(*batch, system.n), slopes.reshape(*batch, *slopes.shape[1:])
+            assert system.step is None or sizes is not None or not with_slopes
+            found = _of_matrices_or_function(scenario, x, u, d, times, parameters, sizes)
+    return np.where(np.isfinite(found[..., :1]).all(axis=-2, keepdims=True), found, np.nan)
 
 
-def _at(scenario: Scenario, name: str, times: Array) -> Array:
-    first = int(times.min(initial=0 if not times.size else times[0]))
-    return scenario.timetable.over(name, first, int(times.max(initial=first)) - first + 1)[times - first]
+def _evaluated(
+    equations: Equations, x: Array, u: Array, d: Array, times: Any, parameters: Values, with_slopes: bool = True
+) -> Array:
+    known = equations.known(x, u, d, times, parameters)
+    value = equations.expressions.values(known)[..., None]
+    if not with_slopes:
+        return value
+    return np.concatenate([value, equations.expressions.slopes(known, (*equations.variables, *parameters))], axis=-1)
 
 
-def _of_equations(
-    scenario: Scenario, equations: Equations, known: dict[str, Any], x: Array, variables: tuple[str, ...]
-) -> tuple[Array, Array]:
-    system, expressions, (count, n) = scenario.system, equations.expressions, x.shape
-    if system.hold is None:
-        return expressions.values(known), expressions.slopes(known, variables)
-
-    def rates(both: Array, elapsed: Array, rows: Array) -> Array:
-        now = {name: value[rows] if np.ndim(value) else value for name, value in known.items()}
-        now |= dict(zip(equations.states, both.T))
-        if equations.reads_time and system.step is not None:
-            now["t"] = now["t"] + elapsed
-        slopes = expressions.slopes(now, variables)
-        if variables:
-            carried = slopes[..., :n] @ both[:, n:].reshape(slopes.shape)
-            slopes = carried + slopes * (np.arange(len(variables)) >= n)
-        return np.hstack([expressions.values(now), slopes.reshape(len(rows), -1)])
-
-    assert system.dt is not None
-    sizes = system.step.sizes if isinstance(system.step, EquationStep) else np.ones(n)
-    start = np.hstack([x, np.tile(np.eye(n, len(variables)).ravel(), (count, 1))])
-    end = integrate(rates, start, system.dt, np.concatenate([sizes, np.full(n * len(variables), np.inf)]))
-    return end[:, :n], end[:, n:].reshape(count, n, len(variables))
+def _sampled(equations: Equations, rates: Array, x: Array, times: Any, parameters: Values) -> Array:
+    """Of affine equations in continuous time, whose next state is x + hold rates."""
+    n, count = x.shape[-1], len(parameters)
+    times = times if equations.reads_time else 0
+    found = equations.hold(parameters, times) @ rates
+    found[..., 0] += x
+    if rates.shape[-1] > 1:
+        found[..., 1 : 1 + n] += np.eye(n)
+        for column, name in enumerate(parameters, -count):
+            found[..., column] += apply(equations.slope_of_hold(name, parameters, times), rates[..., 0])
+    return found
 
 
-def _by_differences(step: StepFunction, x: Array, u: Array, times: Array, sizes: Array | None) -> tuple[Array, Array]:
+def _of_matrices_or_function(
+    scenario: Scenario, x: Array, u: Array, d: Array, times: Any, parameters: Values, sizes: Array | None
+) -> Array:
+    system = scenario.system
+    n, m, count = system.n, system.m, system.E.shape[-1]
+    batch = np.broadcast_shapes(_batch(x, u, times, parameters), d.shape[:-1])
+    found = np.zeros((*batch, n, 1 + n + m + count + len(parameters)))
+    value, A, B, E, _ = _parts(scenario, found)
+    A[...], B[...], E[...] = (_at(scenario, name, times) for name in "ABE")
+    if system.step is None:
+        value[...] = apply(A, x) + apply(B, u) + _at(scenario, "sampled_offset", times)
+    else:
+        points = np.concatenate([np.broadcast_to(x, (*batch, n)), np.broadcast_to(u, (*batch, m))], axis=-1)
+        own = _by_differences(system.step, points.reshape(-1, n + m), n, np.broadcast_to(times, batch).ravel(), sizes)
+        found[..., : own.shape[-1]] = own.reshape(*batch, *own.shape[1:])
+    value += apply(E, d - _at(scenario, "forecast", times))
+    return found
+
+
+def _by_differences(step: StepFunction, points: Array, n: int, times: Array, sizes: Array | None) -> Array:
     """The function's values and, given sizes, its central differences. It is called once for each time."""
-    n, points = x.shape[1], np.hstack([x, u])[:, None]
+    points = points[:, None]
     moves = np.zeros((0, points.shape[-1])) if sizes is None else np.diag(_DIFFERENCE * sizes)
     above, below = points + moves, points - moves
     tried = np.concatenate([points, above, below], axis=1)
@@ -138,4 +184,4 @@ def _by_differences(step: StepFunction, x: Array, u: Array, times: Array, sizes:
     # At the edge of the function's domain, from the side that is within it.
     for one_sided in ((at_above - value) / up, (value - at_below) / down):
         slopes = np.where(np.isfinite(slopes), slopes, one_sided)
-    return value[:, 0], slopes.mT
+    return np.concatenate([value, slopes], axis=1).mT

@@ -199,8 +199,8 @@ def test_a_reactor_that_ignites_is_integrated_accurately_in_any_batch():
     x, u = np.array([[0.877, 324.5], [0.8, 375], [0.5, 350]]), np.array([[300.0], [340], [280]])
     after = step(x, u, 0)
     for k in range(3):
-        exact = solve_ivp(rates, (0, 0.05), x[k], "LSODA", args=(u[k, 0],), rtol=1e-12, atol=1e-14).y[:, -1]
-        np.testing.assert_allclose(after[k], exact, rtol=1e-7)
+        exact = solve_ivp(rates, (0, 0.05), x[k], "Radau", args=(u[k, 0],), rtol=1e-11, atol=1e-14).y[:, -1]
+        np.testing.assert_allclose(after[k], exact, rtol=1e-8)
         assert np.array_equal(step(x[k : k + 1], u[k : k + 1], 0)[0], after[k])
 
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.model.equations import Equations, EquationStep, Matrices
-from ccgym.model.linalg import Array, apply, nonzero
+from ccgym.model.equations import Equations, EquationStep, Matrices, sizes_of_terms
+from ccgym.model.linalg import Array, apply
 from ccgym.model.parsing.arrays import refuse, schedule, vector
 from ccgym.model.parsing.by_name import Names
 from ccgym.model.parsing.formulas import Formula, expressions, is_name
@@ -99,7 +99,8 @@ def _system_keys(keys: ScenarioKeys, equations: Equations, steps: int) -> dict[s
         x_ref, u_ref = reference_path(keys, n, m, times)
         matrices = equations.linearised(x_ref, u_ref, forecast.over(0, times), np.arange(times))
         _check_finite("system", equations.states, matrices, "at cost.x_ref and cost.u_ref, where controllers design,")
-        sizes = nonzero(np.maximum(np.abs(vector("x0", keys.x0, n)), np.abs(x_ref).max(axis=0)))
+        usual = np.maximum(np.abs(vector("x0", keys.x0, n)), np.abs(x_ref).max(axis=0))
+        sizes = sizes_of_terms(matrices, usual, np.abs(u_ref).max(axis=0), system.dt or 1.0)
         found["step"] = EquationStep(equations, forecast, system.continuous, sizes)
     A, B, E, offset = (trimmed(part, period) if part.size else part for part in matrices)
     found |= {"A": collapsed(A), "B": collapsed(B), "offset": offset}
