@@ -87,6 +87,7 @@ class Runner:
         # In this task: of those flags, of inputs that it "clipped", and of episodes that "overflowed" or it "updated".
         self._counts: Counter[str] = Counter()
         self._figures: list[Array] = []  # of each batch
+        self._causes_of_divergence: set[str] = set()
 
     def run(self, task: Task, keep: bool, report: Callable[[int], None]) -> TaskResult:
         """`report` is told, at every step, how many steps of episodes are done."""
@@ -128,7 +129,8 @@ class Runner:
         so_far = self._solves()
         solves = so_far - self._solves_before
         self._solves_before = so_far
-        return Chunk(episodes.start, tally, solves, notes_of(self.controller), paths if keep else None)
+        notes = notes_of(self.controller) + sorted(self._causes_of_divergence)
+        return Chunk(episodes.start, tally, solves, notes, paths if keep else None)
 
     def _replay(
         self, recording: Recording, report: Callable[[int], None]
@@ -179,6 +181,7 @@ class Runner:
         )
         self._counts.clear()
         self._figures.clear()
+        self._causes_of_divergence.clear()
         timing = np.zeros((2, 2))
         for first in range(0, size, batch_size):
             rows = slice(first, first + batch_size)
@@ -236,6 +239,7 @@ class Runner:
             if not np.abs(state.x).max() <= DIVERGED_BEYOND:
                 lost = ~(np.abs(state.x) <= DIVERGED_BEYOND).all(axis=1)
                 state.x[lost] = np.nan
+                self._causes_of_divergence.update(state.drawn.causes_of_divergence if state.drawn else ())
                 observed[lost] = seen[lost]
                 if lost.all():
                     break
