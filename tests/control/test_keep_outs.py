@@ -43,7 +43,8 @@ def test_a_plan_keeps_its_risk_of_the_true_shape_round_an_obstacle_that_moves_at
     system = {"A": np.eye(3), "B": np.eye(3, 2), "states": ["east", "north", "buoy"]}
     keys = {"system": system, "x0": [EAST, 0, 0.2], "noise": {"std": [0.03, 0.03, 0.05]}}
     keys |= {"cost": {"Q": [1, 1, 0], "x_ref": [EAST + 6, 0, 0]}}
-    scenario = to_its_end(boat({"center": [EAST + 3, "buoy"], "radius": [1.5, 1]}, **keys))
+    keys |= {"constraints.0.center": [EAST + 3, "buoy"]}
+    scenario = to_its_end(boat({"radius": [1.5, 1]}, **keys))
     paths = simulate(scenario, ccgym.make_controller("separation", scenario, solver=solver), 4000).observations
     inside = np.hypot((paths[..., 0] - EAST - 3) / 1.5, paths[..., 1] - paths[..., 2]) < 1
     assert 0.08 < inside.mean(axis=0).max() < 0.11
