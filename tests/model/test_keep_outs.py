@@ -111,6 +111,7 @@ def test_an_update_moves_the_centre():
         ({"on": ["east", "nort"]}, "did you mean 'north'"),
         ({"on": ["east", "east"]}, "east twice"),
         ({"on": ["east", "u1"]}, "the input u1"),
+        ({"outputs": {"C": [[0, 1, 0, 0]], "names": ["east"]}}, "a name with one meaning"),
         ({"on": None}, "on: this key is required"),
         ({"center": ["ship_est", 0]}, "did you mean 'ship_east'"),
         ({"center": ["east", 0]}, "east itself"),

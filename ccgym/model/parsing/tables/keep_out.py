@@ -50,18 +50,20 @@ def keep_out(keys: KeepOutKeys, context: ConstraintContext) -> Iterator[ParsedLi
 
 
 def _places(names: tuple[str, ...], context: ConstraintContext) -> Array:
-    """Among the states and then the outputs. Where both have a name, it is the output's."""
+    """Among the states and then the outputs."""
     key, system = f"{context.where}.on", context.system
     known = system.states + (context.outputs.names if context.outputs else ())
-    places = {name: place for place, name in enumerate(known)}
+    meanings = np.column_stack(_states_and_outputs(context))
     for name in names:
-        if name in system.inputs and name not in places:
+        if name in system.inputs and name not in known:
             refuse(key, "states or outputs", f"the input {name}; make it an output")
-        if name not in places:
-            raise InputError(f"{key}: unknown state or output {name!r}; {suggestion(name, places)}")
+        if name not in known:
+            raise InputError(f"{key}: unknown state or output {name!r}; {suggestion(name, known)}")
         if names.count(name) > 1:
             refuse(key, "each name once", f"{name} twice")
-    return np.array([places[name] for name in names])
+        if np.ptp(meanings[np.equal(known, name)], axis=0).any():
+            refuse(key, "a name with one meaning", f"{name!r}, which is an output and also another state")
+    return np.array([known.index(name) for name in names])
 
 
 def _states_and_outputs(context: ConstraintContext) -> tuple[Array, Array, Array]:
