@@ -3,6 +3,7 @@
 from ccgym.report.exports import table
 from ccgym.report.figures.failures import likeliest_failure
 from ccgym.report.figures.fans import trajectories
+from ccgym.report.figures.paths import paths
 from ccgym.report.figures.risks import risk_by_row, violations
 from ccgym.report.figures.tradeoffs import cost_against_risk, curves
 from ccgym.report.page.writing import write_report
@@ -11,6 +12,7 @@ __all__ = [
     "cost_against_risk",
     "curves",
     "likeliest_failure",
+    "paths",
     "risk_by_row",
     "table",
     "trajectories",

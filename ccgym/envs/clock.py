@@ -39,7 +39,7 @@ class ClockView:
         self.ahead = scenario.horizon if ahead is None else int(ahead)
         timetable, system = scenario.timetable, scenario.system
         # What never changes tells an agent nothing.
-        names = ("forecast", "offset", *COST_SCHEDULES, *charge_schedules(scenario.cost))
+        names = ("forecast", "offset", *COST_SCHEDULES, *charge_schedules(scenario.cost), *timetable.center_keys)
         self._columns = {name: np.flatnonzero(np.ptp(timetable.schedules[name].rows, axis=0)) for name in names}
         self._limits = [place for place, limit in enumerate(scenario.limits) if limit.scheduled]
         self._loosest, self._lapses = self._survey_bounds()
@@ -98,7 +98,7 @@ def _reads_last_input(scenario: Scenario) -> Array:
     m, R_move = scenario.system.m, scenario.cost.R_move
     read = np.zeros(m, dtype=bool) if R_move is None else np.diag(R_move) > 0
     for limit in scenario.limits:
-        read |= np.atleast_2d(limit.H)[:, -m:].any(axis=0)
+        read |= limit.rows_read[:, -m:].any(axis=0)
     return read
 
 

@@ -13,7 +13,10 @@ IDS = {
     "ccgym/DeadTime-v0": "dead-time",
     "ccgym/House-v0": "house",
     "ccgym/Lander-v0": "lander",
+    "ccgym/Pendulum-v0": "pendulum",
+    "ccgym/Reactor-v0": "reactor",
     "ccgym/Rendezvous-v0": "rendezvous",
+    "ccgym/Robot-v0": "robot",
     "ccgym/SpringMass-v0": "spring-mass",
     "ccgym/SpringMassBudget-v0": "spring-mass-budget",
     "ccgym/SpringMassBudgetTight-v0": "spring-mass-budget-tight",
@@ -21,6 +24,7 @@ IDS = {
     "ccgym/SpringMassOutput-v0": "spring-mass-output",
     "ccgym/SpringMassPaper-v0": "spring-mass-paper",
     "ccgym/SpringMassTight-v0": "spring-mass-tight",
+    "ccgym/UnknownGain-v0": "unknown-gain",
 }
 
 for env_id, scenario in IDS.items():

@@ -18,6 +18,7 @@ from ccgym.envs.arguments import (
 from ccgym.envs.base import ScenarioEnvBase
 from ccgym.envs.judge.judge import Judge
 from ccgym.envs.plant import Draws, Plant, single_product
+from ccgym.envs.rendering.plans import moments_of
 from ccgym.envs.rendering.recorder import METADATA
 from ccgym.model.linalg import Array
 
@@ -122,6 +123,11 @@ class ScenarioEnv(ScenarioEnvBase, gym.Env[Array, Array]):
             gym.logger.warn('render() gives nothing unless the environment is made with render_mode="rgb_array"')
             return None
         return self.recorder.frame()
+
+    def show_plan(self, plan: Any) -> None:
+        """Draw a controller's plan among the keep-outs, in the frames up to the next call or reset."""
+        if self.recorder is not None:
+            self.recorder.plan = moments_of(plan, self.scenario)
 
     def _draw(self) -> Draws:
         for_dropout = self._plant.dropout_generator(self.np_random)

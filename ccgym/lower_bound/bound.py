@@ -159,6 +159,7 @@ def _relaxations(
         notes.append("Limits without Gaussian noise of their own, such as input bounds, each get the whole risk.")
     reasons = {
         "they are not judged": [limit for limit in scenario.limits if not scenario.budgets[limit.budget].judged],
+        "they are keep-outs, which are not convex": [limit for limit in scenario.limits if limit.keep_out],
         "a command that the actuator cannot deliver could keep them": half_spaces.kept_by_clipping,
         "they tie too many steps together": half_spaces.too_long,
         "an input that costs nothing can keep them": selection.free,

@@ -23,7 +23,7 @@ class StepRows(NamedTuple):
 
 
 class HalfSpaces:
-    """Every judged limit at every step that counts towards a verdict, on the inputs as applied.
+    """Every judged limit but the keep-outs, at every step that counts towards a verdict, on the inputs as applied.
 
     The ends of an actuator's range are among them, unless they come in a pair, which has a term of its own.
     """
@@ -38,7 +38,7 @@ class HalfSpaces:
         every_bound = scenario.timetable.over("stated_bounds", 0, episode.steps)
         for limit, bounds in zip(scenario.limits, every_bound.T):
             counts = _counted_steps(scenario, limit) & np.isfinite(bounds)
-            if not counts.any():
+            if limit.keep_out or not counts.any():
                 continue
             H = np.atleast_2d(limit.H)
             rows = episode.from_window(H, limit.stages[0]) if limit.on_window else episode.from_step(H)

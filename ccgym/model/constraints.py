@@ -38,6 +38,9 @@ class KeepOut:
     radius: Array | None  # one for each entry of p
     Hx: Array | None
     b: Array | None
+    # p is H y + offset less the centre's schedule, for the step vector y. Of nonlinear outputs, that is one tangent.
+    H: Array
+    offset: Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +61,11 @@ class Limit:
     # With this, the row is only a half-space outside it, near x0, and gives sizes. Judges and plans read the shape.
     keep_out: KeepOut | None = None
     is_tangent: bool = False  # in the stage form: H only marks what it reads, as each plan has a row of its own
+
+    @property
+    def rows_read(self) -> Array:
+        """Rows on y, of which it is a function."""
+        return np.atleast_2d(self.H) if self.keep_out is None else self.keep_out.H
 
 
 def interval_bounds(limits: Iterable[Limit], n: int, m: int) -> tuple[Array, Array]:
@@ -83,7 +91,7 @@ def interval_bounds(limits: Iterable[Limit], n: int, m: int) -> tuple[Array, Arr
 
 def variables_read(limit: Limit, n: int, m: int, horizon: int) -> Array:
     """Whether the limit reads each state, then each input."""
-    read = np.asarray(np.atleast_2d(limit.H).any(axis=0))
+    read = np.asarray(limit.rows_read.any(axis=0))
     if not limit.on_window:
         return read[: n + m] | read[n + m :]
     states, inputs = np.split(read, [(horizon + 1) * n])

@@ -8,6 +8,7 @@ import numpy as np
 from ccgym.envs.actuator import applied_inputs
 from ccgym.envs.equations import DrawnPlants, output_errors
 from ccgym.envs.judge.episode_cost import EpisodeCost
+from ccgym.envs.judge.keep_outs import KeepOutTest, from_center
 from ccgym.envs.judge.typical_sizes import ROUND_OFF, magnitudes, typical_sizes
 from ccgym.envs.judge.violation import BatchIndex, Thresholds, ViolationTest, input_rounding
 from ccgym.envs.plant import PlantState, Product, arriving, batch_product
@@ -24,7 +25,9 @@ _Step = tuple[PlantState, Array, PlantState]  # before, the commanded input, aft
 class StepJudgement(NamedTuple):
     """One step. `excess` and `broken` have a last axis along `scenario.limits`."""
 
-    excess: Array  # over the bound: negative inside it, -inf where not measured, inf once diverged
+    excess: (
+        Array  # over the bound, or depth in a keep-out: negative if safe, -inf where not measured, inf once diverged
+    )
     broken: Array
     stage_cost: Array
     extra_cost: Array | float  # the terminal cost and the costs per window that fall due
@@ -152,7 +155,10 @@ class Judge:
         with np.errstate(all="ignore"):
             typical = typical_sizes(scenario)
             gains = 1 + np.pad(magnitudes(scenario).sum(axis=1), (0, m))
-            on_step = [None if limit.on_window else limit for limit in limits]
+            on_step = [None if limit.on_window or limit.keep_out else limit for limit in limits]
+            self._keep_out_tests = {
+                k: KeepOutTest(scenario, one, typical) for k, one in enumerate(limits) if one.keep_out
+            }
             self._step_test = ViolationTest(on_step, np.tile(np.arange(n + m), 2), typical, gains, product)
             # A limit on the window is measured at the last step that it reads, on the window so far.
             due: dict[int, list[int]] = {}
@@ -192,6 +198,8 @@ class Judge:
             lambda which: np.concatenate(self._rounding_errors((before, commanded, after), which), -1),
             self._excess_of_true_outputs(before, commanded, after) if self._has_linearised_outputs else None,
         )
+        if self._keep_out_tests:
+            self._measure_keep_outs((before, commanded, after), excess, broken)
         stage_cost = self._cost.stage(before, buffer.charged, buffer.u_before)
 
         extra_cost: Array | float = 0.0
@@ -224,7 +232,18 @@ class Judge:
         tolerances = self._step_test.thresholds(bounds).tolerance
         for places, test in self._window_tests.values():
             tolerances[:, places] = test.fixed_thresholds.tolerance
+        for place, keep_out_test in self._keep_out_tests.items():
+            tolerances[:, place] = keep_out_test.tolerances.min()
         return tolerances
+
+    def _measure_keep_outs(self, step: _Step, excess: Array, broken: Array) -> None:
+        """Into their places."""
+        before, commanded, after = step
+        for place, test in self._keep_out_tests.items():
+            at = after if test.shape.is_late else before
+            p = from_center(self._scenario, test.shape, at.x, commanded, at.t, at.drawn)
+            found = test.measure(p, lambda: np.concatenate(self._rounding_errors(step, ...), -1))
+            excess[..., place], broken[..., place] = found
 
     def _excess_of_true_outputs(self, before: PlantState, commanded: Array, after: PlantState) -> Array:
         """For each limit, beyond that of the outputs' tangent."""

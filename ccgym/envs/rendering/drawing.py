@@ -1,4 +1,4 @@
-"""Frames: masses, springs and forces for a spring-mass chain, and traces with their bounds for the rest."""
+"""Frames: masses, springs and forces for a spring-mass chain, and for the rest traces, beside any keep-outs."""
 
 import math
 
@@ -12,6 +12,8 @@ from matplotlib.ticker import MaxNLocator
 
 from ccgym.envs.actuator import applied_inputs
 from ccgym.envs.equations import output_errors_along
+from ccgym.envs.rendering.plane import Plane, draw_keep_out, draw_plan, set_view
+from ccgym.envs.rendering.plans import PlanMoments
 from ccgym.envs.rendering.traces import Trace, traces
 from ccgym.envs.spaces import action_space
 from ccgym.model.facts.in_words import listed
@@ -25,7 +27,7 @@ MOST_PANELS = 12
 _STYLE = {"text.parse_math": False, "font.size": 9, "axes.spines.top": False, "axes.spines.right": False}
 
 
-def draw_frame(scenario: Scenario, states: Array, inputs: Array, broken: Array) -> Array:
+def draw_frame(scenario: Scenario, states: Array, inputs: Array, broken: Array, plan: PlanMoments | None) -> Array:
     """544 x 960 x 3 bytes: video codecs want multiples of 16."""
     # Nothing can be drawn to scale beside a number about to overflow.
     states, inputs = (np.where(np.abs(values) < 1e100, values, np.nan) for values in (states, inputs))
@@ -41,8 +43,11 @@ def draw_frame(scenario: Scenario, states: Array, inputs: Array, broken: Array) 
             figure.text(0.02, 0.92, f"broken: {listed([_short(x, 40) for x in labels], most=3)}", color=RED)
         if (pushes := _chain_forces(scenario)) is not None:
             _draw_chain(figure.add_axes((0.02, 0.05, 0.96, 0.85)), scenario, pushes, states, inputs)
+        elif (plane := Plane.of_keep_outs(scenario)) is not None:
+            _draw_plane(figure.add_axes((0.09, 0.13, 0.4, 0.75)), plane, states, inputs, broken, plan)
+            _draw_traces(figure, scenario, states, inputs, broken, left=0.57, most_panels=8)
         else:
-            _draw_traces(figure, scenario, states, inputs, broken)
+            _draw_traces(figure, scenario, states, inputs, broken, left=0.08, most_panels=MOST_PANELS)
         canvas.draw()
     return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
@@ -97,14 +102,39 @@ def _draw_chain(axes: Axes, scenario: Scenario, pushes: Array, states: Array, in
     axes.text(0.5, 0.0, legend, transform=axes.transAxes, ha="center", color=GREY)
 
 
-def _draw_traces(figure: Figure, scenario: Scenario, states: Array, inputs: Array, broken: Array) -> None:
+def _draw_plane(
+    axes: Axes, plane: Plane, states: Array, inputs: Array, broken: Array, plan: PlanMoments | None
+) -> None:
+    """Keep-outs are where they are now, with a dotted track: all of a schedule's, and so far of a state's."""
+    scenario, now = plane.scenario, len(inputs)
+    path = plane.paths(states, inputs)
+    # The view takes in what is known to come, so that it stays still from frame to frame.
+    held = np.vstack([states, np.repeat(states[-1:], max(scenario.steps - now, 0), axis=0)])
+    tracks = {k: plane.track(shape, held) for k, shape in plane.keep_outs.items()}
+    goal = plane.goal()
+    reach = set_view(axes, plane, np.vstack([path, goal]), tracks)
+    for k, shape in plane.keep_outs.items():
+        draw_keep_out(axes, tracks[k][now] + plane.outline(shape, reach))
+        axes.plot(*tracks[k].T, ":", color=GREY, linewidth=1)
+        axes.plot(*(path[1:] if shape.is_late else path[:-1])[broken[:, k]].T, "x", color=RED, zorder=5)
+    axes.plot(*goal.T, "+", color=GREY, markersize=9)
+    axes.plot(*path.T, "-o", color=BLUE, markersize=5, markevery=[max(now - plane.reads_inputs, 0)])
+    if plan is not None:
+        draw_plan(axes, *plane.ellipses(*plan), GREEN)
+    axes.set(xlabel=_short(plane.names[0], 40), ylabel=_short(plane.names[1], 40))
+
+
+def _draw_traces(
+    figure: Figure, scenario: Scenario, states: Array, inputs: Array, broken: Array, left: float, most_panels: int
+) -> None:
     system, end = scenario.system, max(scenario.steps, len(inputs))
     every = traces(scenario, end)
-    shown = _those_that_fit(every)
+    shown = _those_that_fit(every, most_panels)
     columns = math.ceil(len(shown) / 4) if len(shown) > 3 else 1
     rows = math.ceil(len(shown) / columns)
     # Fixed margins keep the panels still from frame to frame.
-    grid = figure.add_gridspec(rows, columns, left=0.08, right=0.98, top=0.86, bottom=0.13, hspace=0.6, wspace=0.3)
+    gap = 0.3 if left < 0.5 else 0.45  # as a share of a panel's width
+    grid = figure.add_gridspec(rows, columns, left=left, right=0.98, top=0.86, bottom=0.13, hspace=0.6, wspace=gap)
     dt = system.dt or 1
     for panel, trace in enumerate(shown):
         axes = figure.add_subplot(grid[panel % rows, panel // rows])
@@ -127,12 +157,12 @@ def _draw_traces(figure: Figure, scenario: Scenario, states: Array, inputs: Arra
     figure.text(0.5, 0.015, legend, ha="center", color=GREY)
 
 
-def _those_that_fit(every: list[Trace]) -> list[Trace]:
+def _those_that_fit(every: list[Trace], panels: int) -> list[Trace]:
     """Where not all fit: up to four inputs, and bounded variables before the others."""
     bounded_first = sorted(range(len(every)), key=lambda k: bool(np.isnan([every[k].low, every[k].high]).all()))
     others = [k for k in bounded_first if every[k].kind != "u"]
-    inputs = [k for k in bounded_first if every[k].kind == "u"][: max(4, MOST_PANELS - len(others))]
-    return [every[k] for k in sorted(others[: MOST_PANELS - len(inputs)] + inputs)]
+    inputs = [k for k in bounded_first if every[k].kind == "u"][: max(4, panels - len(others))]
+    return [every[k] for k in sorted(others[: panels - len(inputs)] + inputs)]
 
 
 def _draw_trace(axes: Axes, trace: Trace, dt: float, values: Array, blamed: Array) -> None:

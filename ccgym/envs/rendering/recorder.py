@@ -5,6 +5,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from ccgym.envs.rendering.plans import PlanMoments
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
@@ -19,9 +20,11 @@ class EpisodeRecorder:
         self._states: list[Array] = []
         self._inputs: list[Array] = []
         self._broken: list[Array] = []
+        self.plan: PlanMoments | None = None
 
     def start(self, x: Array) -> None:
         self._states, self._inputs, self._broken = [x], [], []
+        self.plan = None
 
     def add(self, commanded: Array, x: Array, broken: Array) -> None:
         self._states.append(x)
@@ -37,5 +40,5 @@ class EpisodeRecorder:
         states, inputs, broken = (
             np.array([row[copy] for row in rows]) for rows in (self._states, self._inputs, self._broken)
         )
-        shaped = inputs.reshape(steps, scenario.system.m), broken.reshape(steps, len(scenario.limits))
-        return draw_frame(scenario, states, *shaped)
+        shaped = inputs.reshape(steps, scenario.system.m), broken.astype(bool).reshape(steps, len(scenario.limits))
+        return draw_frame(scenario, states, *shaped, self.plan)

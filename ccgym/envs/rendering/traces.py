@@ -40,7 +40,7 @@ def traces(scenario: Scenario, steps: int) -> list[Trace]:
     # Rows that point the same way, or opposite ways, bound the same thing.
     parallel: dict[bytes, list[tuple[int, float]]] = {}
     for k, limit in on_step.items():
-        if limit.center is None:
+        if limit.center is None and limit.keep_out is None:
             direction, factor = _direction(limit.H)
             parallel.setdefault(direction, []).append((k, factor))
 

@@ -11,6 +11,7 @@ from ccgym.evaluation.agents import WrappedAgent
 from ccgym.evaluation.experiment import Experiment
 from ccgym.evaluation.running.chunking import ChunkSizer
 from ccgym.evaluation.running.controller_checks import ControllerFault, UnsupportedAtRuntime, explain
+from ccgym.evaluation.running.first_plans import stored_first_plan
 from ccgym.evaluation.running.plain_episodes import PlainEpisodes
 from ccgym.evaluation.running.promises import promise_facts
 from ccgym.evaluation.running.rare_events import RareEventSearches
@@ -52,6 +53,8 @@ class ControllerRun:
             self._stop("error", f"{self.spec.title} raised when it was built: {explain(error)}")
         else:
             self.facts = promise_facts(self.runner.controller, self.spec, experiment)
+            if isinstance(self.runner.controller, ChanceController):
+                self.facts.first_plan = stored_first_plan(self.spec, experiment)
             if isinstance(agent := self.runner.controller, WrappedAgent) and agent.guess:
                 warnings.warn(f"{self.spec.name}: {agent.guess}", stacklevel=2)
 

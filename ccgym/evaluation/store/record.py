@@ -38,6 +38,7 @@ class ControllerFacts:
     episodes: int | None = None
     searches: list[Json | None] | None = None  # for rare events, by budget
     abandoned_searches: dict[str, str] = field(default_factory=dict)  # why, by the budget's name
+    first_plan: Json | None = None  # its `states` and `covariances`, on a plant with keep-outs
     # Formats 1 and 2 stored finished sentences instead.
     notes: list[str] = field(default_factory=list)
     if_broken: str | None = None

@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from ccgym.model.constraints import KeepOut
 from ccgym.model.cost import Charge, charge_schedules
 from ccgym.model.linalg import Array
 from ccgym.model.parameters import Parameter
+from ccgym.model.parsing.arrays import exact
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import COST_SCHEDULES
 
@@ -28,6 +30,9 @@ def in_words(scenario: Scenario) -> dict[str, str]:
         "Delay": listed(delays),
         "Outputs": listed(list(outputs.names)) if outputs else "",
         "Tangent": _TANGENT * scenario.has_linearised_outputs,
+        "Keep-outs": "; ".join(
+            _keep_out(scenario, limit.label, limit.keep_out) for limit in scenario.limits if limit.keep_out
+        ),
         **equipment_and_bills(scenario),
         "Clock": _clock(scenario),
         "Moves": f"mean inputs change at steps {listed(list(map(str, moves)))}" if scenario.held.any() else "",
@@ -59,10 +64,23 @@ def _actuator(scenario: Scenario, k: int) -> str:
     return f"{name} has the levels {listed([f'{level:g}' for level in levels])}{held}"
 
 
+def _keep_out(scenario: Scenario, label: str, shape: KeepOut) -> str:
+    center = scenario.timetable.center_keys[shape.center_key]
+    entries = [center.follows.get(name) or _range(column) for name, column in zip(center.names, center.rows.T)]
+    size = f"{len(shape.b)} sides" if shape.b is not None else ""
+    if shape.radius is not None:
+        size = "a radius of " + " by ".join(
+            f"{radius:g}" for radius in shape.radius[: None if np.ptp(shape.radius) else 1]
+        )
+    return f"({', '.join(center.names)}) stays {label}, with {size} about ({', '.join(entries)})"
+
+
+def _range(values: Array) -> str:
+    return exact(values.min()) + f" to {exact(values.max())}" * bool(np.ptp(values))
+
+
 def _charge(charge: Charge) -> str:
-    threshold, price = (
-        f"{rows.min():g}" + f" to {rows.max():g}" * bool(np.ptp(rows)) for rows in (charge.threshold, charge.price)
-    )
+    threshold, price = _range(charge.threshold), _range(charge.price)
     when = "at every step" if charge.over == "step" else "once, at the episode's peak"
     return f"{price} per unit of {charge.on} {charge.side} {threshold}, {when}"
 

@@ -37,7 +37,7 @@ def _watched(scenario: Scenario) -> Array:
     if scenario.outputs is not None and cost.Qy is not None:
         rows.append(cost.Qy @ scenario.outputs.C)
     for limit in scenario.limits:
-        H = np.atleast_2d(limit.H)
+        H = limit.rows_read
         if limit.on_window:
             rows.append(np.eye(n)[variables_read(limit, n, m, scenario.horizon)[:n]])
         else:

@@ -73,7 +73,7 @@ def bounds_on(plant: Scenario, signal: Signal) -> Bounds:
     times = np.arange(plant.steps) + (0.5 if signal.is_held else 1.0)
     found = Bounds(-np.inf, np.inf, [], [], [])
     for place, limit in enumerate(plant.limits):
-        if limit.on_window or limit.center is not None or not measured[:, place].any():
+        if limit.on_window or limit.center is not None or limit.keep_out or not measured[:, place].any():
             continue
         scale = limit.H[largest] / row[largest]
         if not scale or not np.allclose(limit.H, scale * row, rtol=_PARALLEL, atol=0):

@@ -21,6 +21,7 @@ from ccgym.model.facts.in_words import equipment_and_bills
 from ccgym.report.exports import SUFFIXES, table
 from ccgym.report.figures.failures import likeliest_failure
 from ccgym.report.figures.fans import trajectories
+from ccgym.report.figures.paths import paths
 from ccgym.report.figures.risks import risk_by_row, violations
 from ccgym.report.figures.tradeoffs import cost_against_risk, curves
 from ccgym.report.page.finding import finding, sweep_finding
@@ -111,6 +112,12 @@ def _of_run(run: Results, budgets: range) -> list[_FigureSection]:
             "The failing episode with the least noise that the search for rare events found. "
             "The shaded step breaks the limit.",
             each(likeliest_failure),
+        ),
+        _FigureSection(
+            "Paths",
+            "The dot is the start, and the plus the reference. A keep-out that moves is drawn at its median for the "
+            "numbered steps, and again as seen from its centre. One with further axes is drawn as its shadow.",
+            [partial(paths, run)],
         ),
         _FigureSection(
             "Trajectories",

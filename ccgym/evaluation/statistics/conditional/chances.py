@@ -37,7 +37,7 @@ def _sums(sensitivity: NoiseSensitivity, judged: JudgedEpisodes) -> Array:
     # An average over many steps scatters little, so its bounds are set by its range, which chances do not narrow.
     if positions.budget.per == "average" or not is_noisy.any() or _bounds_linearised_outputs(positions):
         return np.zeros((3, positions.count), dtype=np.int64)
-    is_closed_form = sensitivity.is_linear and positions.plant.noise.distribution == "gaussian"
+    is_closed_form = sensitivity.is_row.all() and positions.plant.noise.distribution == "gaussian"
     found = (gaussian_chances if is_closed_form else redrawn_chances)(sensitivity, judged)
     if positions.budget.per == "row":
         sums = np.zeros((3, *positions.measured.shape), dtype=np.int64)
@@ -56,12 +56,13 @@ def _sums(sensitivity: NoiseSensitivity, judged: JudgedEpisodes) -> Array:
 
 def _bounds_linearised_outputs(positions: Positions) -> bool:
     """Their rows do not tell how the noise moves them."""
-    on_outputs = [
-        one for key, one in positions.plant.timetable.bound_keys.items() if key.endswith((".y_min", ".y_max"))
+    plant = positions.plant
+    on_outputs = [one for key, one in plant.timetable.bound_keys.items() if key.endswith((".y_min", ".y_max"))]
+    is_on_outputs = [np.isin(one.places, positions.rows).any() for one in on_outputs]
+    is_on_outputs += [
+        shape.on.max() >= plant.system.n for row in positions.rows if (shape := plant.limits[row].keep_out)
     ]
-    return positions.plant.has_linearised_outputs and any(
-        np.isin(one.places, positions.rows).any() for one in on_outputs
-    )
+    return plant.has_linearised_outputs and any(is_on_outputs)
 
 
 def _of_windows(found: StepChances, broken: Array, span: int, cap: float) -> Array:

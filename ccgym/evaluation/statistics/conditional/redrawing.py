@@ -1,7 +1,11 @@
-"""Chances under any noise, and for ellipsoids: the share of further draws of a step's noise that break a row."""
+"""Chances under any noise and for any shape: the share of further draws of a step's noise that break a limit."""
+
+from itertools import product
 
 import numpy as np
 
+from ccgym.envs.judge.keep_outs import KeepOutTest, from_center
+from ccgym.envs.judge.typical_sizes import typical_sizes
 from ccgym.evaluation.statistics.conditional.sensitivity import JudgedEpisodes, NoiseSensitivity, StepChances
 from ccgym.evaluation.statistics.seeding import REDRAWS, generators, stream
 from ccgym.model.constraints import Limit
@@ -24,11 +28,12 @@ def redrawn_chances(sensitivity: NoiseSensitivity, judged: JudgedEpisodes) -> St
     draws = np.array([plant.noise.white(rng, shape) for rng in rngs])
     margins = sensitivity.margins(judged)
     limits = [plant.limits[row] for row in sensitivity.rows]
-    is_linear = np.array([limit.center is None for limit in limits])
+    keep_outs = {k: KeepOutTest(plant, one, typical_sizes(plant)) for k, one in enumerate(limits) if one.keep_out}
+    ellipsoids = [k for k, limit in enumerate(limits) if limit.center is not None]
     violations: Array = np.uint8(shape[1]) * np.asarray((margins > 0).any(axis=2) if is_joint else margins > 0)
     for phase in sensitivity.phases:
         moves = sensitivity.moves(phase[0])
-        on_rows = np.array([move[0] for move in moves]) * is_linear[:, None]
+        on_rows = np.array([move[0] for move in moves]) * sensitivity.is_row[:, None]
         for slot, stage in enumerate(slots):
             steps = phase[is_live[phase] & (phase % positions.span == stage)]
             if not steps.size:
@@ -39,13 +44,18 @@ def redrawn_chances(sensitivity: NoiseSensitivity, judged: JudgedEpisodes) -> St
             noiseless = margins[:, steps] - np.take(judged.noise, steps, axis=1) @ np.ascontiguousarray(on_rows.T)
             slack = np.ascontiguousarray(-noiseless.T)  # (rows, steps, episodes)
             is_broken = noise_effects > slack
-            for k in np.flatnonzero(~is_linear):
+            for k in ellipsoids:
                 moved = moves[k].any(axis=1)
                 for place, t in enumerate(steps):
                     change = moves[k][moved] @ (own_draws - judged.noise[:, t, :, None])
                     radius = _from_centre(limits[k], plant, judged, t)[:, moved, None]
                     growth = np.ascontiguousarray(change * (2 * radius + change)).sum(axis=1).T
                     is_broken[:, k, place] = (growth > slack[k, place]) | np.isneginf(slack[k, place])
+            for (k, test), (place, t) in product(keep_outs.items(), enumerate(steps)):
+                p = from_center(plant, test.shape, judged.paths.states[:, t + 1], judged.paths.inputs[:, t], t + 1)
+                change = moves[k] @ (own_draws - judged.noise[:, t, :, None])
+                is_inside = test.contains(p + change.transpose(2, 0, 1))
+                is_broken[:, k, place] = np.where(np.isfinite(slack[k, place]), is_inside, slack[k, place] < 0)
             violations[:, steps] = (is_broken.any(axis=1) if is_joint else is_broken).sum(axis=0, dtype=np.uint8).T
     chances = violations / shape[1]
     if is_joint:

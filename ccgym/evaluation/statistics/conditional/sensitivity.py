@@ -41,7 +41,7 @@ class NoiseSensitivity:
         plant = positions.plant
         limits = [plant.limits[row] for row in positions.rows]
         on_new_state = [self._on_new_state(limit) for limit in limits]
-        # Rows of all limits, one for a linear limit and several for an ellipsoid.
+        # Rows of all limits, one for a linear limit and several for an ellipsoid or a keep-out.
         self._ends = np.cumsum([0, *map(len, on_new_state)])
         self._on_states = np.vstack(on_new_state)
         phases = np.array([plant.noise.phase(t) for t in range(plant.steps)])
@@ -52,15 +52,13 @@ class NoiseSensitivity:
             squares = np.square(self._on_noise(steps[0])).sum(axis=1)
             spread[steps] = np.sqrt(np.add.reduceat(squares, self._ends[:-1]))
         own_tolerances = tolerances[:, positions.rows]
-        is_ellipsoid = np.array([limit.center is not None for limit in limits])
-        # An ellipsoid's tolerance is in its squared units.
-        self.cells = positions.measured & (
-            spread > np.where(is_ellipsoid, 0.0, own_tolerances)
-        )  # (steps, budget's rows)
+        is_row = np.array([limit.center is None and limit.keep_out is None for limit in limits])
+        # Only a row's tolerance is in the units of its spread.
+        self.cells = positions.measured & (spread > np.where(is_row, own_tolerances, 0.0))  # (steps, budget's rows)
         self.noisy = np.flatnonzero(self.cells.any(axis=0))  # among the budget's rows
         self.rows = positions.rows[self.noisy]  # among the plant's limits
         self.is_noisy = self.cells[:, self.noisy]
-        self.is_linear = not is_ellipsoid[self.noisy].any()
+        self.is_row = is_row[self.noisy]
         self._tolerances = np.where(self.is_noisy, own_tolerances[:, self.noisy], 0.0)
 
     def moves(self, t: int) -> list[Array]:
@@ -86,4 +84,4 @@ class NoiseSensitivity:
     def _on_new_state(self, limit: Limit) -> Array:
         system = self.positions.plant.system
         start = (limit.stages[0] + 1) * system.n if limit.on_window else system.n + system.m
-        return np.atleast_2d(limit.H)[:, start : start + system.n]
+        return limit.rows_read[:, start : start + system.n]

@@ -29,23 +29,22 @@ def keep_out(keys: KeepOutKeys, context: ConstraintContext) -> Iterator[ParsedLi
     context.center_keys.append(center)
     follows = np.array([system.states.index(center.follows[name]) if name in center.follows else -1 for name in names])
 
-    # p = on_x x + on_u u + offset - the centre's schedule
     on_x, on_u, offset = (part[on] for part in _states_and_outputs(context))
     followed = np.eye(system.n)[follows] * (follows >= 0)[:, None]
-    on_x, offset = on_x - followed, offset - center.rows[0]
+    on_x = on_x - followed
     is_late = not on_u.any()
-    shape = KeepOut(on, follows, center.key, is_late, *_shape(keys, names, context))
+    on_step = context.on_step(len(on), x_next=on_x) if is_late else context.on_step(len(on), x=on_x, u=on_u)
+    shape = KeepOut(on, follows, center.key, is_late, *_shape(keys, names, context), on_step, offset)
 
     start = _at_start(context)[on] - followed @ context.x0 - center.rows[0]
     normals, distances = _half_spaces(shape, start)
     if (normals @ start < distances).all():
         warnings.warn(f"{where}: x0 is inside {context.title}", stacklevel=2)
-    blocks = {"x_next": -normals @ on_x} if is_late else {"x": -normals @ on_x, "u": -normals @ on_u}
-    H = context.on_step(len(normals), **blocks)
+    H = -normals @ on_step
     if not H.any():
         refuse(f"{where}.on", "something that the states or inputs move", "coefficients that are all 0")
     first = int(H.any(axis=1).argmax())
-    bound_key = context.fixed_bound(normals[first] @ offset - distances[first])
+    bound_key = context.fixed_bound(normals[first] @ (offset - center.rows[0]) - distances[first])
     yield ParsedLimit(f"outside {context.title}", H[first] + 0.0, bound_key, 0, keep_out=shape)
 
 

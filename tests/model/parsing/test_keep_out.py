@@ -5,21 +5,9 @@ import numpy as np
 import pytest
 
 from ccgym import InputError, Scenario
+from harbour import harbour
 
 SQUARE = {"Hx": [[1, 0], [-1, 0], [0, 2], [0, -2]], "b": [1, 1, 2, 2], "radius": None}
-
-
-def harbour(outputs=None, x0=(0, 0, 8, 6), **keys):
-    return Scenario(
-        horizon=3,
-        x0=x0,
-        risk=0.1,
-        system={"A": np.eye(4), "B": np.eye(4, 2), "states": ["east", "north", "ship_east", "ship_north"]},
-        outputs=outputs,
-        noise={"std": 0.1},
-        cost={"Q": 1, "R": 1},
-        constraints=[{"type": "keep-out", "on": ["east", "north"], "center": [3, 4], "radius": 1, **keys}],
-    )
 
 
 def centers(scenario_or_timetable, count=3):
