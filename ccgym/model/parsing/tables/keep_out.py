@@ -29,39 +29,40 @@ def keep_out(keys: KeepOutKeys, context: ConstraintContext) -> Iterator[ParsedLi
     context.center_keys.append(center)
     follows = np.array([system.states.index(center.follows[name]) if name in center.follows else -1 for name in names])
 
-    # p = on_x x + on_u u + offset - the centre's schedule
     on_x, on_u, offset = (part[on] for part in _states_and_outputs(context))
     followed = np.eye(system.n)[follows] * (follows >= 0)[:, None]
-    on_x, offset = on_x - followed, offset - center.rows[0]
+    on_x = on_x - followed
     is_late = not on_u.any()
-    shape = KeepOut(on, follows, center.key, is_late, *_shape(keys, names, context))
+    on_step = context.on_step(len(on), x_next=on_x) if is_late else context.on_step(len(on), x=on_x, u=on_u)
+    shape = KeepOut(on, follows, center.key, is_late, *_shape(keys, names, context), on_step, offset)
 
     start = _at_start(context)[on] - followed @ context.x0 - center.rows[0]
     normals, distances = _half_spaces(shape, start)
     if (normals @ start < distances).all():
         warnings.warn(f"{where}: x0 is inside {context.title}", stacklevel=2)
-    blocks = {"x_next": -normals @ on_x} if is_late else {"x": -normals @ on_x, "u": -normals @ on_u}
-    H = context.on_step(len(normals), **blocks)
+    H = -normals @ on_step
     if not H.any():
         refuse(f"{where}.on", "something that the states or inputs move", "coefficients that are all 0")
     first = int(H.any(axis=1).argmax())
-    bound_key = context.fixed_bound(normals[first] @ offset - distances[first])
+    bound_key = context.fixed_bound(normals[first] @ (offset - center.rows[0]) - distances[first])
     yield ParsedLimit(f"outside {context.title}", H[first] + 0.0, bound_key, 0, keep_out=shape)
 
 
 def _places(names: tuple[str, ...], context: ConstraintContext) -> Array:
-    """Among the states and then the outputs. Where both have a name, it is the output's."""
+    """Among the states and then the outputs."""
     key, system = f"{context.where}.on", context.system
     known = system.states + (context.outputs.names if context.outputs else ())
-    places = {name: place for place, name in enumerate(known)}
+    meanings = np.column_stack(_states_and_outputs(context))
     for name in names:
-        if name in system.inputs and name not in places:
+        if name in system.inputs and name not in known:
             refuse(key, "states or outputs", f"the input {name}; make it an output")
-        if name not in places:
-            raise InputError(f"{key}: unknown state or output {name!r}; {suggestion(name, places)}")
+        if name not in known:
+            raise InputError(f"{key}: unknown state or output {name!r}; {suggestion(name, known)}")
         if names.count(name) > 1:
             refuse(key, "each name once", f"{name} twice")
-    return np.array([places[name] for name in names])
+        if np.ptp(meanings[np.equal(known, name)], axis=0).any():
+            refuse(key, "a name with one meaning", f"{name!r}, which is an output and also another state")
+    return np.array([known.index(name) for name in names])
 
 
 def _states_and_outputs(context: ConstraintContext) -> tuple[Array, Array, Array]:
