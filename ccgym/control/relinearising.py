@@ -16,6 +16,7 @@ from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import Timetable
 from ccgym.solvers import routing
 from ccgym.solvers.batch import Batch
+from ccgym.solvers.expected import mean_costs
 from ccgym.solvers.horizon import Horizon, TimeData
 from ccgym.solvers.linearised import LinearisedBatch, Matrices
 from ccgym.solvers.lqr.nominal import choose_regulators
@@ -144,10 +145,15 @@ class RelinearisingPlanner(Planner):
 
     def cost(self, starts: Starts, linearisation: Linearisation) -> tuple[Array, Array]:
         """Each episode's roots and targets."""
-        signals = self.signals(starts)
-        return self.translation.costs.with_outputs(self._root(starts.t), signals.target, *linearisation[-2:])
+        target = self._signals(starts).target
+        return self.translation.costs.with_outputs(self._root(starts.t), target, *linearisation[-2:])
 
-    def signals(self, starts: Starts) -> Signals:
+    def mean_costs(self, starts: Starts, linearisation: Linearisation, paths: Array) -> Array:
+        root, target = self.cost(starts, linearisation)
+        stages, signals = self.first.horizon.stages._replace(root=root), self._signals(starts)._replace(target=target)
+        return mean_costs(stages, signals, paths.reshape(len(paths), -1))
+
+    def _signals(self, starts: Starts) -> Signals:
         return self._first_linearisation(starts.timetable, starts.t)[1].signals
 
     def _translate(self, spans_episode: bool) -> Translation:

@@ -84,7 +84,7 @@ def between(planner: Planner, before: ControllerState, after: ControllerState, o
         lineariser, H = planner.lineariser, np.repeat(H[None], len(x), axis=0)
         y = np.stack([np.hstack([state.estimate, before.commanded]) for state in (before, after)], axis=1)
         at, curved = (before.timetable, before.time, y), lineariser.nonlinearities.limits
-        rows, constants = lineariser.limits(*at, *lineariser.outputs(*at))
+        rows, constants = lineariser.limits.along(*at, *lineariser.outputs(*at))
         H[:, curved, : 2 * n + m], offsets[:, curved] = rows[:, 0], constants[:, 0]
     values = apply(H, _step_vector(planner, before.estimate, before.commanded, x)) + offsets
     mean, std, risk, held = np.moveaxis(before.row_predictions[:, 0], -1, 0)

@@ -8,12 +8,11 @@ import numpy as np
 
 from ccgym.cache import Cache
 from ccgym.errors import Unsupported
-from ccgym.model.constraints import KeepOut
 from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import Timetable
 from ccgym.model.tangents import Tangent, step_tangent
-from ccgym.stages.half_spaces import half_spaces
+from ccgym.stages.curved_limits import CurvedLimits, output_limits
 from ccgym.stages.parameters import GaussianParameters
 from ccgym.stages.translation import Translation
 
@@ -37,7 +36,7 @@ class Nonlinearities(NamedTuple):
             is_changing = not equations.are_constant_matrices.all()
             outputs = is_uncertain or (is_changing and (along_plan or equations.is_affine))
         limits = [number for number, limit in enumerate(scenario.limits) if limit.keep_out]
-        limits += list(_output_limits(scenario)) if outputs else []
+        limits += list(output_limits(scenario)) if outputs else []
         if outputs and any(charge.on in scenario.timetable.names["y"] for charge in scenario.cost.charges):
             raise Unsupported("it cannot handle cost.charges on an output that it linearises along its plans")
         found = cls(dynamics, outputs, parameters, np.array(sorted(limits), dtype=int))
@@ -94,14 +93,16 @@ class Lineariser:
         self._arriving[:, plant.past] = plant.history.arriving
         self._arriving[:, states:] = np.diag(plant.history.delay == 0)
         self._own = np.r_[:n, states : len(sizes)]  # x and u, within y
-        self._output_limits = _output_limits(scenario)
+        self.limits = CurvedLimits(scenario, nonlinearities.limits, self._own, sizes[self._own])
         self._references: Cache[tuple[tuple[int, int], int], tuple[Array, Array]] = Cache(KEPT_PHASES)
 
     @np.errstate(all="ignore")
     def along(self, timetable: Timetable, t: int, y: Array) -> Linearisation:
         """For paths (episodes, steps + 1, width) from time t. Parameters are as their first stage estimates them."""
         outputs = self.outputs(timetable, t, y)
-        return Linearisation(*self.dynamics(timetable, t, y[:, :-1]), *self.limits(timetable, t, y, *outputs), *outputs)
+        return Linearisation(
+            *self.dynamics(timetable, t, y[:, :-1]), *self.limits.along(timetable, t, y, *outputs), *outputs
+        )
 
     def dynamics(self, timetable: Timetable, t: int, y: Array) -> tuple[Array, Array, Array]:
         """The first three of a `Linearisation`, for the step from each stage of these paths."""
@@ -149,56 +150,6 @@ class Lineariser:
         slopes[..., self.learned] = per_parameter @ parameters.factor[:, : parameters.learned]
         return slopes, equations.expressions.values(known) + apply(per_parameter, beyond) - apply(slopes, y)
 
-    def limits(
-        self, timetable: Timetable, t: int, y: Array, outputs: Array, output_offsets: Array
-    ) -> tuple[Array, Array]:
-        """The rows and their offsets. They read parameters at their estimates."""
-        numbers, n, scenario = self.nonlinearities.limits, self._n, self._scenario
-        rows = np.zeros((len(y), y.shape[1] - 1, len(numbers), n + len(self._own)))
-        offsets = np.zeros(rows.shape[:-1])
-        if not len(numbers):
-            return rows, offsets
-        # The states and then the outputs, as functions of x and u.
-        of_states = np.broadcast_to(np.eye(n, len(self._own)), (*y.shape[:2], n, len(self._own)))
-        slopes = np.concatenate([of_states, outputs[..., self._own]], axis=2)
-        values = np.concatenate([y[..., :n], apply(outputs, y) + output_offsets], axis=2)
-        for column, number in enumerate(numbers.tolist()):
-            if (shape := scenario.limits[number].keep_out) is not None:
-                is_late, bound = shape.is_late, scenario.limits[number].bound
-                slope, excess = self._keep_out(shape, timetable.over(shape.center_key, t, y.shape[1]), slopes, values)
-                value = excess + bound
-            else:
-                assert scenario.outputs is not None
-                output, sign, is_late = self._output_limits[number]
-                stages = slice(1, None) if is_late else slice(-1)
-                slope = sign * slopes[:, stages, n + output]
-                value = sign * (values[:, stages, n + output] - scenario.outputs.offset[output])
-            if is_late:
-                rows[..., column, len(self._own) :] = slope[..., :n]
-                offsets[..., column] = value - np.sum(slope[..., :n] * y[:, 1:, :n], axis=-1)
-            else:
-                rows[..., column, : len(self._own)] = slope
-                offsets[..., column] = value - np.sum(slope * y[:, :-1, self._own], axis=-1)
-        return rows, offsets
-
-    def _keep_out(self, shape: KeepOut, centers: Array, slopes: Array, values: Array) -> tuple[Array, Array]:
-        """At each step: the slope, on x and u, of how far its half-space is broken, and that amount."""
-        follows = shape.follows >= 0
-        points = values[..., shape.on] - centers - np.where(follows, values[..., shape.follows], 0.0)
-        slopes = slopes[:, :, shape.on] - np.where(follows[:, None], slopes[:, :, shape.follows], 0.0)
-        if shape.is_late:
-            slopes = slopes[:, 1:]
-        else:  # the first point only tells where the path comes from
-            points, slopes = np.concatenate([points[:, :1], points[:, :-1]], axis=1), slopes[:, :-1]
-        normals, distances = half_spaces(shape, points, self._signal_sizes[shape.on])
-        return -apply(slopes.mT, normals), distances - np.sum(normals * points[:, 1:], axis=-1)
-
-    @property
-    def _signal_sizes(self) -> Array:
-        outputs, sizes = self._scenario.outputs, self._sizes[self._own]
-        of_outputs = [] if outputs is None else np.abs(np.hstack([outputs.C, outputs.D])) @ sizes
-        return np.append(sizes[: self._n], of_outputs)
-
     def _parameters(self, y: Array) -> tuple[dict[str, Array], Array]:
         """Their estimates within their ranges, where the equations hold, and by how much they are beyond those."""
         parameters = self.nonlinearities.parameters
@@ -237,14 +188,3 @@ class Lineariser:
             return dynamics, np.array([self._estimator.transition(t + k)[1] for k in range(count)])
 
         return self._references.get_or_make((self._estimator.phase(t), count), make)
-
-
-def _output_limits(scenario: Scenario) -> dict[int, tuple[int, float, bool]]:
-    """By a limit's number: its output, its sign, and whether a step reads it at its end."""
-    return {
-        int(number): (output, key.sign, bool(key.late[output]))
-        for key in scenario.timetable.bound_keys.values()
-        if key.key.endswith((".y_min", ".y_max"))
-        for output, number in enumerate(key.places)
-        if number >= 0
-    }
