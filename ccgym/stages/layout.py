@@ -108,7 +108,7 @@ class PathRows:
             slopes
         )
         other.T, other.directions = other.T.tocsr(), other.directions.tocsr()
-        other.b[self.tangents] -= offsets
+        other.b[self.tangents] = self._bounds[self.tangents] - offsets
         other._dense = None
         vars(other).pop("stage_rows", None)
         return other
