@@ -10,6 +10,7 @@ from ccgym.stages.linearisation import Linearisation
 # A tangent may be wrong, along the new plan, by this share of the noise's std, or else by this share of a usual move.
 # A first plan gets only the second: it may creep for some rounds before it finds the way that all later ones keep to.
 OF_THE_NOISE, OF_A_MOVE = 0.05, 1e-5
+LATER, ROOM = 0.0, 0.05
 NEAR = 5.0  # in stds: a half-space that is further off does not shape the plan
 SAME_DIRECTION = 0.999  # a cosine
 
@@ -23,7 +24,7 @@ def dynamics_have_settled(
     wrong = np.abs(new.next_states(y) - old.next_states(y))[..., :n]
     if planner.lineariser.nonlinearities.parameters.names:
         wrong += np.abs(spread - _spread(n, old, errors))
-    of_noise = OF_THE_NOISE * spread * ~is_first[:, None, None]
+    of_noise = OF_THE_NOISE * (1 + LATER * np.arange(spread.shape[1])[:, None]) * spread * ~is_first[:, None, None]
     is_good = (wrong <= np.maximum(of_noise, OF_A_MOVE * move[:n])).all(axis=(1, 2))
     if planner.lineariser.nonlinearities.outputs:
         slopes = np.abs(new.outputs)
@@ -45,7 +46,7 @@ def at_keep_outs(
     std, beyond = np.zeros(old.row_offsets.shape), np.full(old.row_offsets.shape, -np.inf)
     std[:, *places] = policies.feedback.std[:, layout.direction[rows]]
     beyond[:, *places] = policies.row_means()[:, rows]
-    allowed = np.maximum(OF_THE_NOISE * std, OF_A_MOVE * row_sizes(planner, old))
+    allowed = np.maximum(ROOM * std, OF_A_MOVE * row_sizes(planner, old))
     is_near = planner.lineariser.limits.is_keep_out & (beyond + NEAR * std + allowed > 0)
     gains_room = is_near & ~(np.abs(old.row_values(y, n) - new.row_values(y, n)) <= allowed)
 
