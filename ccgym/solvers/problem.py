@@ -98,7 +98,7 @@ class Margins(NamedTuple):
     # tolerance by which an answer may miss.
     table: Array
     group: Array  # per row: the group whose shares are optimised together, or -1
-    without_function: int = 0  # this many rows at the end are as if there were none; for our solver alone
+    charges: int = 0  # this many rows at the end stand for charges, which take no function and no back-off
 
     @property
     def offset(self) -> Array:

@@ -52,7 +52,7 @@ def _measure(s: Preparation, data: RowData, out: Candidate) -> None:
             mean = dot(s.mean.rows, j, out.path, k)
             for place in range(s.first_row[j], s.first_row[j + 1]):
                 i = s.order[place]
-                margin = margin_at(data.margin[i], out.std[j], out.shares[i], data.parameter[i])[0]
+                margin = margin_at(data.margin * (i < data.limits), out.std[j], out.shares[i], data.parameter[i])[0]
                 out.excess[i] = data.offset[i] + s.sign[i] * mean + margin
 
 
@@ -73,7 +73,8 @@ def _adopt(s: Preparation, data: RowData, p: WorkingSet, x: Iterate, gain: Array
             put_row(out.gain[k], i, 1.0, gain[k], i)
     out.costs[2] = 0.0
     for i, row in enumerate(p.rows):
-        out.costs[2] += 2 * p.scale**2 * x.dual[i] * data.tolerance[row.source] / row.unit
+        if row.source < data.limits:
+            out.costs[2] += 2 * p.scale**2 * x.dual[i] * data.tolerance[row.source] / row.unit
         if row.share_at >= 0:
             out.shares[row.source] = row.share * x.slack[row.share_at]
     simulate(s.mean.step, out.path)
@@ -95,9 +96,8 @@ def _violation(s: Preparation, data: RowData, excess: Array) -> float:
             noise = max(noise, data.nominal_std[j] / s.length[j])
         if s.length[j] > 0 and excess[i] > data.tolerance[i]:
             spread = 0.0 if data.is_fixed else np.sqrt(max(data.nominal_std[j] ** 2 - s.hidden_std[j] ** 2, 0.0))
-            slope = 0.0
-            if spread:
-                slope = margin_at(data.margin[i], data.nominal_std[j], data.share[i], data.parameter[i])[1]
+            margin = data.margin * (i < data.limits)
+            slope = margin_at(margin, data.nominal_std[j], data.share[i], data.parameter[i])[1] if spread else 0.0
             worst = max(worst, (excess[i] / np.sqrt(1 + slope**2) + SPREAD_REMOVED * spread) / s.length[j])
     return worst if worst > 0 else noise
 
@@ -187,7 +187,7 @@ def _solve(s: Preparation, data: RowData, out: Candidate, ordinary_cost: float, 
         if data.group[i] >= 0:
             totals[data.group[i]] += (1 - 2 * SPARE_SHARE) * data.share[i]
             out.shares[i] *= SPARE_SHARE
-    if rows and data.margin[0] != 0:
+    if data.margin != 0:
         _measure(s, data, out)
 
     iterations, attempt = 0, 0
@@ -250,7 +250,8 @@ def solve_batch(
     structure: tuple,
     gradient: Array,
     fixed_std: Array,
-    margin: Array,
+    margin: int,
+    limits: int,
     table: Array,
     group: Array,
     policy: tuple,
@@ -286,7 +287,7 @@ def solve_batch(
                 table[b, 3],
                 table[b, 4],
             )
-            data = RowData(offset, parameter, share, penalty, tolerance, group, nominal_std, linear, margin, is_fixed)
+            data = RowData(offset, parameter, share, penalty, tolerance, group, nominal_std, linear, margin, limits, is_fixed)
             own_path, gain = np.zeros((N + 1, side)), np.zeros((N, width - n, width))
             found = Candidate(own_path, gain, std[b], shares[b], excess[b], costs[b])
             status[b], iterations[b] = _solve(s, data, found, ordinary_cost, bias)

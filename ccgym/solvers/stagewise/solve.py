@@ -78,14 +78,13 @@ def _solve_compiled(problem: StageProblem, margins: Margins, address: int, bias:
         excess=np.zeros((count, rows)),
         costs=np.zeros((count, 3)),
     )
-    addresses = np.zeros(rows, np.int64)
-    addresses[: rows - margins.without_function] = address
     solve_batch(
         coefficients,
         structure,
         checked("gradient", problem.gradient, N, width),
         checked("fixed_std", problem.fixed_std, directions),
-        addresses,
+        address,
+        rows - margins.charges,
         checked("table", margins.table, 5, rows),
         _plain(checked("group", margins.group, rows)[0], np.int64),
         tuple(policy),

@@ -50,7 +50,8 @@ class RowData(NamedTuple):
     group: Array
     nominal_std: Array  # per direction
     linear: Array  # (N, m + n): half the cost's linear term; empty where the cost is |v|^2
-    margin: Array  # per row: the address of a compiled margin, or 0 for parameter times std
+    margin: int  # the address of a compiled margin, or 0 for parameter times std
+    limits: int  # the rows that it is for. The rest stand for charges
     is_fixed: bool  # whether the stds are
 
 
@@ -132,7 +133,7 @@ def _describe_row(s: Preparation, data: RowData, i: int, scale: float, row: np.r
         row.unit = abs(data.offset[i]) + data.nominal_std[j] + data.tolerance[i]
     row.source = i
     row.sign = s.sign[i]
-    row.margin = data.margin[i]
+    row.margin = data.margin * (i < data.limits)
     row.offset = data.offset[i] / row.unit
     row.fixed_std = data.nominal_std[j]
     row.parameter = data.parameter[i]

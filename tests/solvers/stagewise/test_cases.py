@@ -162,7 +162,7 @@ def test_only_the_problems_that_failed_or_have_a_ray_are_solved_again():
     margins = each[0]["margins"]._replace(table=np.concatenate([one["margins"].table for one in each]))
     with mock.patch.object(way_in, "solve_batch", wraps=way_in.solve_batch) as compiled:
         assert solve(each[0]["problem"], margins).status.tolist() == [OPTIMAL, UNBOUNDED, FAILED]
-    assert [len(call.args[5]) for call in compiled.call_args_list] == [3, 1, 1]
+    assert [len(call.args[6]) for call in compiled.call_args_list] == [3, 1, 1]
 
 
 def test_a_cost_without_rows_is_minimised_whatever_the_scaling():
