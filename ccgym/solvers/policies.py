@@ -69,16 +69,19 @@ class Policies:
         deviations = np.delete(found.path, np.s_[states : states + sums], axis=2) if sums else found.path
         paths = batch.paths + deviations.reshape(count, -1)
         feedback = Feedback(found.std, found.costs[:, 1])
-        is_changed = found.iterations[:, None, None] > 0  # the others keep the nominal gains to the last bit
+        is_nominal = found.iterations == 0  # these keep the nominal gains to the last bit
         if batch.feedback is not None:
             feedback = batch.feedback.part(np.arange(count))
         elif found.gains.size and sums:
             V = feedback_on_noise(
                 horizon.stage_problem, found.gains, horizon.nominal.spread.root, horizon.uncertainty.known
             )
-            feedback = feedback._replace(V=V * is_changed)
+            V[is_nominal] = 0.0
+            feedback = feedback._replace(V=V)
         elif found.gains.size:
-            feedback = feedback._replace(gains=(found.gains - horizon.gains) * is_changed[..., None])
+            gains = found.gains - horizon.gains
+            gains[is_nominal] = 0.0
+            feedback = feedback._replace(gains=gains)
         slack = np.zeros((count, layout.entries))
         if batch.has_penalties:
             slack[:, : layout.count] = np.maximum(found.excess, 0.0) * batch.soft[: layout.count]

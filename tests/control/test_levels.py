@@ -47,9 +47,6 @@ def test_a_plan_is_the_cheapest_over_the_first_levels(solver, min_run, past, hol
     for x in (500.1, 500.9, 502.4):
         plan = controller.plan(x, previous_input=[[a, 0, 0] for a in past])
         first, cost = cheapest(x, min_run, past[-1], hold)
-        if solver == "conic" and controller.notes:  # between equal bounds Clarabel may stall, which is said
-            assert controller.notes.pop().startswith("A solve failed") and plan.cost > cost * (1 - 1e-5)
-            continue
         assert plan.cost == pytest.approx(cost, rel=1e-5) and plan.u0[:2] == pytest.approx(first, abs=1e-4)
 
 

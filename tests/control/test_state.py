@@ -11,6 +11,9 @@ from cart import cart
 from ccgym.control import receding
 from ccgym.control.chance import planner_of
 from ccgym.control.state import initial_state
+from ccgym.solvers.conic import program
+from ccgym.solvers.policies import DenseAnswer
+from ccgym.solvers.problem import FAILED
 
 LIMITS = [{"type": "box", "x_max": [1.3, 0.7], "u_min": -0.6, "u_max": 0.6}]
 SENSOR = {"C": [1, 0], "std": 0.02}
@@ -131,6 +134,21 @@ def test_a_dropped_row_is_flagged_for_as_long_as_its_plan_runs(spec):
         controller.act(x)
         flags.append((controller.dropped_rows, controller.fell_back))
     assert flags == [(False, False)] * 2 + [(True, False)] * 2 + [(False, False)]
+
+
+def test_a_solve_that_only_stalled_drops_no_row(monkeypatch):
+    class Curved(ccgym.ChanceController):
+        def constrain(self, rows):
+            return [rows.mean + rows.std**2 <= 0]
+
+    solve = program.solve
+    monkeypatch.setattr(
+        program, "solve", lambda conditions, task: solve(conditions, task) if task.dropped else DenseAnswer(FAILED)
+    )
+    scenario = cart(x0=0, system={"A": 0.9, "B": 1, "delay": 1}, constraints=[{"type": "box", "x_max": 1}])
+    controller = Curved(scenario)
+    controller.act(0)
+    assert not (controller.dropped_rows or controller.fell_back)
 
 
 def test_too_few_samples_promise_nothing():

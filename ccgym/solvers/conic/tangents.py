@@ -17,6 +17,7 @@ ROUNDS = 80  # of tangents, after which the solve is reported as failed
 RESERVE = 6e-8
 UNCHECKED_MISS = 1e-4  # how far a stalled answer may be off where `solve` checks the true rows itself
 CLARABEL_MISS = 2e-7  # of a row's std and slack: what is left of an excess when the tangents have converged
+PINNED_MISS = 2e-9  # in a row's units: twice Clarabel's tolerance
 # A worst excess, in rows' units, that is this small and falls by less than this factor is Clarabel's tolerance.
 SMALL_EXCESS, STAGNANT = 1e-6, 0.8
 OVERSHOOT = 1.5  # such a row is then moved in by this many times what Clarabel missed it by
@@ -90,6 +91,9 @@ def solve(task: Task, margins: Margins, beside: Conditions | None) -> DenseAnswe
     numbers = layout.numbers[: layout.count]
     active = np.full(layout.count, not horizon.nominal_is_optimum)  # the rows may be all that bounds such a cost
     points = [(std, share)]
+    # A row between equal bounds has no room to be moved in, so it may be missed by what Clarabel does.
+    is_pinned = task.batch.time_data.bounds.width == 0
+    pinned_miss = PINNED_MISS * horizon.entry_units[: layout.count] * is_pinned
     further, worst = np.zeros(layout.count), np.inf
     for _ in range(ROUNDS):
         # A limit joins at all its steps and on both sides, so that few sets of rows are ever compiled.
@@ -109,7 +113,7 @@ def solve(task: Task, margins: Margins, beside: Conditions | None) -> DenseAnswe
         if task.dropped:
             excess[horizon.uncontrollable_rows] = -np.inf
         slack = answer.slack[: layout.count]
-        over = excess - slack - (tolerance + CLARABEL_MISS * (std + slack))
+        over = excess - slack - (tolerance + pinned_miss + CLARABEL_MISS * (std + slack))
         if over.max(initial=0.0) <= 0:
             return answer._replace(shares=share)
         before, worst = worst, np.max(over / horizon.entry_units[: layout.count])

@@ -287,7 +287,9 @@ def solve_batch(
                 table[b, 3],
                 table[b, 4],
             )
-            data = RowData(offset, parameter, share, penalty, tolerance, group, nominal_std, linear, margin, limits, is_fixed)
+            data = RowData(
+                offset, parameter, share, penalty, tolerance, group, nominal_std, linear, margin, limits, is_fixed
+            )
             own_path, gain = np.zeros((N + 1, side)), np.zeros((N, width - n, width))
             found = Candidate(own_path, gain, std[b], shares[b], excess[b], costs[b])
             status[b], iterations[b] = _solve(s, data, found, ordinary_cost, bias)
