@@ -10,7 +10,7 @@ from ccgym.stages.linearisation import Linearisation
 # A tangent may be wrong, along the new plan, by this share of the noise's std, or else by this share of a usual move.
 # A first plan gets only the second: it may creep for some rounds before it finds the way that all later ones keep to.
 OF_THE_NOISE, OF_A_MOVE = 0.05, 1e-5
-LATER, ROOM = 0.0, 0.05
+LATER, ROOM = 1.0, 0.5
 NEAR = 5.0  # in stds: a half-space that is further off does not shape the plan
 SAME_DIRECTION = 0.999  # a cosine
 

@@ -113,6 +113,7 @@ class LinearisedBatch(Batch):
             hidden_std=own.hidden_std,
             scaling=scaling,
             fixed_std=None,
+            is_near_optimum=not horizon.nominal.scales.price.any(),
         )
 
     def _stds(self, rows: Array) -> Array:

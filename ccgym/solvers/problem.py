@@ -62,6 +62,7 @@ class StageProblem(NamedTuple):
     scaling: Array | None = None
     # With a gradient: what an ordinary move costs, where penalties make up the cost and the gradient does not show it.
     ordinary_cost: float = 0.0
+    is_near_optimum: bool = False  # a hint: the nominal path is, so rows that are far from it will hardly bind
     fixed_std: Array | None = None  # per direction, where the feedback is given and only the mean is optimised
     # Where the mean of u(k) is not free, but last_input s(k).
     held: Array | None = None  # (N,)
@@ -98,7 +99,7 @@ class Margins(NamedTuple):
     # tolerance by which an answer may miss.
     table: Array
     group: Array  # per row: the group whose shares are optimised together, or -1
-    without_function: int = 0  # this many rows at the end are as if there were none; for our solver alone
+    charges: int = 0  # this many rows at the end stand for charges, which take no function and no back-off
 
     @property
     def offset(self) -> Array:

@@ -10,6 +10,9 @@ from ccgym.solvers.stagewise.screening import solve_batch
 # Of the scaling, for a second attempt at a linear program. Its proximal term is then 10,000 times weaker, which lets a
 # variable travel that much further than its scaling suggests.
 WEAKER = 0.01
+# In place of screening.py's NEAR, where the cost has a gradient. The rows may then be all that bounds the cost, unless
+# the nominal path is a plan that has shown which of them matter.
+NEAR_WITH_GRADIENT, NEAR_LAST_PLAN = 1e3, 0.1
 
 
 def solve(problem: StageProblem, margins: Margins, *, bias: float = 1.0) -> StagePolicy | None:
@@ -78,18 +81,18 @@ def _solve_compiled(problem: StageProblem, margins: Margins, address: int, bias:
         excess=np.zeros((count, rows)),
         costs=np.zeros((count, 3)),
     )
-    addresses = np.zeros(rows, np.int64)
-    addresses[: rows - margins.without_function] = address
     solve_batch(
         coefficients,
         structure,
         checked("gradient", problem.gradient, N, width),
         checked("fixed_std", problem.fixed_std, directions),
-        addresses,
+        address,
+        rows - margins.charges,
         checked("table", margins.table, 5, rows),
         _plain(checked("group", margins.group, rows)[0], np.int64),
         tuple(policy),
         float(problem.ordinary_cost),
+        NEAR_LAST_PLAN if problem.is_near_optimum else NEAR_WITH_GRADIENT,
         float(bias),
     )
     return policy
