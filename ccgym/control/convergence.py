@@ -7,10 +7,10 @@ from ccgym.model.linalg import Array, apply, nonzero
 from ccgym.solvers.policies import Policies
 from ccgym.stages.linearisation import Linearisation
 
-# A tangent may be wrong, along the new plan, by this share of the noise's std, or else by this share of a usual move.
-# A first plan gets only the second: it may creep for some rounds before it finds the way that all later ones keep to.
+# A tangent may be wrong, along the new plan, by this share of the noise's std for each step ahead, or else of a usual
+# move. A first plan gets only the second: it may creep for some rounds before it finds the way that later ones keep to.
 OF_THE_NOISE, OF_A_MOVE = 0.05, 1e-5
-LATER, ROOM = 1.0, 0.5
+ROOM = 0.5  # in stds: what new half-spaces may give a plan that has settled
 NEAR = 5.0  # in stds: a half-space that is further off does not shape the plan
 SAME_DIRECTION = 0.999  # a cosine
 
@@ -24,7 +24,7 @@ def dynamics_have_settled(
     wrong = np.abs(new.next_states(y) - old.next_states(y))[..., :n]
     if planner.lineariser.nonlinearities.parameters.names:
         wrong += np.abs(spread - _spread(n, old, errors))
-    of_noise = OF_THE_NOISE * (1 + LATER * np.arange(spread.shape[1])[:, None]) * spread * ~is_first[:, None, None]
+    of_noise = OF_THE_NOISE * np.arange(1, spread.shape[1] + 1)[:, None] * spread * ~is_first[:, None, None]
     is_good = (wrong <= np.maximum(of_noise, OF_A_MOVE * move[:n])).all(axis=(1, 2))
     if planner.lineariser.nonlinearities.outputs:
         slopes = np.abs(new.outputs)

@@ -37,10 +37,8 @@ scenario = ccgym.Scenario(
     outputs={"C": [[0, 1, 0, 0]], "names": ["across"]},
     noise={"std": [0.02, 0.02, 0.005, 0.05]},
     cost={"Q": [0.1, 0.1, 1, 1], "R": [100, 1], "x_ref": x_ref, "u_ref": u_ref},
-    constraints=[
-        {"type": "box", "name": "kerbs", "y_min": x_ref[:, [1]] - LEEWAY, "y_max": x_ref[:, [1]] + LEEWAY},
-        {"type": "box", "name": "car", "u_min": [-0.4, -3], "u_max": [0.4, 2]},
-    ],
+    actuator={"min": [-0.4, -3], "max": [0.4, 2]},
+    constraints=[{"type": "box", "name": "kerbs", "y_min": x_ref[:, [1]] - LEEWAY, "y_max": x_ref[:, [1]] + LEEWAY}],
 )
 
 results = ccgym.evaluate(scenario, ["lqg", "separation"], episodes=150)
