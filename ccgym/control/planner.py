@@ -79,9 +79,9 @@ class Planner:
         self.translation = translation = self._translate(spans_episode)
         self.dims = dims = translation.dims
         self.gain = fixed_gain(translation, feedback)
-        self._fixed_gains = None if self.gain is None else on_stages(translation, self.gain)
+        self.fixed_gains = None if self.gain is None else on_stages(translation, self.gain)
         self._has_moving_bounds = any(limit.scheduled for limit in scenario.limits)
-        self._first_layout: Layout | None = None if episode_planner is None else episode_planner.first.horizon.layout
+        self.first_layout: Layout | None = None if episode_planner is None else episode_planner.first.horizon.layout
         self._watch = AttributeWatch(log)
         self._layouts: Cache[Hashable, Layout] = Cache(1)
         self._regulators: Cache[Hashable, Regulators] = Cache(1)
@@ -91,7 +91,7 @@ class Planner:
             with np.errstate(over="raise"):
                 prices = translation.largest_prices(scenario.timetable)
                 self.scales = find_scales(scenario, translation.stages(0), translation.stage_plant, prices)
-                self.first: Prepared = self._prepare(scenario.timetable, 0, translation.estimator.first_error)
+                self.first: Prepared = self.prepare(scenario.timetable, 0, translation.estimator.first_error)
         except (FloatingPointError, OverflowError):
             raise Unsupported(
                 f"the plant grows beyond double precision within {dims.horizon} steps; shorten the horizon"
@@ -123,7 +123,7 @@ class Planner:
         drops_uncontrollable: bool = False,
     ) -> Problem:
         """From each of these controller states at time t."""
-        prepared, translation = self._prepare(timetable, t, error), self.translation
+        prepared, translation = self.prepare(timetable, t, error), self.translation
         horizon = prepared.horizon
         time_data = prepared.time_data.get_or_make(
             (timetable, timetable.phase(t)), lambda: horizon.time_data(translation.signals(timetable, t))
@@ -174,9 +174,9 @@ class Planner:
             raise TypeError(f"solve() must return a Solution for its {len(problem)} problems but gave {solution!r}")
         return solution
 
-    def _prepare(self, timetable: Timetable, t: int, error: Array) -> Prepared:
+    def prepare(self, timetable: Timetable, t: int, error: Array) -> Prepared:
         """For the matrices, the filter's error, the pattern of finite bounds and the size of the prices at time t."""
-        translation, phase, prices = self.translation, self._phase(t), self._prices(timetable)
+        translation, phase, prices = self.translation, self._phase(t), self.prices(timetable)
         bounds = None
         if self._has_moving_bounds or timetable.changed:
             bounds = bound_pattern(self.scenario.planned_limits, timetable.over("bounds", t, self.dims.horizon))
@@ -184,7 +184,7 @@ class Planner:
 
         def make() -> Prepared:
             layout = self._layouts.get_or_make(pattern, lambda: translation.layout(bounds))
-            self._first_layout = self._first_layout or layout
+            self.first_layout = self.first_layout or layout
             return Prepared(self._horizon(t, error, layout, prices), self.method.risk, self._watch)
 
         return self._prepared.get_or_make((phase, error.tobytes(), pattern, prices.tobytes()), make)
@@ -194,17 +194,17 @@ class Planner:
 
     def _horizon(self, t: int, error: Array, layout: Layout, prices: Array) -> Horizon:
         regulators = self._regulators.get_or_make((self._phase(t), prices.tobytes()), lambda: self._design(t, prices))
-        uncertainty = self._uncertainty(self.translation.estimator, t, error)
+        uncertainty = self.uncertainty(self.translation.estimator, t, error)
         first = self.translation.signals(self.scenario.timetable, 0)
-        return Horizon(regulators, layout, uncertainty, self._fixed_gains, first, self._first_layout or layout)
+        return Horizon(regulators, layout, uncertainty, self.fixed_gains, first, self.first_layout or layout)
 
-    def _prices(self, timetable: Timetable) -> Array:
+    def prices(self, timetable: Timetable) -> Array:
         """The largest of each entry of y. Only an update that brings prices to a scenario without any changes them."""
         if not timetable.changed or self.scales.price.any():
             return self.scales.price
         return self._new_prices.get_or_make(timetable, lambda: self.translation.largest_prices(timetable))
 
-    def _uncertainty(self, estimator: Estimator, t: int, error: Array) -> Uncertainty:
+    def uncertainty(self, estimator: Estimator, t: int, error: Array) -> Uncertainty:
         start = (estimator, self.dims, t, error)
         if self.method.saturation is not None:
             return SaturatedUncertainty(*start, self.method.saturation)

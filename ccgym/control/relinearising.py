@@ -97,24 +97,23 @@ class RelinearisingPlanner(Planner):
     def together(self, starts: Starts, linearisation: Linearisation, paths: Array) -> Problem:
         """`paths` follow the linearised dynamics from the starts."""
         prepared, time_data = self._first_linearisation(starts.timetable, starts.t)
-        horizon, count, (_, n, states, m, _) = prepared.horizon, len(paths), self.dims
+        horizon, count, (_, n, states, _, _) = prepared.horizon, len(paths), self.dims
         layout, (rows, own) = horizon.layout, self.curved_rows(horizon.layout)
-        on_stage, on_next = (np.repeat(part[None], count, axis=0) for part in layout.stage_rows)
+        on_path = np.hstack(layout.stage_rows)[None].repeat(count, axis=0)
         slopes, directions = linearisation.rows[:, *own], layout.direction[rows]
-        on_stage[:, directions, :n], on_stage[:, directions, states:], on_next[:, directions] = np.split(
-            slopes, [n, n + m], axis=-1
-        )
+        on_path[:, directions, :n], on_path[:, directions, states:] = slopes[..., :n], slopes[..., n:]
         offsets = np.zeros((count, layout.count))
         offsets[:, rows] = linearisation.row_offsets[:, *own]
 
         errors, surprises, gains = extended_filter.ahead(self.translation.estimator, linearisation, starts.errors)
-        hidden = apply(surprises[:, layout.stage].mT, on_next)
-        hidden[..., : errors.shape[-1]] += apply(errors[:, layout.stage].mT, on_stage[..., :n])
+        hidden = apply(surprises[:, layout.stage].mT, on_path[..., -n:])
+        if errors.size:
+            hidden[..., : errors.shape[-1]] += apply(errors[:, layout.stage].mT, on_path[..., :n])
         drive = np.zeros((count, self.dims.N, states, gains.shape[-1]))
         drive[:, :, : gains.shape[2]] = gains
         root, target = self.cost(starts, linearisation)
         hidden_std = np.linalg.norm(hidden, axis=2)
-        matrices = Matrices(linearisation.dynamics, drive, on_stage, on_next, offsets, hidden_std, root, target)
+        matrices = Matrices(linearisation.dynamics, drive, on_path, offsets, hidden_std, root, target)
         shared = self.method.solver, self.log, prepared.solver_cache
         batch = LinearisedBatch(horizon, time_data, matrices, paths.reshape(count, -1), *shared)
         batch.drops_uncontrollable = starts.drops_uncontrollable
@@ -124,7 +123,7 @@ class RelinearisingPlanner(Planner):
         """One episode's problem, on a `Horizon` of its own. That takes some ten times as long."""
         first, time_data = self._first_linearisation(start.timetable, start.t)
         error = psd_factor(start.errors[0] @ start.errors[0].T)
-        prices = self._prices(start.timetable)
+        prices = self.prices(start.timetable)
         horizon, signals = self._own_horizon(
             start, linearisation, error, first.horizon.layout, time_data.signals, prices
         )
@@ -168,7 +167,7 @@ class RelinearisingPlanner(Planner):
 
     def _first_linearisation(self, timetable: Timetable, t: int) -> tuple[Prepared, TimeData]:
         """With the rows of time t, and its signals and bounds."""
-        prepared = self._prepare(timetable, t, self.translation.estimator.first_error)
+        prepared = self.prepare(timetable, t, self.translation.estimator.first_error)
         horizon = prepared.horizon
 
         def make() -> TimeData:
@@ -208,9 +207,9 @@ class RelinearisingPlanner(Planner):
         scales = self.scales._replace(start=start.states[0], price=prices)
         regulators = choose_regulators(stages, scales, self.method.constrained)
         estimator = extended_filter.LinearisedEstimator(translation.estimator, linearisation, t)
-        uncertainty = self._uncertainty(estimator, t, error)
+        uncertainty = self.uncertainty(estimator, t, error)
         return Horizon(
-            regulators, layout, uncertainty, self._fixed_gains, signals, self._first_layout or layout
+            regulators, layout, uncertainty, self.fixed_gains, signals, self.first_layout or layout
         ), signals
 
     def curved_rows(self, layout: Layout) -> tuple[Array, tuple[Array, Array]]:

@@ -27,8 +27,7 @@ class Matrices(NamedTuple):
 
     dynamics: Array  # as in `StageProblem`
     drive: Array  # which it calls noise
-    on_stage: Array  # as `Layout.stage_rows`
-    on_next: Array
+    rows: Array  # per direction: on y at its stage, and then on x at the next
     row_offsets: Array  # per row
     hidden_std: Array
     root: Array  # as in `Stages`
@@ -62,11 +61,11 @@ class LinearisedBatch(Batch):
         raise NeedsDenseMatrices
 
     def row_values(self, paths: Array) -> Array:
-        dims, layout, own = self.horizon.dims, self.horizon.layout, self.matrices
-        y = dims.by_stage(paths)
-        values = np.sum(own.on_stage * y[:, layout.stage], axis=2)
-        values += np.sum(own.on_next * y[:, layout.stage + 1, : dims.n], axis=2)
-        return layout.sign * values[:, layout.direction] + own.row_offsets
+        layout = self.horizon.layout
+        return (
+            layout.sign * (self.matrices.rows * paths[:, layout.stage_columns]).sum(axis=2)[:, layout.direction]
+            + self.matrices.row_offsets
+        )
 
     def row_stds(self) -> Array:
         return self._stds(self._problem.rows)[:, self.horizon.layout.direction]
@@ -109,7 +108,7 @@ class LinearisedBatch(Batch):
             dynamics=own.dynamics,
             noise=own.drive,
             cost_root=root,
-            rows=own.on_stage + apply(own.dynamics[:, horizon.layout.stage, :n].mT, own.on_next),
+            rows=own.rows[..., :-n] + apply(own.dynamics[:, horizon.layout.stage, :n].mT, own.rows[..., -n:]),
             hidden_std=own.hidden_std,
             scaling=scaling,
             fixed_std=None,

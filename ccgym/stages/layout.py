@@ -152,6 +152,11 @@ class PathRows:
         rows[read.row[near], columns[near]] = read.data[near]
         return rows[:, :width], rows[:, width:]
 
+    @cached_property
+    def stage_columns(self) -> Array:
+        """The places in a path that those two read, side by side."""
+        return self.stage[:, None] * self.dims.width + np.arange(self.dims.width + self.dims.n)
+
     def _per_entry(self, per_limit: list[Any], kind: type) -> Array:
         return np.array(per_limit, dtype=kind)[self.numbers]
 

@@ -11,7 +11,7 @@ from ccgym.errors import Unsupported
 from ccgym.model.linalg import Array, apply
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import Timetable
-from ccgym.model.tangents import Tangent, step_tangent
+from ccgym.model.tangents import Tangent, output_tangent, step_tangent
 from ccgym.stages.curved_limits import CurvedLimits, output_limits
 from ccgym.stages.parameters import GaussianParameters
 from ccgym.stages.translation import Translation
@@ -86,14 +86,14 @@ class Lineariser:
         self._plant = plant = translation.plant
         self._estimator = translation.estimator
         self._n, self._states = n, states = scenario.system.n, plant.size
-        self._sizes = sizes
         self.learned = slice(plant.memory.stop - nonlinearities.parameters.learned, plant.memory.stop)
         # The input that acts, from y.
         self._arriving = np.zeros((scenario.system.m, len(sizes)))
         self._arriving[:, plant.past] = plant.history.arriving
         self._arriving[:, states:] = np.diag(plant.history.delay == 0)
         self._own = np.r_[:n, states : len(sizes)]  # x and u, within y
-        self.limits = CurvedLimits(scenario, nonlinearities.limits, self._own, sizes[self._own])
+        self._own_sizes = sizes[self._own]
+        self.limits = CurvedLimits(scenario, nonlinearities.limits, self._own, self._own_sizes)
         self._references: Cache[tuple[tuple[int, int], int], tuple[Array, Array]] = Cache(KEPT_PHASES)
 
     @np.errstate(all="ignore")
@@ -107,29 +107,30 @@ class Lineariser:
     def dynamics(self, timetable: Timetable, t: int, y: Array) -> tuple[Array, Array, Array]:
         """The first three of a `Linearisation`, for the step from each stage of these paths."""
         (episodes, count, _), n, parameters = y.shape, self._n, self.nonlinearities.parameters
-        dynamics, noise = (np.repeat(part[None], episodes, axis=0) for part in self._reference(t, count))
-        drift = np.zeros((episodes, count, self._states))
-        drift[..., :n] = timetable.over("drift", t, count)
-        if not (self.nonlinearities.dynamics or (parameters.names and self._scenario.system.equations)):
+        dynamics, noise = (part.repeat(episodes, axis=0) for part in self._reference(t, count))
+        drift, system = np.zeros((episodes, count, self._states)), self._scenario.system
+        is_uncertain = bool(parameters.names and system.equations)
+        # Affine equations have no other linearisation than that at the parameters' estimates.
+        follows_path = self.nonlinearities.dynamics or (is_uncertain and system.step is None)
+        drift[..., :n] = self._added(timetable, t, count) if follows_path else timetable.over("drift", t, count)
+        if not (follows_path or is_uncertain):
             return dynamics, drift, noise
 
-        x, u, (values, beyond) = y[..., :n], apply(self._arriving, y), self._parameters(y)
+        x, u = y[..., :n], apply(self._arriving, y)
+        values, change = self._parameters(y) if is_uncertain else ({}, np.zeros(0))
         forecast = timetable.over("forecast", t, count) if "system.forecast" in timetable.changed else None
-        tangent = step_tangent(self._scenario, x, u, t + np.arange(count), values, forecast, self._sizes[self._own])
-        if self.nonlinearities.dynamics or self._scenario.system.step is None:
+        tangent = step_tangent(self._scenario, x, u, np.arange(t, t + count), values, forecast, self._own_sizes)
+        if follows_path:
             dynamics[..., :n, :n], dynamics[..., :n, self._plant.past.start :] = tangent.A, 0.0
             dynamics[..., :n, :] += tangent.B @ self._arriving
-            drift[..., :n] = (
-                tangent.value - apply(tangent.A, x) - apply(tangent.B, u) + self._added(timetable, t, count)
-            )
-            # The parameters' effect so far is in that value, and the memory adds it again.
-            if tangent.per_parameter.shape[-1]:
-                drift[..., :n] += apply(tangent.per_parameter, beyond - self._learned_change(y))
+            drift[..., :n] += tangent.value - apply(tangent.A, x) - apply(tangent.B, u)
             self._add_forecast_error(t, tangent, dynamics, noise)
-        if tangent.per_parameter.shape[-1]:
+        if is_uncertain:
             effects = tangent.per_parameter @ parameters.factor
             dynamics[..., :n, self.learned], of_step = np.split(effects, [parameters.learned], axis=-1)
             noise[..., :n, noise.shape[-1] - of_step.shape[-1] :] = of_step
+            if follows_path:  # the memory adds again what that value has of the parameters' change
+                drift[..., :n] -= apply(tangent.per_parameter, change)
         return dynamics, drift, noise
 
     def outputs(self, timetable: Timetable, t: int, y: Array) -> tuple[Array, Array]:
@@ -141,25 +142,18 @@ class Lineariser:
         if not self.nonlinearities.outputs:
             slopes[..., self._own] = np.hstack([outputs.C, outputs.D])
             return slopes, np.zeros(slopes.shape[:-1]) + outputs.offset
-        equations, parameters, (values, beyond) = outputs.equations, self.nonlinearities.parameters, self._parameters(y)
-        assert equations is not None
-        forecast, times = timetable.over("forecast", t, count), t + np.arange(count)
-        known = equations.known(y[..., :n], y[..., self._states :], forecast, times, values)
-        found = equations.expressions.slopes(known, equations.states + equations.inputs + parameters.names)
-        slopes[..., self._own], per_parameter = np.split(found, [len(self._own)], axis=-1)
+        parameters, (values, change) = self.nonlinearities.parameters, self._parameters(y)
+        x, u, forecast = y[..., :n], y[..., self._states :], timetable.over("forecast", t, count)
+        value, C, D, per_parameter = output_tangent(self._scenario, x, u, np.arange(t, t + count), values, forecast)
+        slopes[..., :n], slopes[..., self._states :] = C, D
         slopes[..., self.learned] = per_parameter @ parameters.factor[:, : parameters.learned]
-        return slopes, equations.expressions.values(known) + apply(per_parameter, beyond) - apply(slopes, y)
+        return slopes, value - apply(C, x) - apply(D, u) - apply(per_parameter, change)
 
     def _parameters(self, y: Array) -> tuple[dict[str, Array], Array]:
-        """Their estimates within their ranges, where the equations hold, and by how much they are beyond those."""
+        """Their estimates, kept within their ranges, where the equations hold; and those less their means."""
         parameters = self.nonlinearities.parameters
-        estimates = parameters.estimates(y[:, :1, self.learned])
-        within = np.clip(estimates, parameters.low, parameters.high)
-        return {name: within[..., k] for k, name in enumerate(parameters.names)}, estimates - within
-
-    def _learned_change(self, y: Array) -> Array:
-        parameters = self.nonlinearities.parameters
-        return parameters.estimates(y[:, :1, self.learned]) - parameters.mean
+        within = np.clip(parameters.estimates(y[:, :1, self.learned]), parameters.low, parameters.high)
+        return {name: within[..., k] for k, name in enumerate(parameters.names)}, within - parameters.mean
 
     def _added(self, timetable: Timetable, t: int, count: int) -> Array:
         """To the equations' next state: the noise's mean, and what an update has changed of the offset."""
@@ -185,6 +179,6 @@ class Lineariser:
 
         def make() -> tuple[Array, Array]:
             dynamics = np.array([np.hstack(self._plant.step(t + k)) for k in range(count)])
-            return dynamics, np.array([self._estimator.transition(t + k)[1] for k in range(count)])
+            return dynamics[None], np.array([self._estimator.transition(t + k)[1] for k in range(count)])[None]
 
         return self._references.get_or_make((self._estimator.phase(t), count), make)

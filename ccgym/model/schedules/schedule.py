@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from math import lcm
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ccgym.model.linalg import Array
+
+_LONGEST_VIEW = 2**31  # steps, far more than any array of them that fits in memory
 
 
 class Periodicity(NamedTuple):
@@ -69,11 +72,19 @@ class Schedule:
         """The values at `count` times from t. Of a constant, a view."""
         length = len(self.rows)
         if length == 1:
-            return np.broadcast_to(self.rows, (count, *self.rows.shape[1:]))
+            return self._repeated[:count]
         k = np.maximum(np.arange(t - self.start, t - self.start + count), 0)
         if length - self.lead == self.period:
             return self.rows[np.minimum(k, self.lead + (k - self.lead) % self.period)]
         return self.rows[np.minimum(k, length - 1)]
+
+    @cached_property
+    def _repeated(self) -> Array:
+        """Kept, since making such a view takes twenty times as long as cutting one."""
+        return np.broadcast_to(self.rows, (_LONGEST_VIEW, *self.rows.shape[1:]))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_repeated"}  # which would be filled in
 
     def after(self, rows: Array, now: int) -> "Schedule":
         """These rows from the time `now`, and then this schedule again."""

@@ -149,7 +149,9 @@ def _add_blocking_rows(s: Preparation, data: RowData, ray: Array, active: Array)
 
 
 @allocating
-def _solve(s: Preparation, data: RowData, out: Candidate, ordinary_cost: float, near: float, bias: float) -> tuple[int, int]:
+def _solve(
+    s: Preparation, data: RowData, out: Candidate, ordinary_cost: float, near: float, bias: float
+) -> tuple[int, int]:
     """The status and the number of iterations."""
     rows = len(out.excess)
     has_gradient = len(data.linear) > 0
