@@ -12,8 +12,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.identification.kalman import LinearModel, MeasuredSignals, signals, with_fitted_start, without_blind_rows
-from ccgym.identification.likelihood import LEAST_VARIANCE, ParameterEstimate, maximise, with_unbiased_noise
+from ccgym.identification.kalman import FilterModel, MeasuredSignals, signals, without_blind_rows
+from ccgym.identification.likelihood import (
+    LEAST_VARIANCE,
+    ParameterEstimate,
+    maximise,
+    with_fitted_start,
+    with_unbiased_noise,
+)
 from ccgym.identification.subspace import likely_delays, subspace_model
 from ccgym.model.linalg import Array
 
@@ -56,14 +62,14 @@ class CanonicalForm:
             low[self.offsets] = high[self.offsets] = 0
         return low, high
 
-    def model(self, theta: Array) -> LinearModel:
+    def model(self, theta: Array) -> FilterModel:
         """theta is the free coefficients, x0, a lower triangular factor of Q, and R's diagonal."""
         n, p = len(self.states), len(self.fixed) - len(self.states)
         count, system, factor = self.free.sum(), self.fixed.copy(), np.zeros((n, p))
         system[self.free] = theta[:count]
         factor[np.tri(n, p, dtype=bool)] = theta[count + n : -p]
         A, B, C, D = system[:n, :n] + np.eye(n), system[:n, n:], system[n:, :n], system[n:, n:]
-        return LinearModel(A, B, C, D, factor @ factor.T, np.diag(theta[-p:]), theta[count : count + n])
+        return FilterModel(A, B, C, D, factor @ factor.T, np.diag(theta[-p:]), theta[count : count + n])
 
 
 class CandidateModel(NamedTuple):
@@ -73,11 +79,11 @@ class CandidateModel(NamedTuple):
     criterion: float  # Schwarz's
 
     @property
-    def model(self) -> LinearModel:
+    def model(self) -> FilterModel:
         return self.form.model(self.estimate.theta)
 
 
-def canonical(model: LinearModel) -> tuple[CanonicalForm, Array]:
+def canonical(model: FilterModel) -> tuple[CanonicalForm, Array]:
     """The form that suits a model, and the model's theta in it."""
     p, n = model.C.shape
     change = model.A - np.eye(n)

@@ -188,6 +188,7 @@ class Job:
         notes, forecasts = [*whole.sampled.notes, *draft.notes], []
         if outputs:
             notes += [*validation.excitation(fitted), *validation.unstable_draws(scenario)]
+            notes += validation.lost_predictions(outputs, whole) if scenario.system.step else ()
         if not draft.converged:
             notes.append("The search for the likeliest model had not settled when it ended; a better one may exist.")
         if draft.forecast is not None:

@@ -12,8 +12,8 @@ from scipy.linalg import block_diag
 from ccgym.errors import InputError
 from ccgym.identification.forecasts import fit_forecast
 from ccgym.identification.from_log import Draft, Estimated
-from ccgym.identification.grey_box import GreyBox, fit_model, guessed
-from ccgym.identification.plant import Sensor, check_linear
+from ccgym.identification.grey_box import GreyBox, fit_model, guessed, has_intensity
+from ccgym.identification.plant import Sensor, check_filterable
 from ccgym.identification.record import LoggedData
 from ccgym.identification.scenario_file import (
     by_name,
@@ -82,7 +82,7 @@ def from_model(model: Model, sensor: Sensor, record: LoggedData, time: int, repo
     document.pop(spelling(document, "fitted_on"), None)
     tables = ""
     if np.isfinite(record.y).any():
-        check_linear(scenario)
+        check_filterable(scenario)
         if scenario.system.stated_n < scenario.system.n:
             raise InputError("outputs: expected no dead time on them in a fit; give each input's in system.delay")
         found = fit_model(scenario, sensor, record, time, not model.has_noise, report)
@@ -117,7 +117,7 @@ def _table_in(document: Any, key: str) -> Any:
 def _noise_tables(scenario: Scenario, sensor: Sensor, found: GreyBox) -> str:
     tables, states, outputs = "", scenario.system.states, scenario.outputs
     if found.noise is not None:
-        is_continuous = scenario.system.hold is not None
+        is_continuous = has_intensity(scenario)
         key, sizes = ("intensity", found.noise) if is_continuous else ("std", np.sqrt(found.noise))
         tables += table("noise", "Fitted: what moves each state besides.", {key: by_name(states, sizes)})
     if found.sensor_noise is not None:

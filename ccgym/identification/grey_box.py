@@ -7,8 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.identification.kalman import LinearModel, interpolated, run_filter, with_fitted_start, without_blind_rows
-from ccgym.identification.likelihood import LEAST_VARIANCE, ParameterEstimate, covariance, maximise, with_unbiased_noise
+from ccgym.identification.kalman import FilterModel, interpolated, run_filter, slopes_at_start, without_blind_rows
+from ccgym.identification.likelihood import (
+    LEAST_VARIANCE,
+    ParameterEstimate,
+    covariance,
+    maximise,
+    with_fitted_start,
+    with_start_as_read,
+    with_unbiased_noise,
+)
 from ccgym.identification.plant import Sensor, assembled, own_noise, plain_model, signals_of, with_noise
 from ccgym.identification.record import LoggedData
 from ccgym.model.dynamics import integrated_covariance, zero_order_hold
@@ -28,7 +36,7 @@ class GreyBox(NamedTuple):
     undetermined: Array  # of each value, whether the log leaves it open
     x0: Array
     sensor: Sensor  # at these values
-    noise: Array | None  # each state's variance or, in continuous time, intensity; None if the model gives its own
+    noise: Array | None  # each state's variance or intensity; None if the model gives its own
     sensor_noise: Array | None  # variances
     converged: bool
 
@@ -36,6 +44,11 @@ class GreyBox(NamedTuple):
 def guessed(scenario: Scenario) -> dict[str, dict[str, float]]:
     stated = scenario.given.get("parameters", {})
     return {name: keys for name, keys in stated.items() if isinstance(keys, dict) and "guess" in keys}
+
+
+def has_intensity(scenario: Scenario) -> bool:
+    """Whether fitted noise acts throughout a step. That of nonlinear equations is added after it, as simulated."""
+    return scenario.system.hold is not None and scenario.system.step is None
 
 
 def fit_model(
@@ -49,8 +62,9 @@ def fit_model(
         found.append(search.run(search.start(*shares), 0.01))
     best = min(found, key=lambda estimate: estimate.deviance)
     if not np.isfinite(best.deviance):
+        causes = "overflows, leaves its equations' domain," if scenario.system.step else "overflows,"
         raise InputError(
-            "with these guesses the model gives the log no likelihood: it overflows, or has no noise in an output"
+            f"with these guesses the model gives the log no likelihood: it {causes} or has no noise in an output"
         )
     # Where a response is far too quick or too slow for the log, the likelihood is flat and leads nowhere.
     if search.is_positive.any() and search.is_flat(best):
@@ -88,7 +102,8 @@ class _Search:
         y = np.column_stack([interpolated(column) for column in record.y.T])
         self.sensor_size = nonzero(np.var(np.diff(y, axis=0), axis=0) / 2)
         n, p = len(model.A), len(model.C)
-        seen = np.vstack([model.C @ np.linalg.matrix_power(model.A, power) for power in range(n)])
+        A = np.nan_to_num(slopes_at_start(with_start_as_read(model, self.data), self.data))
+        seen = np.vstack([model.C @ np.linalg.matrix_power(A, power) for power in range(n)])
         seen = seen / np.sqrt(np.tile(self.sensor_size, n))[:, None]
         self.noise_size = 1 / nonzero(np.array([np.trace(seen @ effect @ seen.T) for effect in effects]))
         self.x0_size = nonzero(np.abs(model.x0))
@@ -108,14 +123,16 @@ class _Search:
         values = np.where(self.is_positive, np.exp(searched * self.is_positive), searched) * self.size
         return values.clip(*self.bounds)
 
-    def _plant(self, numbers: tuple[float, ...]) -> tuple[LinearModel, Array] | None:
+    def _plant(self, numbers: tuple[float, ...]) -> tuple[FilterModel, Array] | None:
         """The model with the noise that it gives, and the Q of a unit of each variance that is fitted."""
         scenario, system, sensor, rows = self.scenario, self.scenario.system, self.sensor, len(self.data.y)
         values, outputs = dict(zip(self.names, map(float, numbers))), scenario.outputs
         if outputs and outputs.equations and "C" not in scenario.given.get("measurement", {}):
             sensor = self._sensor(values)
-        if system.equations is None:
-            rate, model = scenario.given["system"]["A"], plain_model(scenario, sensor, self.time, rows)
+        if system.equations is None or system.step is not None:
+            rate, model = scenario.given["system"].get("A"), plain_model(scenario, sensor, self.time, rows)
+            if model.equations is not None:
+                model = model._replace(equations=model.equations._replace(parameters=values))
         else:
             times = self.time + np.arange(rows if system.equations.reads_time else 1)
             A, B, E, offset = system.equations.matrices(values, times)
@@ -137,7 +154,7 @@ class _Search:
             model = model._replace(R=scenario.measurement.covariance)
         effects = np.zeros((system.n * self.fits_noise, *model.A.shape))
         for effect, unit in zip(effects, map(np.diag, np.eye(system.n))):
-            if system.hold is not None:
+            if has_intensity(scenario):
                 unit = integrated_covariance(np.reshape(rate, unit.shape), unit, system.dt or 1)
             effect[: system.n, : system.n] = unit
         return model, effects
@@ -152,7 +169,7 @@ class _Search:
         has_own_offset = "offset" in self.scenario.given.get("measurement", {})
         return Sensor(sensor.names, C[rows], sensor.offset if has_own_offset else offset[rows])
 
-    def model(self, theta: Array) -> LinearModel | None:
+    def model(self, theta: Array) -> FilterModel | None:
         searched, x0, noise, sensor_noise = np.split(theta, self.cuts)
         if (plant := self.plant(tuple(self._values(searched)))) is None:
             return None
@@ -168,7 +185,9 @@ class _Search:
         theta[:count] += shift * self.is_positive
         theta[count : count + self.scenario.system.n] = self.scenario.x0 / self.x0_size[: self.scenario.system.n]
         if (model := self.model(theta)) is not None:
-            theta[count:states] = with_fitted_start(model, self.data).x0 / self.x0_size
+            # A nonlinear plant's start would be drawn far away, to make up for the guesses.
+            with_start = with_fitted_start if model.equations is None else with_start_as_read
+            theta[count:states] = with_start(model, self.data).x0 / self.x0_size
         return theta
 
     def run(self, theta: Array, tolerance: float) -> ParameterEstimate:

@@ -1,23 +1,36 @@
-"""The Kalman filter of a linear plant over a log with missing values, in time linear in the rows."""
+"""The Kalman filter of a plant over a log with missing values, in time linear in the rows."""
 
-from collections.abc import Callable
-from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.ndimage import binary_opening
 
-from ccgym.model.linalg import Array, nonzero
+from ccgym.model.equations import EquationStep
+from ccgym.model.linalg import Array
 
 # The covariance at the first row is that of a filter which has run for this long.
 _WARM_UP = 100
-# A covariance that changes by less than this share in a step has settled.
-_SETTLED = 1e-13
-_FIRST_ROWS = 500
+# The error of a substep of nonlinear equations, as a share of how far the state moves.
+_TOLERANCE = 1e-7
 _LONG_GAP = 5
 
 
-class LinearModel(NamedTuple):
+class LoggedEquations(NamedTuple):
+    """Nonlinear equations over a log."""
+
+    step: EquationStep
+    parameters: dict[str, float]  # in place of their own values
+    time: int  # the scenario's at the first row
+
+    def points(self, x: Array, v: Array) -> Array:
+        """One for each row of v. x may have further states after those of the equations."""
+        equations = self.step.equations
+        u, d, _ = np.split(v, [len(equations.inputs), -1], axis=1)
+        times = self.time + np.arange(len(v))
+        return equations.points(x[..., : len(equations.states)], u, d, times, self.parameters)
+
+
+class FilterModel(NamedTuple):
     """x(t+1) = A x + B v + offset + w and y = C x + D v + e, from x0. w and e are white, with covariances Q and R."""
 
     A: Array
@@ -28,6 +41,7 @@ class LinearModel(NamedTuple):
     R: Array
     x0: Array
     offset: Array = np.zeros((0, 0))  # a row per step, or none
+    equations: LoggedEquations | None = None  # whose step is added to the first states, in place of an offset
 
 
 class MeasuredSignals(NamedTuple):
@@ -36,6 +50,9 @@ class MeasuredSignals(NamedTuple):
     v: Array  # the inputs as they arrive, the disturbances, and a 1 for offsets
     v_variance: Array  # of an entry of v that was missing and is filled in; otherwise 0
     y: Array  # NaN where missing
+
+    def first(self, rows: int) -> "MeasuredSignals":
+        return MeasuredSignals(*(part[:rows] for part in self))
 
 
 class Filtered(NamedTuple):
@@ -86,126 +103,32 @@ def _filled(column: Array) -> tuple[Array, Array]:
     return interpolated(column), error * length
 
 
-def run_filter(model: LinearModel, data: MeasuredSignals, *, innovations_only: bool = False) -> Filtered:
+def run_filter(model: FilterModel, data: MeasuredSignals, *, innovations_only: bool = False) -> Filtered:
+    """For nonlinear equations it is the extended filter, which is NaN from where its estimate leaves their domain."""
+    from ccgym.identification.filter_loop import filter_rows
+
     (rows, p), n = data.y.shape, len(model.A)
     assert len(model.offset) == 0 or len(model.offset) >= rows
     kept = 0 if innovations_only else rows
-    found = Filtered(*(np.empty(shape) for shape in [(rows, p), (rows, p), (kept, p), (kept, p), (kept, n)]))
-    _compiled()(*(np.array(part, dtype=float, order="C") for part in model), *data, *found)
-    return found
+    found = tuple(np.empty(shape) for shape in [(rows, p), (rows, p), (kept, p), (kept, p), (kept, n)])
+    A, B, C, D, Q, R, x, offset = (np.array(part, dtype=float, order="C") for part in model[:-1])
+    P = np.zeros((n, n))
+    if model.equations is None:
+        filter_rows(A, B, C, D, Q, R, x, P, offset, *data, found, _WARM_UP)
+        return Filtered(*found)
+    from ccgym.identification.extended import extended_rows
+
+    filter_rows(slopes_at_start(model, data), B, C, D, Q, R, x, P, offset, *data.first(0), found, _WARM_UP)
+    step, points = model.equations.step, model.equations.points(model.x0, data.v)
+    program = tuple(map(np.array, step.equations.program))
+    extended_rows(A, B, C, D, Q, R, x, P, *data, found, program, points, step.dt, _TOLERANCE, np.array(step.sizes))
+    return Filtered(*found)
 
 
-def with_fitted_start(model: LinearModel, data: MeasuredSignals) -> LinearModel:
-    """With the x0 that suits the first rows best. What they do not show of it stays."""
-    first = MeasuredSignals(*(part[: np.isnan(data.y).all(axis=1).argmin() + _FIRST_ROWS] for part in data))
-    found = run_filter(model, first)
-    std = np.sqrt(nonzero(found.variances)).ravel()
-    unforced = MeasuredSignals(0 * first.v, first.v_variance, 0 * first.y)
-    responses = [run_filter(model._replace(x0=x0, offset=np.zeros((0, 0))), unforced) for x0 in np.eye(len(model.A))]
-    slopes = np.column_stack([response.innovations.ravel() / std for response in responses])
-    if not (np.isfinite(slopes).all() and np.isfinite(found.innovations).all()):
-        return model
-    scale = nonzero(np.linalg.norm(slopes, axis=0))
-    step = np.linalg.lstsq(slopes / scale, -found.innovations.ravel() / std, rcond=1e-6)[0]
-    return model._replace(x0=model.x0 + step / scale)
-
-
-@cache
-def _compiled() -> Callable[..., None]:
-    from numba import njit
-
-    try:
-        return njit(_filter, cache=True, error_model="numpy")
-    except RuntimeError:  # there is no folder to keep it in
-        return njit(_filter, error_model="numpy")
-
-
-def _filter(A: Any, B: Any, C: Any, D: Any, Q: Any, R: Any, x0: Any, offset: Any,
-            v: Any, v_variance: Any, y: Any, innovations: Any, variances: Any,
-            predictions: Any, prediction_variances: Any, states: Any) -> None:  # fmt: skip
-    """The joint Gaussian of (x, y) is conditioned on one output after another, so any of them may be missing."""
-    (n, k), p = B.shape, len(C)
-    x, mean = x0.copy(), np.zeros(n + p)
-    P, AP, joint = np.zeros((n, n)), np.zeros((n, n)), np.zeros((n + p, n + p))
-    gains, conditional, marginal = np.zeros((p, n + p)), np.zeros(p), np.zeros(p)
-    settled = False
-    for t in range(-_WARM_UP, len(y)):
-        complete = True
-        if t >= 0:
-            for j in range(p):
-                complete &= not np.isnan(y[t, j])
-            for j in range(k):
-                complete &= v_variance[t, j] == 0
-
-        if not (settled and complete):
-            for i in range(n):
-                for j in range(n):
-                    joint[i, j] = P[i, j]
-                for j in range(p):
-                    total = 0.0
-                    for s in range(n):
-                        total += P[i, s] * C[j, s]
-                    joint[i, n + j] = joint[n + j, i] = total
-            for i in range(p):
-                for j in range(p):
-                    total = R[i, j]
-                    for s in range(n):
-                        total += C[i, s] * joint[s, n + j]
-                    joint[n + i, n + j] = total
-                marginal[i] = joint[n + i, n + i]
-            for j in range(p):
-                conditional[j] = joint[n + j, n + j]
-                informs = conditional[j] > 0 and (t < 0 or not np.isnan(y[t, j]))
-                for i in range(n + p):
-                    gains[j, i] = joint[i, n + j] / conditional[j] if informs else 0.0
-                for i in range(n + p):
-                    for s in range(n + p):
-                        joint[i, s] -= gains[j, i] * gains[j, s] * conditional[j]
-            for i in range(n):
-                for j in range(n):
-                    total = 0.0
-                    for s in range(n):
-                        total += A[i, s] * joint[s, j]
-                    AP[i, j] = total
-            settled = complete
-            for i in range(n):
-                for j in range(i + 1):
-                    total = Q[i, j]
-                    for s in range(n):
-                        total += AP[i, s] * A[j, s]
-                    if not complete:
-                        for s in range(k):
-                            total += B[i, s] * v_variance[t, s] * B[j, s]
-                    settled &= (total - P[i, j]) ** 2 <= _SETTLED**2 * P[i, i] * P[j, j]
-                    P[i, j] = P[j, i] = total
-        if t < 0:
-            continue
-
-        for i in range(n):
-            mean[i] = x[i]
-        for j in range(p):
-            total = 0.0
-            for s in range(n):
-                total += C[j, s] * x[s]
-            for s in range(k):
-                total += D[j, s] * v[t, s]
-            mean[n + j] = total
-            if len(states):
-                predictions[t, j], prediction_variances[t, j] = total, marginal[j]
-        for j in range(p):
-            if np.isnan(y[t, j]):
-                innovations[t, j], variances[t, j] = 0.0, 1.0
-                continue
-            innovation = y[t, j] - mean[n + j]
-            innovations[t, j], variances[t, j] = innovation, conditional[j]
-            for i in range(n + p):
-                mean[i] += gains[j, i] * innovation
-        for i in range(n):
-            total = offset[t, i] if len(offset) else 0.0
-            for s in range(n):
-                total += A[i, s] * mean[s]
-            for s in range(k):
-                total += B[i, s] * v[t, s]
-            x[i] = total
-            if len(states):
-                states[t, i] = mean[i]
+def slopes_at_start(model: FilterModel, data: MeasuredSignals) -> Array:
+    """Of the second row's state in the first's."""
+    A = np.array(model.A, dtype=float, order="C")
+    if model.equations is not None:
+        step, n = model.equations.step, len(model.equations.step.sizes)
+        A[:n, :n] += step.solved(model.equations.points(model.x0, data.v[:1]), range(n), _TOLERANCE)[0][0, :, 1:]
+    return A

@@ -6,18 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ccgym.identification.kalman import LinearModel, MeasuredSignals, run_filter
+from ccgym.identification.kalman import FilterModel, MeasuredSignals, interpolated, run_filter
 from ccgym.model.linalg import Array, nonzero
 
 # A sensor's variance is at least this share of its output's, since a log without noise has no likeliest model.
 LEAST_VARIANCE = 1e-12
 _MOST_DAMPING = 1e8
+_FIRST_ROWS = 500
 # Of the information with a unit diagonal: a smaller eigenvalue is the error of the differences.
 _LEAST_INFORMATION = 1e-10
 # A parameter with more than this share in a direction without information is not determined.
 _LEAST_SHARE = 1e-4
 
-ModelOf = Callable[[Array], LinearModel | None]
+ModelOf = Callable[[Array], FilterModel | None]
 
 
 class ParameterEstimate(NamedTuple):
@@ -99,7 +100,7 @@ def with_unbiased_noise(
         slopes = np.array([point.innovations - centre.innovations for point in moved]) / np.sqrt(centre.variances)
         return np.linalg.slogdet(slopes @ slopes.T + 1e-12 * np.eye(len(steps)))[1]
 
-    def of_noise(noise: Array) -> LinearModel | None:
+    def of_noise(noise: Array) -> FilterModel | None:
         return model_of(np.append(plant, noise))
 
     noise = maximise(of_noise, data, noise, low[-count:], high[-count:], 0.02, 10, penalty=log_information).theta
@@ -107,6 +108,44 @@ def with_unbiased_noise(
     point = at(np.append(plant, noise))
     information = _score(at, point, np.sqrt(np.diag(found.information)), high)[1]
     return ParameterEstimate(point.theta, point.deviance, information, found.converged)
+
+
+def with_fitted_start(model: FilterModel, data: MeasuredSignals) -> FilterModel:
+    """With the x0 that suits the first rows best. What they do not show of it stays."""
+    first = data.first(int(np.isnan(data.y).all(axis=1).argmin()) + _FIRST_ROWS)
+    if model.equations is not None:
+        return _with_likeliest_start(model, first)
+    found = run_filter(model, first)
+    std = np.sqrt(nonzero(found.variances)).ravel()
+    unforced = MeasuredSignals(0 * first.v, first.v_variance, 0 * first.y)
+    responses = [run_filter(model._replace(x0=x0, offset=np.zeros((0, 0))), unforced) for x0 in np.eye(len(model.A))]
+    slopes = np.column_stack([response.innovations.ravel() / std for response in responses])
+    if not (np.isfinite(slopes).all() and np.isfinite(found.innovations).all()):
+        return model
+    scale = nonzero(np.linalg.norm(slopes, axis=0))
+    step = np.linalg.lstsq(slopes / scale, -found.innovations.ravel() / std, rcond=1e-6)[0]
+    return model._replace(x0=model.x0 + step / scale)
+
+
+def with_start_as_read(model: FilterModel, data: MeasuredSignals) -> FilterModel:
+    """With the least change of x0, in shares of its entries, that gives each output's first reading."""
+    first = np.array([interpolated(column)[0] if np.isfinite(column).any() else np.nan for column in data.y.T])
+    missed, size = first - model.C @ model.x0 - model.D @ data.v[0], nonzero(np.abs(model.x0))
+    slopes = (model.C * size)[np.isfinite(missed)]
+    lengths = nonzero(np.linalg.norm(slopes, axis=1))
+    change = np.linalg.lstsq(slopes / lengths[:, None], missed[np.isfinite(missed)] / lengths)[0]
+    return model._replace(x0=model.x0 + size * change)
+
+
+def _with_likeliest_start(model: FilterModel, data: MeasuredSignals) -> FilterModel:
+    size, unbounded = nonzero(np.abs(model.x0)), np.full(len(model.x0), np.inf)
+
+    def starting_at(theta: Array) -> FilterModel:
+        return model._replace(x0=theta * size)
+
+    starts = (model.x0, with_start_as_read(model, data).x0)
+    found = [maximise(starting_at, data, x0 / size, -unbounded, unbounded, 0.01, 30) for x0 in starts]
+    return starting_at(min(found, key=lambda estimate: estimate.deviance).theta)
 
 
 def _point(model_of: ModelOf, data: MeasuredSignals, penalty: Callable[[Array], float] | None, theta: Array) -> _Point:

@@ -8,8 +8,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ccgym.errors import InputError
-from ccgym.identification.kalman import LinearModel, MeasuredSignals, run_filter, signals, with_fitted_start
+from ccgym.identification.kalman import FilterModel, LoggedEquations, MeasuredSignals, run_filter, signals
+from ccgym.identification.likelihood import with_fitted_start
 from ccgym.identification.record import LoggedData, Names
+from ccgym.model.equations import SIMULATION_TOLERANCE, EquationStep
 from ccgym.model.linalg import Array, nonzero
 from ccgym.model.parsing.files.logs import Log
 from ccgym.model.scenario import Scenario
@@ -70,15 +72,12 @@ def signal_names(scenario: Scenario) -> tuple[str, ...]:
     return (outputs.names if outputs else ()) + system.states + system.inputs + system.disturbances
 
 
-def check_linear(scenario: Scenario) -> None:
+def check_filterable(scenario: Scenario) -> None:
     system = scenario.system
-    if (equations := system.equations) and not equations.is_affine:
-        degrees = equations.expressions.degrees(equations.variables)
-        name = next(name for name, degree in zip(system.states, degrees) if degree > 1)
-        expected = "an equation that is affine in the states, inputs and disturbances, as the Kalman filter needs"
-        raise InputError(f"system.equations.{name}: expected {expected}, but found a nonlinear one")
+    if isinstance(system.step, EquationStep):
+        return
     if system.step is not None:
-        raise InputError("system.step: expected a linear plant, as the Kalman filter needs, but found a function")
+        raise InputError("system.step: expected matrices or equations, as the filter needs, but found a function")
     if system.varies or system.E.ndim == 3:
         raise InputError("system: expected coefficients that stay the same over the log, but they change with time")
 
@@ -91,9 +90,13 @@ def signals_of(scenario: Scenario, record: LoggedData, time: int) -> MeasuredSig
     return signals(record.u.clip(scenario.actuator.min, scenario.actuator.max), d, record.y, system.delay)
 
 
-def plain_model(scenario: Scenario, sensor: Sensor, time: int, rows: int) -> LinearModel:
+def plain_model(scenario: Scenario, sensor: Sensor, time: int, rows: int) -> FilterModel:
     """Without noise."""
     system = scenario.system
+    if isinstance(system.step, EquationStep):
+        A, BE = np.zeros((system.n, system.n)), np.zeros((system.n, system.m + len(system.disturbances)))
+        model = assembled(A, BE, np.zeros((1, system.n)), sensor, scenario.x0)
+        return model._replace(equations=LoggedEquations(system.step, {}, time))
     offset = Schedule(system.stated_offset, scenario.period).over(time, rows)
     if system.equations and system.equations.reads_time:  # the scenario has it for one episode only
         offset = system.equations.matrices(step=time + np.arange(rows)).offset
@@ -101,18 +104,20 @@ def plain_model(scenario: Scenario, sensor: Sensor, time: int, rows: int) -> Lin
     return assembled(system.A, np.hstack([system.B, system.E]), offset, sensor, scenario.x0)
 
 
-def assembled(A: Array, BE: Array, offset: Array, sensor: Sensor, x0: Array) -> LinearModel:
+def assembled(A: Array, BE: Array, offset: Array, sensor: Sensor, x0: Array) -> FilterModel:
     """From sampled matrices, and an offset with one row or with one per step."""
     B = np.column_stack([BE, offset[0]])
     D = np.column_stack([np.zeros((len(sensor.C), BE.shape[1])), sensor.offset])
     change = offset - offset[0] if (offset != offset[0]).any() else np.zeros((0, 0))
-    return LinearModel(A, B, sensor.C, D, np.zeros(A.shape), np.zeros((len(D), len(D))), x0, change)
+    return FilterModel(A, B, sensor.C, D, np.zeros(A.shape), np.zeros((len(D), len(D))), x0, change)
 
 
 def own_noise(scenario: Scenario, **changes: Any) -> Scenario:
     """With only the noise that a log's disturbances do not stand for, and as little else as there can be."""
     keys = {key: scenario.given.get(key) for key in ("x0", "period", "parameters", "outputs", "measurement", "load")}
-    keys["system"] = {**scenario.given["system"], "forecast": None}
+    # Nonlinear equations may have no value without a forecast.
+    forecast = scenario.system.forecast[:1] if scenario.system.step and scenario.system.disturbances else None
+    keys["system"] = {**scenario.given["system"], "forecast": forecast}
     noise = scenario.given["noise"]
     keys["noise"] = {"std": 0} if str(noise.get("through")) == "E" else noise
     cost = {"Q": 1, "R": 1, "x_ref": scenario.cost.x_ref[0], "u_ref": scenario.cost.u_ref[0]}
@@ -120,7 +125,7 @@ def own_noise(scenario: Scenario, **changes: Any) -> Scenario:
         return Scenario(**keys | changes, horizon=1, steps=1, cost=cost)
 
 
-def with_noise(model: LinearModel, scenario: Scenario) -> LinearModel:
+def with_noise(model: FilterModel, scenario: Scenario) -> FilterModel:
     """With the scenario's noise and load, whose memory becomes more states, and its sensor's noise."""
     noise = scenario.noise
     if noise.varies or noise.stacked_factor is not None:
@@ -129,7 +134,7 @@ def with_noise(model: LinearModel, scenario: Scenario) -> LinearModel:
     n, more = len(model.A), (0, len(keep))
     B, factor = np.pad(model.B, [more, (0, 0)]), np.vstack([direct, write])
     B[:n, -1] += noise.mean
-    return LinearModel(
+    return FilterModel(
         np.block([[model.A, read], [np.zeros(read.T.shape), np.diag(keep)]]),
         B,
         np.pad(model.C, [(0, 0), more]),
@@ -138,12 +143,13 @@ def with_noise(model: LinearModel, scenario: Scenario) -> LinearModel:
         scenario.measurement.covariance if scenario.measurement else model.R,
         np.pad(model.x0, more),
         np.pad(model.offset, [(0, 0), more]),
+        model.equations,
     )
 
 
 def residuals(scenario: Scenario, sensor: Sensor, record: LoggedData, time: int) -> Residuals:
-    """Of the design model, whose state at the first row is fitted. `time` is the scenario's at that row."""
-    check_linear(scenario)
+    """At the parameters' values. The state at the first row is fitted, and `time` is the scenario's there."""
+    check_filterable(scenario)
     plain, data = plain_model(scenario, sensor, time, len(record)), signals_of(scenario, record, time)
     model = with_noise(plain, own_noise(scenario))
     # Where the model has no noise, the state must still follow exact readings.
@@ -154,6 +160,10 @@ def residuals(scenario: Scenario, sensor: Sensor, record: LoggedData, time: int)
     found = run_filter(with_fitted_start(model, data), data)
     states = found.states[:, : scenario.system.n]
     expected = states @ plain.A.T + data.v @ plain.B.T + (plain.offset if len(plain.offset) else 0)
+    if (equations := plain.equations) is not None:
+        expected = equations.step.solved(equations.points(states, data.v), (), SIMULATION_TOLERANCE)[0][..., 0]
+        for row in np.flatnonzero(np.isnan(expected[:-1, 0]))[:1]:
+            raise InputError(f"system.equations: the filter's estimate leaves their domain at {record.place(int(row))}")
     return Residuals(
         states,
         np.vstack([states[1:], expected[-1:]]) - expected,

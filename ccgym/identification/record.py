@@ -105,7 +105,7 @@ def check_schedules_cover(scenario: Scenario, record: LoggedData, time: int) -> 
     """A fit reads the offset, and the forecast of a disturbance that the log lacks. They must be those of its rows."""
     system, is_unlogged = scenario.system, np.isnan(record.d).all(axis=0)
     for key, rows in (("offset", system.stated_offset), ("forecast", system.forecast[:, is_unlogged])):
-        if (rows == rows[0]).all() or len(rows) == scenario.period:
+        if (rows == rows[0]).all() or len(rows) == scenario.period or (key == "offset" and system.step):
             continue
         files = [source.series for source in scenario.sources if source.path[:2] == ("system", key)]
         if not scenario.start and record.date(0) and any(each.times and each.times.kind != "elapsed" for each in files):

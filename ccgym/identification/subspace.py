@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ccgym.identification.kalman import LinearModel, MeasuredSignals, interpolated
+from ccgym.identification.kalman import FilterModel, MeasuredSignals, interpolated
 from ccgym.model.linalg import Array
 
 LONGEST_DELAY = 100
@@ -37,7 +37,7 @@ def likely_delays(data: MeasuredSignals, inputs: int) -> Array:
     return delay[:inputs]
 
 
-def subspace_model(data: MeasuredSignals, order: int, lags: int) -> LinearModel:
+def subspace_model(data: MeasuredSignals, order: int, lags: int) -> FilterModel:
     """The states are the combinations of the last `lags` rows that best predict the outputs ahead.
 
     This is PBSID (Chiuso, 2007), which feedback in the log does not bias. Q and R are a rough split of the noise.
@@ -58,7 +58,7 @@ def subspace_model(data: MeasuredSignals, order: int, lags: int) -> LinearModel:
     dynamics, w = _regression(np.hstack([x, v])[now], x[now + 1])
     A, B = np.hsplit(dynamics, [order])
     D = np.pad(output[:, order:], [(0, 0), (v.shape[1] - 1, 0)])
-    return LinearModel(A, B, output[:, :order], D, w.T @ w / len(w), e.T @ e / len(e) / 2, np.zeros(order))
+    return FilterModel(A, B, output[:, :order], D, w.T @ w / len(w), e.T @ e / len(e) / 2, np.zeros(order))
 
 
 def _without_gaps(y: Array) -> Array:

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import stats
 
-from ccgym.identification.kalman import LinearModel, MeasuredSignals, run_filter, with_fitted_start
+from ccgym.identification.kalman import FilterModel, MeasuredSignals, run_filter
+from ccgym.identification.likelihood import with_fitted_start
 from ccgym.identification.record import LoggedData
 from ccgym.model.linalg import Array, nonzero
 from ccgym.model.scenario import Scenario
@@ -57,7 +58,7 @@ class FittedColumn(NamedTuple):
 
 
 def output_traces(
-    model: LinearModel, fitted: MeasuredSignals, whole: MeasuredSignals, names: tuple[str, ...]
+    model: FilterModel, fitted: MeasuredSignals, whole: MeasuredSignals, names: tuple[str, ...]
 ) -> list[FittedColumn]:
     """`fitted` has the rows before the held-out part."""
     model, cut = with_fitted_start(model, fitted), len(fitted.y)
@@ -91,6 +92,17 @@ def disagreement(trace: FittedColumn, cut: int) -> Iterator[str]:
         faults.append(f"the simulation is off by {after:.3g} (rms), against {before:.3g} on the fitted part")
     if faults:
         yield f"The held-out part disagrees with the model of {trace.name}: {'; '.join(faults)}."
+
+
+def lost_predictions(traces: list[FittedColumn], record: LoggedData) -> Iterator[str]:
+    """Where nonlinear equations have no value."""
+    if (lost := np.flatnonzero(np.isnan(traces[0].predicted))).size:
+        yield (
+            f"The filter's estimate leaves the equations' domain before {record.place(int(lost[0]))}. There are no "
+            "predictions from there on, and the coverage counts them as missed."
+        )
+    elif any(np.isnan(trace.simulated).any() for trace in traces):
+        yield "The simulation from the inputs alone leaves the equations' domain or overflows, so it has no fit."
 
 
 def misfit(trace: FittedColumn, record: LoggedData) -> Iterator[str]:
@@ -141,7 +153,7 @@ def excitation(record: LoggedData) -> Iterator[str]:
 
 def unstable_draws(scenario: Scenario) -> Iterator[str]:
     system, draw = scenario.system, scenario.parameters.per_episode
-    if not (draw.width and system.equations):
+    if not (draw.width and system.equations and system.equations.is_affine):
         return
     white = np.vstack([np.zeros(draw.width), np.random.default_rng(0).standard_normal((400, draw.width))])
     poles = np.linalg.eigvals(np.nan_to_num(system.equations.matrices(draw.values(white)).A))

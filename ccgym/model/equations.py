@@ -14,7 +14,7 @@ from ccgym.model.schedules.schedule import Schedule
 from ccgym.model.units import natural_units
 
 # The error of a substep in a simulation, as a share of how far the state moves.
-_TOLERANCE = 1e-10
+SIMULATION_TOLERANCE = 1e-10
 # A number beside which ordinary ones vanish, and which scales without round-off.
 _FAR = 2.0**200
 
@@ -174,7 +174,7 @@ class EquationStep:
         from ccgym.model.integration import FINE, MOST_SUBSTEPS, UNFINISHED
 
         points = self.equations.points(x, u, self.forecast.at(t) + error, t, parameters)
-        after, endings = self.solved(points, (), _TOLERANCE)
+        after, endings = self.solved(points, (), SIMULATION_TOLERANCE)
         causes = []
         for ending in sorted(set(endings.tolist()) - {FINE}):
             if ending == UNFINISHED:

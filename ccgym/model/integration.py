@@ -12,8 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import RK45
 
-from ccgym.model.expressions import Program
-from ccgym.model.interpreter import allocating, entry, evaluate, inner, new_table, outside_domain
+from ccgym.model.compiling import allocating, entry, inner
+from ccgym.model.expressions import Program, select
+from ccgym.model.interpreter import evaluate, new_table, outside_domain
 from ccgym.model.linalg import Array
 
 # How a step ends, unless a formula leaves its domain.
@@ -59,7 +60,7 @@ class Work(NamedTuple):
     jacobian: Array  # the rates of `unit`
 
 
-@entry
+@entry(evaluate, select, subject="the step of nonlinear equations")
 def step_points(
     constants: Array,
     operations: Array,

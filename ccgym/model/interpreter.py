@@ -4,42 +4,15 @@ A table has a row for each name, constant and operation. Its first column has th
 slopes in some directions.
 """
 
-import hashlib
-import sys
-from collections.abc import Callable
-from contextlib import suppress
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numba import njit
-from numba.extending import overload, register_jitable
+from numba.extending import overload
 
+from ccgym.model.compiling import allocating, inlined, inner
 from ccgym.model.expressions import OPERATIONS, Program, select
 from ccgym.model.linalg import Array
-
-# For functions that only compiled code calls. Those that make no arrays count no references, which is slow.
-allocating: Callable[[Any], Any] = register_jitable(error_model="numpy", no_cfunc_wrapper=True)
-inner: Callable[[Any], Any] = register_jitable(error_model="numpy", no_cfunc_wrapper=True, _nrt=False)
-embedded: Callable[[Any], Any] = register_jitable(error_model="numpy", _nrt=False, forceinline=True)
-
-
-def entry(function: Any) -> Any:
-    """Compile a function that Python is about to call, and keep it on disk."""
-    # Numba watches only the function's own file. Its name in the cache stands for the others.
-    sources = [Path(__file__).with_stem(stem) for stem in ("expressions", "interpreter", "integration")]
-    stamp = hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()[:12]
-    function.__qualname__ += stamp
-    try:
-        compiled = njit(function, cache=True, error_model="numpy", no_cfunc_wrapper=True)
-        is_kept = any(Path(compiled.stats.cache_path).glob(f"*{function.__qualname__}*.nbc"))
-    except RuntimeError:  # there is no folder to keep it in
-        compiled, is_kept = njit(function, error_model="numpy", no_cfunc_wrapper=True), False
-    if not is_kept and sys.stderr is not None:
-        with suppress(OSError, ValueError):
-            print("ccgym: compiling code for nonlinear equations, which takes up to half a minute.", file=sys.stderr)
-    return compiled
-
 
 overload(select)(lambda test, a, b: lambda test, a, b: a if test else b)
 
@@ -75,7 +48,7 @@ def _by_code(low: int, high: int) -> Any:
     function = either if low < middle else _operation(low)
     # Code from the cache is linked by name.
     function.__qualname__ += f"_{low}_{high}"
-    return embedded(function)
+    return inlined(function)
 
 
 _operate = _by_code(0, len(OPERATIONS))
@@ -89,7 +62,7 @@ def new_table(program: Program, names: int, directions: int) -> Array:
     return table
 
 
-@embedded
+@inlined
 def evaluate(operations: Array, table: Array, width: int) -> None:
     """Fill in the operations' rows, in so many columns."""
     for line in range(len(operations)):
@@ -101,9 +74,9 @@ def evaluate(operations: Array, table: Array, width: int) -> None:
 
 
 @inner
-def _chained(outer: float, inner: float) -> float:
+def _chained(factor: float, slope: float) -> float:
     """As in `Expressions.slopes`, 0 times no slope is 0."""
-    return 0.0 if outer == 0 or inner == 0 else outer * inner
+    return 0.0 if factor == 0 or slope == 0 else factor * slope
 
 
 @inner

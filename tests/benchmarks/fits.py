@@ -1,6 +1,7 @@
 """The figures of docs/fit.md.
 
 python tests/benchmarks/fits.py coverage [LOGS]   how often the truth is within two std, on seeded logs
+python tests/benchmarks/fits.py nonlinear [LOGS [ROWS]]   the same for nonlinear plants, and the time for a long log
 python tests/benchmarks/fits.py speed             processor time against the rows
 python tests/benchmarks/fits.py real FOLDER       the public logs that docs/fit.md names
 """
@@ -42,6 +43,25 @@ def coverage(folder, logs="200"):
     print(*(f"{count} x {note}" for note, count in notes.most_common(12)), sep="\n")
 
 
+def nonlinear(folder, logs="100", rows="17520"):
+    log = folder / "log.csv"
+    for plant, model, truths in (
+        (known.drain, known.DRAIN, known.DRAIN_TRUTH),
+        (known.reactor, known.REACTOR, known.REACTOR_TRUTH),
+    ):
+        fits = [ccgym.fit(known.write_log(log, plant(seed)), model=model) for seed in range(int(logs))]
+        for name, truth in truths.items():
+            own = [(found.parameters[name].value - truth) / (found.parameters[name].std or np.nan) for found in fits]
+            print(f"{name:14} within two std: {np.mean(np.abs(own) <= 2):.1%}; mean error {np.mean(own):+.2f} std")
+        inside = [score.coverage for found in fits for score in found.holdout.values()]
+        print(f"the 90% interval holds {np.mean(inside):.1%} of the values held out")
+        print(Counter(re.sub(r"[\d.]*\d", "#", note)[:110] for found in fits for note in found.notes))
+        known.write_log(log, plant(0, int(rows)))
+        began = time.process_time()
+        ccgym.fit(log, model=model)
+        print(f"{rows} rows: {time.process_time() - began:.1f} s", flush=True)
+
+
 def speed(folder):
     log, model = folder / "log.csv", folder / "room.toml"
     model.write_text(known.ROOM, encoding="utf-8")
@@ -67,4 +87,6 @@ def real(folder, source):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as scratch:
-        {"coverage": coverage, "speed": speed, "real": real}[sys.argv[1]](Path(scratch), *sys.argv[2:])
+        {"coverage": coverage, "nonlinear": nonlinear, "speed": speed, "real": real}[sys.argv[1]](
+            Path(scratch), *sys.argv[2:]
+        )

@@ -266,7 +266,7 @@ def test_the_command_writes_a_scenario_that_runs_and_a_page(log, tmp_path, capsy
     [
         ({}, "expected a model, or the names"),
         ({"model": known.TANK, "order": 2}, "either a model.*or order"),
-        ({"model": tank_with("keep * level^2 + gain * pump")}, "system.equations.level: .*nonlinear"),
+        ({"model": tank_with("keep * log(1 - level) + gain * pump")}, "no likelihood: .*domain"),
         ({"model": tank_with("keep * level * sin(t) + gain * pump")}, "change with time"),
         ({"model": tank_with(outputs={"equations": {"idle": "level"}, "delay": 2})}, "no dead time on them"),
         ({"model": "room.toml"}, "no column named 'room'"),

@@ -6,7 +6,7 @@ from scipy import linalg, stats
 
 from ccgym.identification.black_box import canonical
 from ccgym.identification.forecasts import fit_forecast
-from ccgym.identification.kalman import LinearModel, run_filter, signals
+from ccgym.identification.kalman import FilterModel, run_filter, signals
 from ccgym.identification.likelihood import covariance, maximise
 
 pytestmark = pytest.mark.slow  # the first to run compiles the filter
@@ -16,13 +16,13 @@ def random_model(rng, n, p):
     A, G, H = rng.standard_normal((n, n)), rng.standard_normal((n, p)), rng.standard_normal((p, p))
     A *= 0.8 / np.abs(np.linalg.eigvals(A)).max()
     B, C, D = rng.standard_normal((n, 2)), rng.standard_normal((p, n)), rng.standard_normal((p, 2)) * [0, 1]
-    return LinearModel(A, B, C, D, G @ G.T, H @ H.T, rng.standard_normal(n))
+    return FilterModel(A, B, C, D, G @ G.T, H @ H.T, rng.standard_normal(n))
 
 
 def test_the_likelihood_with_gaps_is_that_of_the_joint_gaussian():
     rng, rows = np.random.default_rng(0), 120
     model = random_model(rng, 3, 2)._replace(offset=rng.standard_normal((rows, 3)))
-    A, B, C, D, Q, R, x0, offset = model
+    A, B, C, D, Q, R, x0, offset, _ = model
     u, y = rng.standard_normal((rows, 1)), rng.standard_normal((rows, 2))
     y[[3, 90], 0] = y[[5, 91], 1] = y[95:99] = u[105:108] = np.nan
     data = signals(u, u[:, :0], y, np.array([2]))
@@ -50,7 +50,7 @@ def test_a_regression_has_its_textbook_estimate_and_covariance():
     zero = np.zeros((1, 1))
 
     def model(theta):
-        return LinearModel(zero, np.zeros((1, 3)), zero, theta[None, :3], zero, theta[None, 3:], zero[0])
+        return FilterModel(zero, np.zeros((1, 3)), zero, theta[None, :3], zero, theta[None, 3:], zero[0])
 
     found = maximise(model, data, np.ones(4), np.array([-np.inf] * 3 + [1e-9]), np.full(4, np.inf), 1e-9)
     exact, squares, *_ = np.linalg.lstsq(data.v, data.y[:, 0])

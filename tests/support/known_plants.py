@@ -1,7 +1,7 @@
 """Seeded logs of plants whose truth is known. They are simulated by SciPy, without ccgym."""
 
 import numpy as np
-from scipy import signal
+from scipy import integrate, signal
 
 ROOM_TRUTH = {"outer": 12.0, "inner": 1.5, "wall_capacity": 4.0, "air_capacity": 0.6}
 ROOM = """# Hours, kW and degrees.
@@ -41,6 +41,40 @@ TANK = {
     "cost": {"Q": 1, "R": 1},
 }
 OVEN_GAIN = 0.04
+DRAIN_TRUTH = {"inflow": 0.3, "outflow": 0.4}
+DRAIN = {
+    "horizon": 5,
+    "x0": 1,
+    "parameters": {"inflow": {"guess": 1, "min": 0}, "outflow": {"guess": 0.1, "min": 0}},
+    "system": {
+        "continuous": True,
+        "dt": 1,
+        "inputs": ["pump"],
+        "equations": {"level": "inflow * pump - outflow * sqrt(max(level, 0))"},
+    },
+    "cost": {"Q": 1, "R": 1, "x_ref": 2},
+}
+REACTOR_TRUTH = {"k0": 7.2e10, "heating": 209.205, "cooling": 2.09205}
+REACTOR = {
+    "horizon": 5,
+    "x0": {"concentration": 0.8, "temperature": 330},
+    "parameters": {
+        "k0": {"guess": 3e10, "min": 0},
+        "heating": {"guess": 150, "min": 0},
+        "cooling": {"guess": 3, "min": 0},
+    },
+    "system": {
+        "continuous": True,
+        "dt": 0.05,
+        "inputs": ["coolant"],
+        "terms": {"reaction": "k0 * exp(-8750 / temperature) * concentration"},
+        "equations": {
+            "concentration": "1 - concentration - reaction",
+            "temperature": "350 - temperature + heating * reaction + cooling * (coolant - temperature)",
+        },
+    },
+    "cost": {"Q": 1, "R": 1, "x_ref": [0.5, 350], "u_ref": 300},
+}
 
 
 def write_log(path, columns):
@@ -88,3 +122,30 @@ def room(seed, rows=400, missing=0.0):
     readings = signal.dlsim(plant, held, x0=[18, 19])[1][::10, 0] + 0.05 * rng.standard_normal(rows)
     readings[rng.random(rows) < missing] = np.nan
     return {"time": stamps(rows), "heat": heat, "outdoor": outdoor, "room": readings}
+
+
+def drain(seed, rows=300):
+    """A tank whose outflow goes with the root of its level."""
+    rng = np.random.default_rng(seed)
+    pump, level = 1 + 2 * switching(rng, rows, 12), [3.0]
+    for flow in pump[:-1]:
+        after = integrate.odeint(lambda h, _, flow: 0.3 * flow - 0.4 * np.sqrt(h), level[-1], [0, 1], (flow,))
+        level.append(after[1, 0] + 0.03 * rng.standard_normal())
+    return {"pump": pump, "level": level + 0.05 * rng.standard_normal(rows)}
+
+
+def reactor(seed, rows=400):
+    """A thermostat moves it between its stable and its unstable range. Only the temperature is read."""
+    rng = np.random.default_rng(seed)
+
+    def rates(x, _, coolant):
+        reaction = 7.2e10 * np.exp(-8750 / x[1]) * x[0]
+        return [1 - x[0] - reaction, 350 - x[1] + 209.205 * reaction + 2.09205 * (coolant - x[1])]
+
+    x, logged = np.array([0.877, 324.5]), []
+    for wanted in 325 + 25 * switching(rng, rows, 25):
+        reading = x[1] + 0.2 * rng.standard_normal()
+        coolant = np.clip(300 + 5 * (wanted - reading), 250, 325) + 3 * rng.standard_normal()
+        logged.append((coolant, reading))
+        x = integrate.odeint(rates, x, [0, 0.05], (coolant,))[1] + [0.002, 0.3] * rng.standard_normal(2)
+    return dict(zip(("coolant", "temperature"), np.transpose(logged)))

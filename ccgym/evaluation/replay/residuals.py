@@ -10,6 +10,7 @@ from ccgym.evaluation.statistics.dependence import effective_count
 from ccgym.evaluation.statistics.intervals import lower_bound
 from ccgym.identification.plant import Residuals, Sensor, residuals, signals_of
 from ccgym.identification.record import LoggedData
+from ccgym.model.equations import EquationStep
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
@@ -27,7 +28,8 @@ def residuals_on(plant: Scenario, sensor: Sensor, record: LoggedData, time: int)
     """Without NaN in what is replayed. `time` is the plant's at the first row."""
     data = signals_of(plant, record, time)
     is_linear = plant.system.step is None and not plant.system.varies and plant.system.E.ndim == 2
-    if np.array_equal(sensor.C, np.eye(plant.system.n)) and not is_linear:
+    is_filtered = is_linear or (isinstance(plant.system.step, EquationStep) and plant.measurement is not None)
+    if np.array_equal(sensor.C, np.eye(plant.system.n)) and not is_filtered:
         found = _of_logged_states(plant, record, data.v, record.y - sensor.offset, time)
     else:
         found = residuals(plant, sensor, record, time)
