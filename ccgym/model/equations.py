@@ -89,16 +89,17 @@ class Equations:
         """As `System.hold`, of affine equations in continuous time."""
         return self._hold(self.matrices(parameters, step).A)
 
-    def slope_of_hold(self, name: str, parameters: Values, step: Any) -> Array:
-        """With respect to a parameter."""
-        A, n = self.matrices(parameters, step).A, len(self.states)
-        u, d = np.zeros(len(self.inputs)), np.zeros(len(self.disturbances))
-        at_zero, *far = (
-            self.expressions.slopes(self.known(x, u, d, step, parameters), [name]) for x in _FAR * np.eye(n + 1, n, -1)
-        )
-        slope_of_A = (np.concatenate(far, axis=-1) - at_zero) / _FAR
+    def hold_with_slopes(self, parameters: Values, step: Any) -> tuple[Array, Array]:
+        """The slopes have a first axis over these parameters, of which there is at least one."""
+        n, axes = len(self.states), max(map(np.ndim, (step, *parameters.values())))
+        # The rates' slopes at 0 and far along each state differ by the slopes of A's columns.
+        x = _FAR * np.eye(n + 1, n, -1).reshape(n + 1, *[1] * axes, n)
+        known = self.known(x, np.zeros(len(self.inputs)), np.zeros(len(self.disturbances)), step, parameters)
+        slopes = self.expressions.slopes(known, (*self.states, *parameters))
+        slopes_of_A = np.swapaxes(slopes[1:, ..., n:] - slopes[0, ..., n:], 0, -1) / _FAR
         # A complex step is a difference without cancellation.
-        return self._hold(A + 1j * slope_of_A / _FAR).imag * _FAR if slope_of_A.any() else slope_of_A
+        holds = self._hold(slopes[0, ..., :n] + 1j * slopes_of_A / _FAR)
+        return holds[0].real, holds.imag * _FAR
 
     @np.errstate(all="ignore")
     def _hold(self, A: Array) -> Array:

@@ -136,14 +136,15 @@ def _evaluated(
 
 def _sampled(equations: Equations, rates: Array, x: Array, times: Any, parameters: Values) -> Array:
     """Of affine equations in continuous time, whose next state is x + hold rates."""
-    n, count = x.shape[-1], len(parameters)
-    times = times if equations.reads_time else 0
-    found = equations.hold(parameters, times) @ rates
+    n, times = x.shape[-1], times if equations.reads_time else 0
+    if rates.shape[-1] == 1:
+        return x[..., None] + equations.hold(parameters, times) @ rates
+    hold, slopes_of_hold = equations.hold_with_slopes(parameters, times)
+    found = np.ascontiguousarray(hold) @ rates
     found[..., 0] += x
-    if rates.shape[-1] > 1:
-        found[..., 1 : 1 + n] += np.eye(n)
-        for column, name in enumerate(parameters, -count):
-            found[..., column] += apply(equations.slope_of_hold(name, parameters, times), rates[..., 0])
+    found[..., 1 : 1 + n] += np.eye(n)
+    for column, slope in enumerate(slopes_of_hold, -len(parameters)):
+        found[..., column] += apply(slope, rates[..., 0])
     return found
 
 

@@ -79,6 +79,17 @@ def test_an_uncertain_rate_has_the_slope_of_the_sampled_step(rate):
     assert_allclose(joined(tangent)[1, 2, 0], [decay, gain, gain, of_rate], rtol=1e-9, atol=1e-15)
 
 
+def test_coupled_affine_equations_have_the_slopes_of_their_values():
+    scenario = of_equations({"x": "a * y + t * x", "y": "u - b * x - a * y"}, 0.5, {"a": 1, "b": 1})
+
+    def step(function, point):
+        return function(scenario, point[:2], point[2:3], 3, {"a": point[3], "b": point[4]})
+
+    point = np.array([1.0, -2.0, 0.5, 0.7, 3.0])
+    expected = differences(lambda moved: step(next_states, moved), point)
+    assert_allclose(joined(step(step_tangent, point)), expected, atol=1e-8)
+
+
 def test_every_operation_is_compiled_to_what_it_is_on_arrays():
     from ccgym.model.integration import step_points
 
