@@ -1,8 +1,8 @@
-"""When a plan has settled, and when a keep-out stands in its way."""
+"""When a plan has settled, and when it may be a poor local optimum."""
 
 import numpy as np
 
-from ccgym.control.relinearising import RelinearisingPlanner
+from ccgym.control.relinearising import RelinearisingPlanner, Starts
 from ccgym.model.linalg import Array, apply, nonzero
 from ccgym.solvers.policies import Policies
 from ccgym.stages.linearisation import Linearisation
@@ -12,6 +12,7 @@ from ccgym.stages.linearisation import Linearisation
 OF_THE_NOISE, OF_A_MOVE = 0.05, 1e-5
 ROOM = 0.5  # in stds: what new half-spaces may give a plan that has settled
 NEAR = 5.0  # in stds: a half-space that is further off does not shape the plan
+WORSE = 2.0  # in squares
 SAME_DIRECTION = 0.999  # a cosine
 
 
@@ -54,6 +55,13 @@ def at_keep_outs(
     cosines = (before * last).sum(axis=-1) / nonzero(np.sqrt((before**2).sum(axis=-1) * (last**2).sum(axis=-1)))
     ends_against = (is_near[:, -2:].all(axis=1) & (cosines > SAME_DIRECTION)).any(axis=1)
     return ~gains_room.any(axis=(1, 2)), np.where(is_first, is_near.any(axis=(1, 2)), ends_against)
+
+
+def gives_up(planner: RelinearisingPlanner, starts: Starts, linearisation: Linearisation, y: Array) -> Array:
+    """Whether a plan ends much further from its references than it starts, which suggests a poor local optimum."""
+    root, target = planner.cost(starts, linearisation)
+    first, last = ((apply(root[:, k], y[:, k]) - target[:, k]) ** 2 for k in (0, -2))
+    return np.asarray(last.sum(axis=1) > WORSE * first.sum(axis=1))
 
 
 def row_sizes(planner: RelinearisingPlanner, linearisation: Linearisation) -> Array:

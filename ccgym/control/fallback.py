@@ -50,10 +50,16 @@ def next_best(problem: Problem, solve: Solve) -> tuple[Solution, Array]:
 
 
 def solve_or_relax(solve: Solve, problem: Problem) -> tuple[Solution, Array]:
-    """With the next best where there is no plan, and where that is."""
+    """With the next best where there is no plan, and where that is.
+
+    A linearisation says least of the later steps, so the first step's rows are not given up for theirs.
+    """
     solution = solve(problem)
     if (unsolved := ~solution.solved).any():
-        solution.update(unsolved, next_best(problem[unsolved], solve)[0])
+        part, layout = problem[unsolved], problem.batch.horizon.layout
+        solution.update(unsolved, solve(part.with_batch(part.batch.relaxed(~layout.on_input & (layout.steps > 0)))))
+        if (left := ~solution.solved).any():
+            solution.update(left, next_best(problem[left], solve)[0])
     return solution, unsolved
 
 

@@ -208,9 +208,7 @@ class RelinearisingPlanner(Planner):
         regulators = choose_regulators(stages, scales, self.method.constrained)
         estimator = extended_filter.LinearisedEstimator(translation.estimator, linearisation, t)
         uncertainty = self.uncertainty(estimator, t, error)
-        return Horizon(
-            regulators, layout, uncertainty, self.fixed_gains, signals, self.first_layout or layout
-        ), signals
+        return Horizon(regulators, layout, uncertainty, self.fixed_gains, signals, self.first_layout or layout), signals
 
     def curved_rows(self, layout: Layout) -> tuple[Array, tuple[Array, Array]]:
         """The rows that a linearisation gives, and their steps and columns there."""

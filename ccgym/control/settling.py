@@ -34,9 +34,10 @@ class Settled(NamedTuple):
     gains: Array  # that keep a path near each plan, whatever the plan's own feedback
     fell_back: Array
     is_blocked: Array  # by a keep-out
+    gives_up: Array
 
     def part(self, which: Array) -> "Settled":
-        arrays = self.gains[which], self.fell_back[which], self.is_blocked[which]
+        arrays = self.gains[which], self.fell_back[which], self.is_blocked[which], self.gives_up[which]
         return Settled(self.which[which], self.policies.part(which), self.origin.part(which), *arrays)
 
 
@@ -68,26 +69,33 @@ class _Rounds(NamedTuple):
     is_first: Array  # whether an episode has no last plan
 
     def best(self, paths: Array, gains: Array) -> list[Settled]:
-        """Where a keep-out blocks a plan, one that first ignores them all, and then goes round, may be cheaper."""
+        """A plan that is blocked or gives up is made a second way, and the cheaper one is kept."""
         found = []
         for plans in self.run(np.arange(len(paths)), paths, gains):
-            if not plans.is_blocked.any():
+            if not (is_doubted := plans.is_blocked | plans.gives_up).any():
                 found.append(plans)
                 continue
             is_kept, costs = np.ones(len(plans.which), dtype=bool), self.costs(plans)
-            for through in self.run_from(plans.part(plans.is_blocked), keeps_out=False):
-                for around in self.run_from(through):
-                    old = plans.which.searchsorted(around.which)
-                    is_better = ~around.fell_back & (plans.fell_back[old] | (self.costs(around) < costs[old]))
-                    is_kept[old[is_better]] = False
-                    found.append(around.part(is_better))
+            for other in self.second_way(plans.part(is_doubted)):
+                old = plans.which.searchsorted(other.which)
+                is_cheaper = (other.fell_back == plans.fell_back[old]) & (self.costs(other) < costs[old])
+                is_better = other.policies.solved & (is_cheaper | (plans.fell_back[old] > other.fell_back))
+                is_kept[old[is_better]] = False
+                found.append(other.part(is_better))
             found.append(plans.part(is_kept))
         return [plans for plans in found if len(plans.which)]
+
+    def second_way(self, plans: Settled) -> list[Settled]:
+        """As if there were no last plan, for one that gives up; and first as if there were no keep-outs."""
+        paths = np.where(plans.gives_up[:, None, None], np.nan, self.paths(plans))
+        found = self.run(plans.which, paths, plans.gains, keeps_out=False)
+        if not self.heeds_keep_outs:
+            return found
+        return [around for through in found for around in self.run(through.which, self.paths(through), through.gains)]
 
     def run(self, which: Array, along: Array, gains: Array, keeps_out: bool = True) -> list[Settled]:
         """The plans of these episodes, in the sets that end in the same round."""
         planner, starts = self.planner, self.starts.part(which)
-        heeds_keep_outs = keeps_out and planner.method.constrained and planner.lineariser.limits.is_keep_out.any()
         iterate, gains = self.first_iterate(starts, along, gains)
         step, last_move = np.ones(len(which)), np.zeros_like(along)
         found: list[Settled] = []
@@ -97,11 +105,15 @@ class _Rounds(NamedTuple):
             old, new = iterate.linearisation, planner.lineariser.along(starts.timetable, starts.t, paths)
             is_first, is_blocked = self.is_first[which], np.zeros(len(which), dtype=bool)
             is_settled = convergence.dynamics_have_settled(planner, starts.errors, old, new, paths, is_first)
-            if heeds_keep_outs:
+            if keeps_out and self.heeds_keep_outs:
                 has_all_room, is_blocked = convergence.at_keep_outs(planner, old, new, policies, is_first)
                 is_settled &= has_all_room
             gains = _gains(policies, gains)
-            plans = Settled(which, policies, Origin(starts, iterate.along, is_settled), gains, fell_back, is_blocked)
+            origin, gives_up = (
+                Origin(starts, iterate.along, is_settled),
+                convergence.gives_up(planner, starts, new, paths),
+            )
+            plans = Settled(which, policies, origin, gains, fell_back, is_blocked, gives_up & ~is_first)
             goes_on = ~is_settled & policies.solved & (rounds_left > 0)
             if not goes_on.any():
                 break
@@ -115,8 +127,12 @@ class _Rounds(NamedTuple):
             iterate = line_search.search(planner, starts, iterate, whole, gains, step)
         return [*found, plans]
 
-    def run_from(self, plans: Settled, keeps_out: bool = True) -> list[Settled]:
-        return self.run(plans.which, self.planner.dims.by_stage(plans.policies.paths), plans.gains, keeps_out)
+    @property
+    def heeds_keep_outs(self) -> bool:
+        return self.planner.method.constrained and bool(self.planner.lineariser.limits.is_keep_out.any())
+
+    def paths(self, plans: Settled) -> Array:
+        return self.planner.dims.by_stage(plans.policies.paths)
 
     def first_iterate(self, starts: Starts, along: Array, gains: Array) -> tuple[Iterate, Array]:
         """Along the planner's guess where there is no last plan, or that has left the equations' domain."""
@@ -137,8 +153,7 @@ class _Rounds(NamedTuple):
         return planner.alone(starts, posed) if self.alone else planner.together(starts, posed, iterate.paths)
 
     def costs(self, plans: Settled) -> Array:
-        planner, starts = self.planner, plans.origin.starts
-        paths = planner.dims.by_stage(plans.policies.paths)
+        planner, starts, paths = self.planner, plans.origin.starts, self.paths(plans)
         return planner.mean_costs(starts, planner.lineariser.along(starts.timetable, starts.t, paths), paths)
 
 
