@@ -29,18 +29,22 @@ def is_same_scenario(one: object, other: Scenario) -> bool:
 def mismatch_notes(design: Scenario, plant: Scenario, draws_parameters: bool = True) -> list[str]:
     notes = []
     if plant.system.step is not None:
-        true = "system.step, while controllers design on A and B"
-        if plant.system.equations is not None:
-            true = "nonlinear, while controllers design on a linearisation along the references"
-        notes.append(f"The true plant is {true}, so no promise that rests on the model covers it.")
+        true, along = (
+            ("system.step", "the references") if plant.system.equations is None else ("nonlinear", "their last plan")
+        )
+        notes.append(
+            f"The true plant is {true}, while controllers design on a linearisation, by default along {along}. "
+            "So no promise that rests on the model covers it."
+        )
     if plant.outputs and plant.outputs.equations and not plant.outputs.equations.are_constant_matrices.all():
-        notes.append("Controllers design on the outputs' tangent at step 0, so no promise covers the true outputs.")
+        notes.append("Controllers design on tangents of the outputs, so no promise is claimed for the true ones.")
     if draws_parameters and plant.has_linearised_outputs and plant.parameters.uncertain:
         notes.append("Figures show the outputs at the parameters' values, not at those that an episode drew.")
     if draws_parameters and (drawn := listed(list(plant.parameters.uncertain))):
         notes.append(
-            f"The risks are over all the plants that the uncertain parameters ({drawn}) give. Controllers design on "
-            "one of them, so no promise that rests on the model covers them."
+            f"The risks are over all the plants that the uncertain parameters ({drawn}) give. Controllers allow for "
+            "those only to first order, or with parameters=nominal not at all, so no promise that rests on the model "
+            "covers them."
         )
     if plant is design:
         return notes

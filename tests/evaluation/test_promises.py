@@ -165,3 +165,40 @@ def test_replanning_is_still_blamed_for_a_budget_that_no_plan_paid_for():
     dear = entry("allocation", costs | {"constraints": [soft(1e4)]}, episodes=400)
     assert (dear["constraints"][0]["verdict"], dear["paid_steps"]) == ("broken", 0)
     assert not any("is soft" in note for note in dear["notes"])
+
+
+def among_rocks(spec, changes, episodes=3):
+    """The tank may pass no temperature from 350 to 352."""
+    rock = {"type": "keep-out", "on": "x1", "center": 351, "radius": 1}
+    return entry(spec, {"constraints": [rock], "cost.x_ref": 350.5, "replan_every": 4, **changes}, episodes)
+
+
+def heated_by(term, **changes):
+    return {"system": {"equations": {"x1": f"0.9 * x1 + {term} + 30"}, "inputs": ["u1"], "offset": None}, **changes}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("changes", "applies"),
+    [
+        ({}, True),
+        (heated_by("0.5 * u1"), True),
+        (heated_by("0.5 * u1 + 0.01 * sin(x1)"), False),
+        (heated_by("gain * u1", parameters={"gain": {"value": 0.5, "std": 0.001}}), False),
+        ({"outputs": {"equations": {"y": "sqrt(351 * x1)"}}, "constraints.0.on": "y"}, False),
+    ],
+)
+def test_among_keep_outs_a_promise_carries_over_on_a_linear_plant_alone(changes, applies):
+    found = among_rocks("separation", changes)
+    assert (found["status"], found["promise_applies"], found["closed_loop"]) == ("ok", applies, applies)
+
+
+@pytest.mark.slow
+def test_a_plan_that_did_not_settle_gets_a_note(monkeypatch):
+    curved = heated_by("0.5 * u1 + 0.3 * sin(3 * x1)")
+    assert not any("settle:" in note for note in among_rocks("separation", curved)["notes"])
+    monkeypatch.setattr("ccgym.control.settling.MOST_ROUNDS", 1)
+    found = among_rocks("separation", curved)
+    assert any(
+        note.startswith(f"{found['solves']['unsettled']} of its plans did not settle") for note in found["notes"]
+    )

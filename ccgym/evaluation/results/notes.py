@@ -88,6 +88,11 @@ def _on_figures(measured: Measurements) -> Iterator[str]:
     if tally.figures is not None:
         means = "; ".join(f"{name}, {tally.figures[name].mean():.3g}" for name in tally.figures.dtype.names or ())
         yield f"Its own figures, as means over its episodes: {means}."
+    if unsettled := measured.solves["unsettled"]:
+        yield (
+            f"{unsettled:,} of its plans did not settle: each was followed, although its path was still some way "
+            "from the one that it was linearised along."
+        )
     if handed_over := measured.solves["handed_over"]:
         yield f"Problems that the first solver handed over to another: {handed_over:,}."
 

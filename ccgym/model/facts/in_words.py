@@ -10,7 +10,7 @@ from ccgym.model.parsing.arrays import exact
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import COST_SCHEDULES
 
-_TANGENT = "outputs are simulated as they are; controllers use their tangent at the references of step 0"
+_TANGENT = "outputs are simulated as they are; controllers use their tangents"
 
 
 def in_words(scenario: Scenario) -> dict[str, str]:
@@ -138,10 +138,12 @@ def _units(scenario: Scenario) -> str:
 def _plant(scenario: Scenario) -> str:
     system = scenario.system
     if system.equations is None:
-        return "system.step is simulated; controllers use the linear model A, B and offset" if system.step else ""
+        return "system.step is simulated; by default, controllers use A, B and the offset" if system.step else ""
     kind = "affine equations"
     if system.step:
-        kind = "nonlinear equations, simulated as they are; controllers use their tangent along the references"
+        kind = (
+            "nonlinear equations, simulated as they are; by default, controllers linearise them along their last plan"
+        )
     if not system.equations.reads_time:
         return kind
     time = "the time at the start of each step" if system.dt else "the step's number"

@@ -62,7 +62,7 @@ _OURS = {
     "penaltytermcons slack penalty",
     "a constraint with stages = [-1] and judged = false": "terminalset terminalconstraints terminalbounds setterminal",
     "[[constraints]]": "trajectoryconstraints",
-    "[parameters] with a std, or low and high; plans allow only for [noise] and [load]": "nrobust uncertaintyvalues",
+    "[parameters] with a std, or low and high": "nrobust uncertaintyvalues",
     "nothing: results do not depend on units": "scalefactor scaling",
 }
 _TRANSLATIONS = {name: ours for ours, names in _OURS.items() for name in names.split()}
