@@ -6,7 +6,7 @@ from scipy.stats import norm
 import ccgym
 from ccgym.evaluation.settings import combined
 
-pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(promise covers|No equation reads|The start)")]
+pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:.*(no promise|No equation reads|The start)")]
 
 
 def plant(equation, limit, **changes):

@@ -61,7 +61,7 @@ def test_a_nonlinear_plant_is_shipped_stored_and_reported(tmp_path):
     assert_same(loaded, here)
     assert loaded.plant.system.step is None
     np.testing.assert_allclose(loaded.plant.system.A, 0.5)
-    assert "no method&#39;s promise covers it" in plots.write_report(tmp_path, tmp_path).read_text(encoding="utf-8")
+    assert "no promise that rests on the model" in plots.write_report(tmp_path, tmp_path).read_text(encoding="utf-8")
     with pytest.raises(ccgym.InputError, match=r"code or data behind scenario\.system\.step differs"):
         ccgym.evaluate(nonlinear(lambda x, u, t: 0.5 * np.tanh(x) + u), ["lqg"], 30, out=tmp_path)
 

@@ -175,7 +175,7 @@ def test_readings_drop_out(tmp_path, has_readings):
     assert np.isnan(controller.seen).mean() == pytest.approx(0.7, abs=0.07)
 
 
-@pytest.mark.filterwarnings("ignore:.*promise covers")
+@pytest.mark.filterwarnings("ignore:.*no promise")
 def test_a_nonlinear_output_is_read_at_its_parameter_s_value_and_gives_no_residuals(tmp_path):
     keys = {"parameters": {"gain": {"value": 2, "std": 1}}, "measurement": {"std": 0}, "cost": {"x_ref": 1}}
     scenario = tank(outputs={"equations": {"flow": "gain * level^2"}}, **keys)
