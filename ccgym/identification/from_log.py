@@ -242,5 +242,5 @@ class _Plant:
             name: inline({"value": rounded(value), "std": rounded(std, 6)}) if std else rounded(value)
             for name, value, std in zip(self.coefficients, self.values, np.sqrt(np.diag(self.covariance)))
         }
-        about = "Controllers design on the values. Each episode's plant is drawn about them."
+        about = "Each episode's plant is drawn about these values, and controllers allow for that."
         return table("parameters", about, stated) + correlation_table(self.coefficients, self.covariance)
