@@ -2,34 +2,32 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
-from functools import cached_property, partial
+from functools import cached_property
 from numbers import Real
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ccgym.control import estimating, fallback, levels, receding, settling, snapshots
+from ccgym.control import estimating, receding, single_plans, snapshots
 from ccgym.control.controller import Controller
 from ccgym.control.plan import Plan
 from ccgym.control.planner import Method, Planner
 from ccgym.control.problem import Problem
-from ccgym.control.relinearising import Origin, RelinearisingPlanner, Starts, nonlinearities_of
+from ccgym.control.relinearising import RelinearisingPlanner, nonlinearities_of
 from ccgym.control.rows import Rows
 from ccgym.control.solution import Solution
 from ccgym.control.state import ControllerState, initial_state
 from ccgym.control.transitions import Transition
 from ccgym.control.updates import Update
 from ccgym.errors import InputError, Unsupported
-from ccgym.model.arguments import checked_array, checked_covariance
-from ccgym.model.linalg import Array, psd_factor, triangular_factor
+from ccgym.model.arguments import checked_array, checked_count, checked_covariance
+from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import Timetable
 from ccgym.model.sizes import MAX_PLAN_LENGTH
 from ccgym.solvers.batch import SolveLog
-from ccgym.solvers.policies import Policies
 from ccgym.solvers.routing import SOLVERS
-from ccgym.stages.estimation import Estimator
 
 Value = TypeVar("Value")
 
@@ -56,7 +54,7 @@ class ChanceController(Controller):
 
     Options: `feedback` is optimal, lqr, none or a gain K of u = K x; `solver` is auto, stagewise or
     conic; `risk` replaces every budget's risk in the design; `span` is horizon, or episode for one plan over all
-    the steps; `linearise` is plan or reference, for the path along which a nonlinear plant is; `parameters` is
+    the steps; `linearise` is plan or reference, the path along which to linearise; `parameters` is
     uncertain, or nominal to plan as if they had their values.
     """
 
@@ -175,31 +173,12 @@ class ChanceController(Controller):
         feedback, the present estimates of them. `previous_input` is u(t-1), or under dead time the last inputs, one per
         row, up to u(t-1); a single one stands for all of them.
         """
-        t, seed = _checked_count("t", t), _checked_count("seed", seed)
-        planner, n = (t == 0 and self._planner.episode_planner) or self._planner, self.scenario.system.n
-        memory, error = self._belief(t, past_noise)
-        if covariance is not None:
-            error = Estimator.joined(psd_factor(checked_covariance("covariance", covariance, n)), error[n:])
-        past_inputs = self._past_inputs(previous_input)
-        start = planner.translation.plant.state(checked_array("x", x, (n,)), memory, past_inputs)
-        kept = self.initial_carried()
+        t, seed, kept = checked_count("t", t), checked_count("seed", seed), self.initial_carried()
+        planner = (t == 0 and self._planner.episode_planner) or self._planner
+        start = single_plans.checked_start(planner, t, x, covariance, previous_input, past_noise)
         if carried is not None:
             kept = checked_array("carried", carried, kept.shape)
-        timetable, of_episode = self._controller_state.timetable, (np.array([seed]), kept[None])
-        solve = levels.solver(planner, *levels.after_steps(self.scenario.actuator, past_inputs))
-        if isinstance(planner, RelinearisingPlanner):
-            errors, peaks = triangular_factor(error @ error.T)[None], np.zeros((1, len(self.scenario.cost.charges)))
-            starts = Starts(timetable, t, False, start[None], errors, *of_episode, peaks)
-            no_plan = planner.no_plans(1)
-            (settled,) = settling.settle(planner, starts, partial(fallback.solve_or_relax, solve), *no_plan)
-            if not settled.fell_back[0]:
-                return _plan_of(planner, t, settled.policies, settled.origin)
-            problem = planner.alone(starts, planner.lineariser.along(timetable, t, settled.origin.along))
-        else:
-            problem = planner.problem(timetable, t, error, start[None], *of_episode)
-        solution = solve(problem)
-        finding = ("optimal", "", []) if solution.solved[0] else fallback.explain(problem, solution, solve)
-        return Plan(planner.translation, t, solution, *finding)
+        return single_plans.plan_from(planner, self._controller_state.timetable, t, start, seed, kept)
 
     def update(self, /, then: str = "hold", **changes: Any) -> None:
         """Replace references, forecasts, offsets, prices, finite bounds, the noise's size or parameters from now on.
@@ -227,7 +206,7 @@ class ChanceController(Controller):
 
         `estimate` and `covariance` describe the state before that observation, in place of x0 and x0_covariance.
         """
-        t, n = _checked_count("t", t), self.scenario.system.n
+        t, n = checked_count("t", t), self.scenario.system.n
         x = None if estimate is None else checked_array("estimate", estimate, (n,))
         spread = None if covariance is None else checked_covariance("covariance", covariance, n)
         self._keep_unused_updates(t)
@@ -280,13 +259,7 @@ class ChanceController(Controller):
     def last_plan(self) -> Plan | None:
         """The plan in force, of a batch's first episode. None before the first `act`, and after an `update`."""
         state = self._controller_state
-        if not state.plans:
-            return None
-        plans = state.plans[state.plans_of[0]]
-        planner = (plans.spans_episode and self._planner.episode_planner) or self._planner
-        own = plans.plan_of[:1]
-        origin = plans.origin.part(own) if isinstance(plans.origin, Origin) else None
-        return _plan_of(planner, plans.time - plans.step, plans.policies.part(own), origin)
+        return single_plans.plan_in_force(self._planner, state) if state.plans else None
 
     @cached_property
     def out_of_reach(self) -> list[str]:
@@ -307,27 +280,6 @@ class ChanceController(Controller):
     def _keep_unused_updates(self, t: int) -> None:
         while self._unused_updates:
             self._episode_start = _updated(*self._episode_start, self._unused_updates.pop(0), t)
-
-    def _belief(self, t: int, past_noise: ArrayLike | None) -> tuple[Array, Array]:
-        """The estimate of the noise's memory, and the error."""
-        estimator, noise = self._planner.translation.estimator, self._planner.translation.scenario.noise
-        if past_noise is None and not (estimator.sees_state and noise.memory_size):
-            return np.zeros(noise.memory_size), estimator.error_at(t)
-        n = self.scenario.system.n
-        past = np.zeros((0, n)) if past_noise is None else checked_array("past_noise", past_noise, (-1, n))
-        if len(past) > t:
-            raise InputError(f"past_noise: expected at most t = {t} rows but found {len(past)}")
-        memory, error = estimator.seeing_state().recall(t, past)
-        return memory, error if estimator.sees_state else estimator.error_at(t)
-
-    def _past_inputs(self, given: ArrayLike | None) -> Array:
-        if given is None:
-            return self.scenario.u_before[None]
-        past = checked_array("previous_input", given, (-1, self.scenario.system.m))
-        needed = max(self.scenario.system.delay.max(), 1)
-        if len(past) != 1 and len(past) < needed:
-            raise InputError(f"previous_input: expected one input or the last {needed}, but found {len(past)}")
-        return past
 
 
 def why_no_whole_plan(scenario: Scenario, method: Method) -> str | None:
@@ -378,25 +330,9 @@ def reported_figures(controller: ChanceController) -> Mapping[str, Array]:
     return controller.carried_figures(state.carried.copy()) if len(state.seeds) else {}
 
 
-def _plan_of(planner: Planner, t: int, policy: Policies, origin: Origin | None) -> Plan:
-    if not policy.solved[0]:
-        return Plan(planner.translation, t, Solution(policy), "failed", "not even a relaxed plan was found", [])
-    message = ""
-    if origin is not None and isinstance(planner, RelinearisingPlanner):
-        policy = planner.on_own_horizon(origin, policy)
-        message = "" if origin.is_settled[0] else settling.UNSETTLED
-    return Plan(planner.translation, t, Solution(policy), "optimal", message, [])
-
-
 def _updated(planner: Planner, timetable: Timetable, update: Update, now: int) -> tuple[Planner, Timetable]:
     scenario, timetable = update.applied_to(planner.scenario, timetable, now)
     return planner if scenario is planner.scenario else planner.on(scenario), timetable
-
-
-def _checked_count(name: str, value: Any) -> int:
-    if not isinstance(value, int | np.integer) or value < 0:
-        raise InputError(f"{name}: expected a whole number from 0 but found {value!r}")
-    return int(value)
 
 
 class TighteningController(ChanceController):

@@ -87,7 +87,7 @@ def _check(base: Planner, method: str, snapshot: Any) -> None:
         raise InputError(f"snapshot: expected one of the scenario {name!r} but found one of {found}")
     if snapshot["controller"] != ours["controller"]:
         theirs = snapshot["controller"]["name"]
-        found = f"{theirs} with another feedback, span or saturation" if theirs == method else theirs
+        found = f"{theirs} with another feedback, span, saturation or linearisation" if theirs == method else theirs
         raise InputError(f"snapshot: expected one of the controller {method} but found one of {found}")
 
 
@@ -96,6 +96,7 @@ def _identity(base: Planner, method: str) -> dict[str, Any]:
     keys = {key: value for key, value in base.scenario.to_dict().items() if key not in _NOT_OF_THE_PROBLEM}
     options = [base.feedback if isinstance(base.feedback, str) else np.ravel(base.feedback).tolist()]
     options += [base.episode_planner is not None, base.method.saturation]
+    options += [base.method.along_plan, base.method.ignores_parameters]
     return {
         "scenario": {"name": base.scenario.name, "digest": _digest(keys)},
         "controller": {"name": method, "digest": _digest(options)},

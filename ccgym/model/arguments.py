@@ -31,3 +31,9 @@ def checked_covariance(name: str, value: ArrayLike, size: int) -> Array:
     if np.abs(scaled - scaled.T).max() > ROUND_OFF or np.linalg.eigvalsh(scaled)[0] < -ROUND_OFF:
         raise InputError(f"{name}: expected a symmetric positive semidefinite matrix but found {matrix.tolist()}")
     return (matrix + matrix.T) / 2
+
+
+def checked_count(name: str, value: object) -> int:
+    if not isinstance(value, int | np.integer) or value < 0:
+        raise InputError(f"{name}: expected a whole number from 0 but found {value!r}")
+    return int(value)

@@ -208,3 +208,13 @@ def test_each_input_of_a_closed_loop_starts_an_optimum_of_the_linear_program(kin
     least, with_ours = np.transpose(list(closed_loop_by_highs(kinds, 24, delay, run.inputs[0])))
     assert with_ours == pytest.approx(least, abs=1e-6)
     assert not run.fell_back.any()
+
+
+def test_each_episode_of_an_unbroken_loop_has_a_peak_of_its_own():
+    """Once a peak of 5 is paid for, it is free to use until the bill ends."""
+    charge = {"on": "u", "above": 0, "price": 100, "over": "episode"}
+    keys = {"system": {"A": 0, "B": 1, "inputs": ["u"]}, "noise": {"std": 0}, "actuator": {"min": 0, "max": 9}}
+    scenario = ccgym.Scenario(horizon=1, steps=3, x0=0, cost={"u_price": -1, "charges": [charge]}, **keys)
+    controller = ccgym.make_controller("nominal", scenario)
+    inputs = [controller.act(0, applied=5 if t == 1 else None)[0] for t in range(5)]
+    assert inputs == pytest.approx([0, 5, 5, 0, 0], abs=1e-5)

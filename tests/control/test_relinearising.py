@@ -13,6 +13,8 @@ from ccgym.control import settling
 from ccgym_controllers import ccgym_add_controllers
 from kiln import kiln, readings, run
 
+pytestmark = pytest.mark.filterwarnings("ignore:The true plant is")
+
 Z = norm.isf(0.05)
 
 
@@ -233,3 +235,9 @@ def test_the_safety_filter_passes_what_is_safe_and_stops_the_rest():
     steps = [env.step(np.array([1.0])) for _ in range(5)]
     assert [info["filtered"] for *_, info in steps] == [False, False, True, True, True]
     assert 2.49 < max(x[0] for x, *_ in steps) < 2.502
+
+
+@pytest.mark.slow
+def test_a_pendulum_is_not_let_fall_at_the_top_of_its_swing():
+    outcome = ccgym.evaluate(ccgym.load_scenario("pendulum").replace(steps=26), ["separation"], 3, jobs=1)["separation"]
+    assert np.abs(outcome.states[:, -1, 0]).max() < 0.2

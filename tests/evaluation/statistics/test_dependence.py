@@ -5,7 +5,7 @@ import pytest
 
 from ccgym.evaluation.statistics.dependence import effective_count
 from ccgym.evaluation.statistics.intervals import mean_interval
-from dependent_episodes import autoregressive, coverage, drifting, independent, seasonal, spells
+from dependent_episodes import autoregressive, coverage, daily, drifting, estimate, independent, seasonal, spells
 
 LOGS = 400
 
@@ -24,6 +24,13 @@ def test_it_covers_the_worst_of_several_positions_where_that_for_independent_epi
 
 def test_it_covers_violations_that_come_in_spells_without_warning():
     assert coverage(spells(5, 0.1, (2000, 330, 1)), 0.1) >= 0.93
+
+
+def test_a_dated_year_shows_a_fault_of_the_summer_and_still_covers_chance():
+    summers = seasonal(365, 0.2, (100, 365, 4))
+    assert np.mean([estimate(log, daily)["verdict"] == "broken" for log in summers]) > 0.95
+    assert coverage(summers, 0.2, daily) > 0.93
+    assert coverage(drifting(0.8, 0.05, (LOGS, 365, 1)), 0.05, daily) > 0.93
 
 
 def test_it_covers_the_mean_over_the_seasons_of_a_year():
