@@ -75,7 +75,7 @@ def test_the_plan_is_the_closed_loop(feature):
 @pytest.mark.parametrize("name", ccgym_add_controllers())
 def test_every_method_takes_it_or_says_why_not(name):
     scenario = cart(steps=6, noise={"std": 0.01}, constraints=[BOX])
-    if name == "tube":
+    if name in ("tube", "adaptive"):
         with pytest.raises(ccgym.Unsupported, match="span=episode"):
             ccgym.make_controller(name, scenario, span="episode")
         return

@@ -29,7 +29,8 @@ def test_runs_or_says_why_not(name, scenario):
     (entry,) = ccgym.evaluate(short, [name], episodes=1, jobs=1).summary()["controllers"]
     if entry["status"] == "unsupported":
         assert entry["reason"]
-        expected = "no finite optimum" if (name, scenario) == ("lqg", "battery") else "ellipsoid"
+        of_lqg = {"battery": "no finite optimum", "boiler": "actuator.levels"} if name == "lqg" else {}
+        expected = of_lqg.get(scenario, "ellipsoid")
         assert name not in PAPERS or expected in entry["reason"]
     else:
         assert entry["status"] == "ok", entry["reason"]
