@@ -59,6 +59,8 @@ def at_keep_outs(
 
 def gives_up(planner: RelinearisingPlanner, starts: Starts, linearisation: Linearisation, y: Array) -> Array:
     """Whether a plan ends much further from its references than it starts, which suggests a poor local optimum."""
+    if not planner.lineariser.nonlinearities.dynamics or planner.scales.price.any():
+        return np.zeros(len(y), dtype=bool)  # a linear plant has no such optima, and prices lead away on purpose
     root, target = planner.cost(starts, linearisation)
     first, last = ((apply(root[:, k], y[:, k]) - target[:, k]) ** 2 for k in (0, -2))
     return np.asarray(last.sum(axis=1) > WORSE * first.sum(axis=1))

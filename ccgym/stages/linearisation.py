@@ -1,6 +1,7 @@
 """The stage form along each episode's own path: of nonlinear equations, uncertain parameters and keep-outs."""
 
 import copy
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -94,7 +95,8 @@ class Lineariser:
         self._own = np.r_[:n, states : len(sizes)]  # x and u, within y
         self._own_sizes = sizes[self._own]
         self.limits = CurvedLimits(scenario, nonlinearities.limits, self._own, self._own_sizes)
-        self._references: Cache[tuple[tuple[int, int], int], tuple[Array, Array]] = Cache(KEPT_PHASES)
+        self._references: Cache[Hashable, tuple[Array, Array]] = Cache(KEPT_PHASES)
+        self._forecast_errors: Cache[Hashable, list[Array]] = Cache(KEPT_PHASES)
 
     @np.errstate(all="ignore")
     def along(self, timetable: Timetable, t: int, y: Array) -> Linearisation:
@@ -170,7 +172,9 @@ class Lineariser:
             return
         count = dynamics.shape[1]
         change = tangent.E - self._scenario.timetable.over("E", t, count)
-        read, direct = map(np.array, zip(*(self._scenario.noise.forecast_error_step(t + k) for k in range(count))))
+        steps = map(self._scenario.noise.forecast_error_step, range(t, t + count))
+        key = self._estimator.phase(t), self._scenario.noise.forecast_error.std.rhythm.phase(t), count
+        read, direct = self._forecast_errors.get_or_make(key, lambda: [np.array(part) for part in zip(*steps)])
         dynamics[..., : self._n, self._plant.memory] += change @ read
         noise[..., : self._n, :] += change @ direct
 

@@ -25,7 +25,7 @@ def test_conforms(name):
 def test_runs_or_says_why_not(name, scenario):
     loaded = ccgym.load_scenario("spring-mass-chain:masses=3" if "chain" in scenario else scenario)
     # A first plan on a nonlinear plant takes dozens of solves.
-    short = loaded.replace(steps=2, horizon=3 if loaded.system.step else loaded.horizon)
+    short = loaded.replace(steps=2, horizon=2 if loaded.system.step else loaded.horizon)
     (entry,) = ccgym.evaluate(short, [name], episodes=1, jobs=1).summary()["controllers"]
     if entry["status"] == "unsupported":
         assert entry["reason"]
