@@ -27,13 +27,18 @@ ONE = np.zeros(1, dtype=int)  # the only episode, as an index
 def scenario_to_filter(scenario: Scenario) -> Scenario:
     """With the actuator's limits as rows, where the scenario's hard bounds do not keep inputs within them.
 
-    Prices and costs across stages are dropped: the filter's cost is the change of the input.
+    Prices and costs across stages are dropped: the filter's cost is the change of the input. On nonlinear equations,
+    so are the weights on states.
     """
     system, cost = scenario.system, scenario.cost
     if scenario.actuator.has_levels:
         raise Unsupported("it filters inputs that modulate, and the scenario has actuator.levels")
     if dropped := [key for key in NOT_QUADRATIC if scenario.uses(f"cost.{key}")]:
         scenario = scenario.replace(cost=dict.fromkeys([*dropped, "samples"]) | {"Q": cost.Q, "R": cost.R})
+    if system.step is not None and system.equations is not None:
+        # A plan that strives for the references may be led to a linearisation at which none is feasible.
+        aims = dict.fromkeys(["Qy", "y_ref", "Qxu", "terminal"])
+        scenario = scenario.replace(cost=aims | {"Q": 0, "R": cost.R})
     hard = [limit for limit in scenario.planned_limits if np.isinf(limit.soft)]
     low, high = (side[system.n :] for side in interval_bounds(hard, system.n, system.m))
     u_min = np.where(low < -system.u_limit, -system.u_limit, -np.inf)

@@ -241,3 +241,10 @@ def test_the_safety_filter_passes_what_is_safe_and_stops_the_rest():
 def test_a_pendulum_is_not_let_fall_at_the_top_of_its_swing():
     outcome = ccgym.evaluate(ccgym.load_scenario("pendulum").replace(steps=26), ["separation"], 3, jobs=1)["separation"]
     assert np.abs(outcome.states[:, -1, 0]).max() < 0.2
+
+
+@pytest.mark.slow
+def test_the_safety_filter_needs_no_plan_that_reaches_the_reference():
+    env = ccgym.SafetyFilter(gym.make("ccgym/Pendulum-v0"))
+    env.reset(seed=0)
+    assert not env.step(np.array([1.0]))[4]["filtered"]
