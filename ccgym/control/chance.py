@@ -14,7 +14,7 @@ from ccgym.control.controller import Controller
 from ccgym.control.plan import Plan
 from ccgym.control.planner import Method, Planner
 from ccgym.control.problem import Problem
-from ccgym.control.relinearising import RelinearisingPlanner, nonlinearities_of
+from ccgym.control.relinearising import RelinearisingPlanner, make_planner
 from ccgym.control.rows import Rows
 from ccgym.control.solution import Solution
 from ccgym.control.state import ControllerState, initial_state
@@ -24,7 +24,6 @@ from ccgym.errors import InputError, Unsupported
 from ccgym.model.arguments import checked_array, checked_count, checked_covariance
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
-from ccgym.model.schedules.timetable import Timetable
 from ccgym.model.sizes import MAX_PLAN_LENGTH
 from ccgym.solvers.batch import SolveLog
 from ccgym.solvers.routing import SOLVERS
@@ -112,20 +111,17 @@ class ChanceController(Controller):
             ignores_parameters=parameters == "nominal",
             moves_shares=has_own_solve and self.promise == "risk" and not self.uses_seed,
         )
-        kind = Planner if nonlinearities_of(scenario, method) is None else RelinearisingPlanner
-        self.relinearises = kind is RelinearisingPlanner
-        episode_planner = None
         if span == "episode":
             if reason := why_no_whole_plan(scenario, method):
                 raise Unsupported(reason)
-            episode_planner = kind(scenario, method, feedback, log, spans_episode=True)
             log.note(WHOLE_PLAN)
-        self._planner = kind(scenario, method, feedback, log, episode_planner=episode_planner)
+        self._planner = make_planner(scenario, method, feedback, log, span == "episode")
+        self.relinearises = isinstance(self._planner, RelinearisingPlanner)
         follows_each_plan = span == "episode" or scenario.replan_every == scenario.horizon
         if follows_each_plan and self.closed_loop is False:  # a plugin may use the name for a matrix of its own
             self.closed_loop = True
         self.gain = self._planner.gain  # None where G is optimised
-        self.groups = (episode_planner or self._planner).first.groups
+        self.groups = (self._planner.episode_planner or self._planner).first.groups
         self._built_planner = self._planner  # `_planner` follows updates of the model
         self._episode_start = self._planner, scenario.timetable
         self._unused_updates: list[Update] = []
@@ -188,10 +184,8 @@ class ChanceController(Controller):
         later episodes, from their start.
         """
         state, update = self._controller_state, Update(deepcopy(changes), then)  # the caller may reuse its arrays
-        self._planner, timetable = _updated(self._planner, state.timetable, update, state.time + 1)
-        ended = np.zeros_like(state.plan_end)  # the plans so far aim at the wrong things
-        scenario = self._planner.scenario
-        self._controller_state = state._replace(scenario=scenario, timetable=timetable, plans=(), plan_end=ended)
+        planner, timetable = update.applied_to(self._planner, state.timetable, state.time + 1)
+        self._planner, self._controller_state = planner, update.state_after(state, self._planner, planner, timetable)
         self._unused_updates.append(update)
 
     def reset(
@@ -279,7 +273,7 @@ class ChanceController(Controller):
 
     def _keep_unused_updates(self, t: int) -> None:
         while self._unused_updates:
-            self._episode_start = _updated(*self._episode_start, self._unused_updates.pop(0), t)
+            self._episode_start = self._unused_updates.pop(0).applied_to(*self._episode_start, t)
 
 
 def why_no_whole_plan(scenario: Scenario, method: Method) -> str | None:
@@ -328,11 +322,6 @@ def was_clipped(controller: ChanceController) -> Array:
 def reported_figures(controller: ChanceController) -> Mapping[str, Array]:
     state = controller._controller_state
     return controller.carried_figures(state.carried.copy()) if len(state.seeds) else {}
-
-
-def _updated(planner: Planner, timetable: Timetable, update: Update, now: int) -> tuple[Planner, Timetable]:
-    scenario, timetable = update.applied_to(planner.scenario, timetable, now)
-    return planner if scenario is planner.scenario else planner.on(scenario), timetable
 
 
 class TighteningController(ChanceController):

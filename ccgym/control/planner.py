@@ -12,7 +12,7 @@ from ccgym.control.attributes import AttributeWatch
 from ccgym.control.prepared import Prepared
 from ccgym.control.problem import Problem
 from ccgym.control.solution import Solution
-from ccgym.errors import InputError, Unsupported
+from ccgym.errors import Unsupported
 from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import Timetable
@@ -102,14 +102,6 @@ class Planner:
         entries = dims.size * (dims.size if is_dense else dims.width + translation.plant.size)
         for kept in (self._layouts, self._regulators, self._prepared):
             kept.room = int(np.clip(HORIZON_MEMORY / BYTES_PER_ENTRY / entries, 2, KEPT_HORIZONS))
-
-    def on(self, scenario: Scenario) -> "Planner":
-        """The same method, for other noise or parameters."""
-        whole = self.episode_planner and self.episode_planner.on(scenario)
-        planner = type(self)(scenario, self.method, self.feedback, self.log, self.translation.whole, whole)
-        if planner.dims != self.dims or planner.translation.plant.size != self.translation.plant.size:
-            raise InputError("this update changes what a controller must estimate; build a new controller for it")
-        return planner
 
     def problem(
         self,

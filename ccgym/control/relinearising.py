@@ -5,17 +5,18 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ccgym.cache import Cache
 from ccgym.control.planner import KEPT_HORIZONS, Method, Planner
 from ccgym.control.prepared import Prepared
 from ccgym.control.problem import Problem
-from ccgym.errors import InputError, Unsupported
+from ccgym.errors import Unsupported
 from ccgym.model.linalg import Array, apply, psd_factor
 from ccgym.model.scenario import Scenario
 from ccgym.model.schedules.timetable import Timetable
 from ccgym.solvers import routing
-from ccgym.solvers.batch import Batch
+from ccgym.solvers.batch import Batch, SolveLog
 from ccgym.solvers.expected import mean_costs
 from ccgym.solvers.horizon import Horizon, TimeData
 from ccgym.solvers.linearised import LinearisedBatch, Matrices
@@ -59,8 +60,19 @@ class Origin(NamedTuple):
         return Origin(self.starts.part(which), self.along[which], self.is_settled[which])
 
 
-def nonlinearities_of(scenario: Scenario, method: Method) -> Nonlinearities | None:
-    return Nonlinearities.of(scenario, method.along_plan, method.ignores_parameters)
+def make_planner(
+    scenario: Scenario, method: Method, feedback: str | ArrayLike, log: SolveLog, spans_episode: bool
+) -> Planner:
+    """Of the kind that the scenario needs. With `spans_episode`, it has an `episode_planner`."""
+    is_linear = Nonlinearities.of(scenario, method.along_plan, method.ignores_parameters) is None
+    kind = Planner if is_linear else RelinearisingPlanner
+    episode_planner = kind(scenario, method, feedback, log, spans_episode=True) if spans_episode else None
+    return kind(scenario, method, feedback, log, episode_planner=episode_planner)
+
+
+def planner_on(scenario: Scenario, like: Planner) -> Planner:
+    """The same method, for other noise or parameters."""
+    return make_planner(scenario, like.method, like.feedback, like.log, like.episode_planner is not None)
 
 
 class RelinearisingPlanner(Planner):
@@ -156,8 +168,8 @@ class RelinearisingPlanner(Planner):
         return self._first_linearisation(starts.timetable, starts.t)[1].signals
 
     def _translate(self, spans_episode: bool) -> Translation:
-        if (found := nonlinearities_of(self.scenario, self.method)) is None:
-            raise InputError("this update leaves nothing uncertain; build a new controller for it")
+        found = Nonlinearities.of(self.scenario, self.method.along_plan, self.method.ignores_parameters)
+        assert found is not None
         self._nonlinearities = found
         self._roots: Cache[int, Array] = Cache(KEPT_HORIZONS)
         return Translation(found.planned(self.scenario), spans_episode)

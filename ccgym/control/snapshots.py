@@ -11,7 +11,7 @@ from ccgym.control import following
 from ccgym.control.following import ActivePlans
 from ccgym.control.planner import Planner
 from ccgym.control.problem import Problem
-from ccgym.control.relinearising import Origin, RelinearisingPlanner, Starts
+from ccgym.control.relinearising import Origin, RelinearisingPlanner, Starts, planner_on
 from ccgym.control.state import ControllerState, initial_state
 from ccgym.control.updates import MODEL_KEYS
 from ccgym.errors import InputError
@@ -58,7 +58,7 @@ def load(base: Planner, method: str, snapshot: Any) -> tuple[Planner, Controller
     _check(base, method, snapshot)
     planner = base
     if snapshot["model"]:
-        planner = base.on(Scenario(**base.scenario.to_dict() | snapshot["model"]))
+        planner = planner_on(Scenario(**base.scenario.to_dict() | snapshot["model"]), base)
     schedules = {
         key: Schedule(_array(saved["rows"]), planner.scenario.period, saved["start"], saved["lead"])
         for key, saved in snapshot["schedules"].items()

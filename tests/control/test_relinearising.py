@@ -248,3 +248,23 @@ def test_the_safety_filter_needs_no_plan_that_reaches_the_reference():
     env = ccgym.SafetyFilter(gym.make("ccgym/Pendulum-v0"))
     env.reset(seed=0)
     assert not env.step(np.array([1.0]))[4]["filtered"]
+
+
+@pytest.mark.parametrize("gains", [({"std": 0.04}, 0.25), (0.2, {"std": 0.02}), ({"std": 0.04}, {"value": 0.3})])
+def test_updated_parameters_replace_what_was_learned(gains):
+    scenario = filling(gains[0]).replace(
+        u_before=1, constraints=[{"type": "box", "x_max": 2}, {"type": "rate", "du_max": 9}]
+    )
+    controller, restored = (ccgym.make_controller("separation", scenario) for _ in range(2))
+    controller.act(1.5)
+    controller.act(1.7)
+    controller.update(parameters={"gain": gains[1]})
+    restored.restore(controller.snapshot())
+    fresh = ccgym.make_controller("separation", scenario.replace(parameters={"gain": gains[1]}))
+    # Without a reading, nothing is learned before the next plan.
+    (u,) = controller.act(np.nan)
+    plan = controller.last_plan
+    assert u == restored.act(np.nan)
+    if isinstance(gains[1], float):
+        assert u == pytest.approx(fresh.plan(plan.states[0], covariance=plan.covariances[0]).u0[0], rel=1e-5)
+    assert plan.states[1, 0] == pytest.approx(0.9 * plan.states[0, 0] + fresh.scenario.parameters.values["gain"] * u)

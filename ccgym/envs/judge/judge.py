@@ -25,9 +25,8 @@ _Step = tuple[PlantState, Array, PlantState]  # before, the commanded input, aft
 class StepJudgement(NamedTuple):
     """One step. `excess` and `broken` have a last axis along `scenario.limits`."""
 
-    excess: (
-        Array  # over the bound, or depth in a keep-out: negative if safe, -inf where not measured, inf once diverged
-    )
+    # Over the bound, or the depth in a keep-out: negative if safe, -inf where not measured, inf once diverged.
+    excess: Array
     broken: Array
     stage_cost: Array
     extra_cost: Array | float  # the terminal cost and the costs per window that fall due
@@ -52,10 +51,8 @@ def judge_episodes(
     An episode's numbers are the same to the last bit in any batch.
     """
     episodes, steps, m = inputs.shape
-    judge, applied = (
-        Judge(scenario, (episodes,), steps=steps, only_judged=only_judged),
-        applied_inputs(scenario, inputs),
-    )
+    judge = Judge(scenario, (episodes,), steps=steps, only_judged=only_judged)
+    applied = applied_inputs(scenario, inputs)
     excess = np.empty((episodes, steps, len(scenario.limits)))
     broken = np.empty(excess.shape, dtype=bool)
     cost, diverged = np.zeros(episodes), np.zeros(episodes, dtype=bool)
