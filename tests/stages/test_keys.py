@@ -320,3 +320,18 @@ def test_past_noise_at_its_moving_mean_tells_a_plan_nothing():
     controller = ccgym.make_controller("lqg", cart(horizon=1, x0=0, system={"A": 1, "B": 1}, noise=noise))
     # u minimises u^2 + (u + 2)^2.
     assert controller.plan([0], 2, past_noise=[[1], [2]]).u0 == pytest.approx([-1])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ccgym_add_controllers())
+def test_each_method_runs_real_equipment_or_names_what_it_cannot(name):
+    keys = {"outputs": {"C": [[1, 0]], "delay": 1}, "risk_per": "average", "steps": 3}
+    keys |= {"actuator": {"levels": [[-0.6, 0, 0.6]], "min_run": 2}}
+    if name != "saturated":  # which needs the state in view
+        keys |= {"measurement": {"C": np.eye(2), "std": 0.01, "dropout": 0.3}}
+    scenario = cart(noise={"std": 0.02}, constraints=[{"type": "box", "x_max": [1.25, 0.7]}], **keys)
+    outcome = ccgym.evaluate(scenario, [name], 1, jobs=1)[name]
+    if name in ("lqg", "tube"):
+        assert "actuator.levels" in outcome.reason
+    else:
+        assert set(outcome.inputs.ravel()) <= {-0.6, 0, 0.6} and not outcome.fell_back.any()
