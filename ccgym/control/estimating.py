@@ -45,7 +45,7 @@ def predict(planner: Planner, state: ControllerState, inputs: Array) -> Controll
     """The Kalman filter's prediction, for these inputs. What is commanded is within the range of [actuator]."""
     A, B = planner.translation.plant.step(state.time)
     actuator = planner.scenario.actuator
-    applied = np.minimum(np.maximum(inputs, actuator.min), actuator.max)
+    applied = actuator.within_range(inputs)
     if isinstance(planner, RelinearisingPlanner):
         prediction = _extended_prediction(planner, state, applied)
     else:

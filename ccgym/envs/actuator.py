@@ -7,13 +7,9 @@ from ccgym.model.linalg import Array
 from ccgym.model.scenario import Scenario
 
 
-def within_range(actuator: Actuator, commanded: Array) -> Array:
-    return np.minimum(np.maximum(commanded, actuator.min), actuator.max)
-
-
 def nearest_possible(actuator: Actuator, commanded: Array) -> Array:
     """Within the range and, where there are levels, at the nearest; of two as near, the lower. NaN stays."""
-    applied = within_range(actuator, commanded)
+    applied = actuator.within_range(commanded)
     for k, levels in enumerate(actuator.levels):
         if levels is not None:
             wanted = applied[..., k]

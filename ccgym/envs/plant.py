@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from ccgym.envs.actuator import delivered, remembered, steps_held, within_range
+from ccgym.envs.actuator import delivered, remembered, steps_held
 from ccgym.envs.equations import DrawnPlants, EquationPlant, output_errors
 from ccgym.model.linalg import Array, apply, psd_factor
 from ccgym.model.noise import NoiseStep
@@ -175,7 +175,7 @@ class Plant:
         actuator = self.scenario.actuator
         if self._has_levels:
             return delivered(actuator, commanded, state.past_inputs)
-        return within_range(actuator, commanded) if self._clips else commanded
+        return actuator.within_range(commanded) if self._clips else commanded
 
     def advance(self, state: PlantState, commanded: Array, process: Array) -> PlantState:
         """`step`, for a caller that has silenced NumPy's overflow warnings itself."""

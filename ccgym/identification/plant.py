@@ -87,7 +87,7 @@ def signals_of(scenario: Scenario, record: LoggedData, time: int) -> MeasuredSig
     system = scenario.system
     forecast = Schedule(system.forecast, scenario.period).over(time, len(record))
     d = np.where(np.isnan(record.d).all(axis=0), forecast, record.d)
-    return signals(record.u.clip(scenario.actuator.min, scenario.actuator.max), d, record.y, system.delay)
+    return signals(scenario.actuator.within_range(record.u), d, record.y, system.delay)
 
 
 def plain_model(scenario: Scenario, sensor: Sensor, time: int, rows: int) -> FilterModel:

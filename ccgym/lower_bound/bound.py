@@ -108,7 +108,7 @@ def _rules_out_all(
 def _without_limits(episode: EpisodeModel, costs: CostTerms, free_moves: FreeMoves) -> DualSolution:
     """LQG's cost and path; minus infinity and a path at rest where it has none."""
     scenario = episode.scenario
-    inputs = np.clip(scenario.u_before, scenario.actuator.min, scenario.actuator.max)
+    inputs = scenario.actuator.within_range(scenario.u_before)
     path: Array = np.tile(np.append(episode.start, inputs), (episode.steps, 1))
     no_terms, no_multipliers = Terms(*(field[:0] for field in range_terms(episode))), np.zeros((0, 3))
     lagrangian = Lagrangian(episode, costs, free_moves.free_weight, no_terms, path)

@@ -28,6 +28,9 @@ class Actuator:
     def has_levels(self) -> bool:
         return any(levels is not None for levels in self.levels)
 
+    def within_range(self, commanded: Array) -> Array:
+        return np.minimum(np.maximum(commanded, self.min), self.max)
+
 
 def actuator_limits(actuator: Actuator, inputs: tuple[str, ...], n: int, horizon: int, budget: int) -> list[Limit]:
     """The box that plans keep, in the order of a box constraint's limits."""
